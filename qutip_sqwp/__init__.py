@@ -1,0 +1,11 @@
+"""Quantum systems driven by pulses of squeezed, or any other, light: an extension of QuTiP."""
+
+from . import output, packets, states
+from .errors import LostLightWarning, SizeLimitError, TruncationWarning, UnphysicalStateError
+from .forms import Cascade, FockHierarchy, Form, SqueezedHierarchy
+from .light.pulse import Pulse
+from .solvers.convergence import Truncation
+from .solvers.mesolve import mesolve
+from .solvers.result import Result
+
+__version__ = "0.1.0"

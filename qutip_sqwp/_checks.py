@@ -1,0 +1,123 @@
+"""Checks of user input. Each error gives the argument, what it must be and what it was."""
+
+import cmath
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import qutip
+
+from . import defaults
+
+
+def must(name: str, requirement: str, found: str) -> str:
+    return f"`{name}` must {requirement}, but {found}."
+
+
+def wrong_type(name: str, expected: str, value: Any) -> TypeError:
+    return TypeError(must(name, f"be {expected}", f"it is of type {type(value).__name__}"))
+
+
+def complex_number(name: str, value: Any) -> complex:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Complex):
+        raise wrong_type(name, "a number", value)
+    if not cmath.isfinite(complex(value)):
+        raise ValueError(must(name, "be finite", f"it is {value}"))
+    return complex(value)
+
+
+def real(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+    number = complex_number(name, value)
+    if number.imag:
+        raise ValueError(must(name, "be real", f"it is {value}"))
+    if not low <= number.real <= high:
+        bounds = f"be at least {low:g}" if high == np.inf else f"lie in [{low:g}, {high:g}]"
+        raise ValueError(must(name, bounds, f"it is {value}"))
+    return number.real
+
+
+def positive(name: str, value: Any) -> float:
+    number = real(name, value)
+    if number <= 0:
+        raise ValueError(must(name, "be positive", f"it is {value}"))
+    return number
+
+
+def integer(name: str, value: Any, low: int = 0) -> int:
+    number = real(name, value, low)
+    if number != int(number):
+        raise ValueError(must(name, "be a whole number", f"it is {value}"))
+    return int(number)
+
+
+def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    if not any(value is option or value == option for option in allowed):
+        listed = ", ".join(map(repr, allowed))
+        raise ValueError(must(name, f"be one of {listed}", f"it is {value!r}"))
+    return value
+
+
+def channel(name: str, value: Any, count: int) -> int:
+    index = integer(name, value)
+    if index >= count:
+        requirement = f"be below {count}, the number of channels in `L`"
+        raise ValueError(must(name, requirement, f"it is {index}"))
+    return index
+
+
+def array(name: str, value: Any, dtype: type = float) -> np.ndarray:
+    """A finite copy of ``value``."""
+    try:
+        values = np.array(value, dtype=complex)
+    except (TypeError, ValueError):
+        raise wrong_type(name, "an array of numbers", value) from None
+    if not np.isfinite(values).all():
+        raise ValueError(must(name, "be finite", "it holds NaN or infinity"))
+    if dtype is complex:
+        return values
+    if values.imag.any():
+        raise ValueError(must(name, "be real", "it has an imaginary part"))
+    return values.real.copy()
+
+
+def times(name: str, value: Any, *, least: int = 1, strict: bool = False) -> np.ndarray:
+    values = array(name, value)
+    if values.ndim != 1 or len(values) < least:
+        requirement = f"be a one-dimensional list of at least {least} time(s)"
+        raise ValueError(must(name, requirement, f"its shape is {values.shape}"))
+    steps = np.diff(values)
+    disorder = np.flatnonzero(steps <= 0 if strict else steps < 0)
+    if disorder.size:
+        before, after = values[disorder[0] : disorder[0] + 2]
+        order = "be strictly increasing" if strict else "be sorted in increasing order"
+        raise ValueError(must(name, order, f"{after:g} follows {before:g}"))
+    return values
+
+
+def density_matrix(name: str, state: Any) -> np.ndarray:
+    """The matrix of a normalised ket or positive density ``Qobj``."""
+    if not isinstance(state, qutip.Qobj):
+        raise wrong_type(name, "a ket or a density matrix (Qobj)", state)
+    if state.type not in ("ket", "oper", "scalar") or (state.isoper and not _is_square(state)):
+        found = f"it is of type {state.type} with dims {state.dims}"
+        raise ValueError(must(name, "be a ket or a density matrix", found))
+    matrix = array(name, state.full(), complex)
+    is_ket = state.type != "oper"
+    if is_ket:
+        matrix = matrix @ matrix.conj().T
+    if np.abs(matrix - matrix.conj().T).max() > defaults.INPUT_SLACK:
+        raise ValueError(must(name, "be Hermitian", "it is not"))
+    trace = matrix.trace().real
+    if abs(trace - 1) > defaults.INPUT_SLACK:
+        raise ValueError(must(name, "be normalised", f"its trace is {trace:.9g}; use .unit()"))
+    lowest = 0 if is_ket else np.linalg.eigvalsh(matrix)[0]
+    if lowest < -defaults.INPUT_SLACK:
+        raise ValueError(must(name, "be positive", f"it has the eigenvalue {lowest:.3g}"))
+    return (matrix + matrix.conj().T) / (2 * trace)
+
+
+def _is_square(operator: qutip.Qobj) -> bool:
+    return bool(operator.dims[0] == operator.dims[1])

@@ -1,0 +1,36 @@
+"""The warnings and exceptions of the package."""
+
+import os
+import sys
+import warnings
+
+
+class TruncationWarning(UserWarning):
+    """A result may be off by more than ``tol``."""
+
+
+class LostLightWarning(UserWarning):
+    """Part of a pulse came before the first time, so the system never meets it."""
+
+
+class SizeLimitError(ValueError, MemoryError):
+    """The problem needs more memory than ``options["max_memory"]`` allows."""
+
+
+class UnknownOptionError(ValueError, KeyError):
+    """``options`` has a key that the solver does not know. It is a ``KeyError``, as in QuTiP."""
+
+    __str__ = ValueError.__str__
+
+
+class UnphysicalStateError(RuntimeError):
+    """A truncated hierarchy diverged, or gave a negative rate or state."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep the call is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

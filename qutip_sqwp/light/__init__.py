@@ -1,0 +1,1 @@
+"""Wave packets, field states and pulses. Nothing here knows of a system."""

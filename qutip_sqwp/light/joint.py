@@ -1,0 +1,78 @@
+"""States of several packets at once."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import qutip
+
+from .. import _checks
+from . import oscillator
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointState:
+    """A density matrix of several packets in the number basis, with ``dims`` levels for each."""
+
+    matrix: np.ndarray
+    dims: tuple[int, ...]
+
+    @property
+    def modes(self) -> int:
+        return len(self.dims)
+
+    @property
+    def photons(self) -> float:
+        """The mean photon number of all the packets together."""
+        return float(np.indices(self.dims).sum(axis=0).ravel() @ self.matrix.diagonal().real)
+
+    def number_matrix(self, dims: tuple[int, ...], kept: tuple[float, ...] = ()) -> np.ndarray:
+        """The first levels of the state, after each packet met the transmission in ``kept``."""
+        matrix = self.matrix
+        for mode, transmission in enumerate(kept):
+            matrix = oscillator.attenuated(matrix, self.dims, mode, transmission)
+        return resized(matrix, self.dims, dims)
+
+    def __repr__(self) -> str:
+        return f"<JointState: levels {self.dims}, {self.photons:.4g} photons>"
+
+
+@dataclass(frozen=True)
+class TwoModeSqueezed:
+    """exp(ζ* B₁B₂ − ζ B₁†B₂†)|0, 0⟩ with ζ = r exp(2iφ)."""
+
+    r: float
+    phi: float = 0.0
+    modes = 2
+
+    @property
+    def photons(self) -> float:
+        """The mean photon number of both packets together."""
+        return 2 * math.sinh(self.r) ** 2
+
+    def to_qobj(self, dim: int) -> qutip.Qobj:
+        """The first ``dim`` levels of each mode. They are exact, and not renormalised."""
+        dim = _checks.integer("dim", dim, 1)
+        return qutip.Qobj(self.number_matrix((dim, dim)), dims=[[dim, dim]] * 2)
+
+    def number_matrix(self, dims: tuple[int, ...]) -> np.ndarray:
+        ket, pairs = np.zeros(dims, complex), np.arange(min(dims))
+        ket[pairs, pairs] = (-np.exp(2j * self.phi) * math.tanh(self.r)) ** pairs
+        return np.outer(ket, ket.conj()) / math.cosh(self.r) ** 2
+
+    def thermal_ratios(self, first: float, second: float) -> tuple[float, float]:
+        """After these transmissions the state is two thermal modes in a two-mode squeezed frame."""
+        number = math.sinh(self.r) ** 2
+        gap = (first - second) * number
+        excess = 2 * number * (first + second - 2 * first * second) + gap**2
+        total = excess / (math.sqrt(1 + excess) + 1)
+        one, two = max(total + gap, 0) / 2, max(total - gap, 0) / 2
+        return one / (1 + one), two / (1 + two)
+
+
+def resized(matrix: np.ndarray, old: tuple[int, ...], new: tuple[int, ...]) -> np.ndarray:
+    """A matrix on modes with ``old`` levels, cut or padded to ``new`` levels."""
+    shared = tuple(slice(min(pair)) for pair in zip(old, new, strict=True)) * 2
+    result = np.zeros(new + new, complex)
+    result[shared] = matrix.reshape(old + old)[shared]
+    return result.reshape(math.prod(new), -1)

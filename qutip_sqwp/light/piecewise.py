@@ -1,0 +1,141 @@
+"""Envelopes from a function or from samples, held as piecewise polynomials.
+
+The user's function is not kept, so the packet pickles, cannot change later, and has an exact
+tail integral.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Legendre, Polynomial
+from scipy.interpolate import PchipInterpolator
+
+from .. import _checks, defaults
+from .._polynomials import gauss_points, legendre_series, subdivide
+from .shapes import Shape
+
+ORDER = 8
+# A panel this narrow, relative to the support, has cornered a jump.
+_NARROWEST = 1e-13
+# The steppers restart where the mesh changes by this factor, so they see a narrow feature coming.
+_MESH_CONTRAST = 16
+
+
+class Piecewise(Shape):
+    """A Legendre series of ``ORDER`` terms on each panel, normalised here."""
+
+    def __init__(self, edges: np.ndarray, series: np.ndarray, kinks: Iterable[float]) -> None:
+        lit = np.flatnonzero(np.abs(series).max(axis=1))
+        edges, series = edges[lit[0] : lit[-1] + 2], series[lit[0] : lit[-1] + 1]
+        series = series / np.abs(series).max()
+        widths = np.diff(edges)
+        weights = widths * (np.abs(series) ** 2 @ (1 / (2 * np.arange(ORDER) + 1)))
+        # Powers of the distance to the panel's right end keep the digits of a vanishing tail.
+        powers = series @ _to_powers() / math.sqrt(weights.sum())
+        squares = np.array([np.convolve(row, row.conj()).real for row in powers])
+        tails = widths[:, None] * squares / np.arange(1, 2 * ORDER)
+        later = np.append(np.cumsum(weights[:0:-1])[::-1], 0) / weights.sum()
+        self._edges = edges.tolist()
+        self._amplitudes = powers[:, ::-1].tolist()
+        self._tails = np.column_stack([tails[:, ::-1], later]).tolist()
+        self.support = (self._edges[0], self._edges[-1])
+        points = {*kinks, *_mesh_changes(edges)}
+        self.breakpoints = tuple(sorted(float(t) for t in points if edges[0] < t < edges[-1]))
+        self.time_scale = _time_scale(edges, powers)
+
+    def sample(self, t: float) -> tuple[complex, float]:
+        edges = self._edges
+        right = bisect_left(edges, t, 1, len(edges) - 1)
+        distance = (edges[right] - t) / (edges[right] - edges[right - 1])
+        amplitude, remaining = 0j, 0.0
+        for coefficient in self._amplitudes[right - 1]:
+            amplitude = amplitude * distance + coefficient
+        for coefficient in self._tails[right - 1]:
+            remaining = remaining * distance + coefficient
+        return amplitude, max(remaining, 0.0)
+
+    def mesh(self) -> np.ndarray:
+        return np.array(self._edges)
+
+
+def fit_function(f: Callable[[float], complex], edges: np.ndarray) -> Piecewise:
+    """Halve panels until the series matches ``f`` on each. ``edges`` are the known breakpoints."""
+    span = edges[-1] - edges[0]
+    narrowest = max(_NARROWEST * span, 64 * float(np.spacing(np.abs(edges).max())))
+    mesh = subdivide(edges, span / defaults.FIRST_PANELS)
+    left, right = mesh[:-1], mesh[1:]
+    panels: list[tuple[float, np.ndarray]] = []
+    peak, jumps = 0.0, []
+    while left.size:
+        if len(panels) + left.size > defaults.MOST_PANELS:
+            found = "it is too rough to resolve; sample it and use from_samples"
+            raise ValueError(_checks.must("f", "be piecewise smooth", found))
+        nodes, _ = gauss_points(left, right, ORDER)
+        # A jump can hide between the outermost node and the end of its panel.
+        probes = np.column_stack([left + narrowest / 4, nodes, right - narrowest / 4])
+        values = _checks.array("f", [f(t) for t in probes.ravel().tolist()], complex)
+        if values.size != probes.size:
+            raise ValueError(_checks.must("f", "return one number", "it returns an array"))
+        values = values.reshape(probes.shape)
+        peak = max(peak, np.abs(values).max())
+        series = legendre_series(values[:, 1:-1])
+        ends = np.column_stack([series @ (-1.0) ** np.arange(ORDER), series.sum(axis=1)])
+        misfit = np.maximum(np.abs(series[:, -1]), np.abs(ends - values[:, [0, -1]]).max(axis=1))
+        rough = misfit > defaults.PACKET_FIT * peak
+        cornered = rough & (right - left <= narrowest)
+        jumps += left[cornered & (misfit > 1e-3 * peak)].tolist()
+        series[cornered] = values[cornered, -1:] * np.eye(1, ORDER)
+        split = rough & ~cornered
+        panels += zip(left[~split], series[~split], strict=True)
+        middle = (left[split] + right[split]) / 2
+        left, right = np.append(left[split], middle), np.append(middle, right[split])
+    if peak == 0:
+        raise ValueError(_checks.must("f", "be nonzero on `support`", "it is zero throughout"))
+    panels.sort(key=lambda panel: panel[0])
+    mesh = np.array([*(start for start, _ in panels), edges[-1]])
+    return Piecewise(mesh, np.array([series for _, series in panels]), [*edges, *jumps])
+
+
+def fit_samples(times: np.ndarray, values: np.ndarray) -> Piecewise:
+    """Monotone cubic interpolation, which cannot overshoot at an edge."""
+    peak = np.abs(values).max()
+    if peak == 0:
+        raise ValueError(_checks.must("values", "be nonzero somewhere", "they are all zero"))
+    nodes, _ = gauss_points(times[:-1], times[1:], ORDER)
+    with np.errstate(over="ignore"):  # the harmonic mean of two denormal slopes
+        parts = PchipInterpolator(times, np.column_stack([values.real, values.imag]) / peak)(nodes)
+    series = legendre_series(parts[..., 0] + 1j * parts[..., 1])
+    series[:, 4:] = 0
+    # The curvature jumps at each sample, which a high-order stepper would not notice.
+    bend = np.abs(series[:, 2:]).sum(axis=1)
+    kinked = np.maximum(bend[1:], bend[:-1]) > defaults.SAMPLE_KINK
+    return Piecewise(times, series, times[1:-1][kinked])
+
+
+@cache
+def _to_powers() -> np.ndarray:
+    """Rows: each Legendre polynomial in powers of (1 - x)/2."""
+    rows = [Legendre.basis(k)(Polynomial([1, -2])).coef for k in range(ORDER)]
+    return np.array([np.pad(row, (0, ORDER - len(row))) for row in rows])
+
+
+def _mesh_changes(edges: np.ndarray) -> list[float]:
+    widths = np.diff(edges)
+    changes, reference = [], widths[0]
+    for edge, width in zip(edges, widths, strict=False):
+        contrast = max(width / reference, reference / width)
+        if contrast >= _MESH_CONTRAST and width > 1e-7 * (edges[-1] - edges[0]):
+            changes.append(edge)
+            reference = width
+    return changes
+
+
+def _time_scale(edges: np.ndarray, powers: np.ndarray) -> float:
+    """The area over the total variation, which stays finite at jumps and cusps."""
+    grid = np.linspace(1, 0, ORDER)
+    values = powers @ grid ** np.arange(ORDER)[:, None]
+    area = np.abs(values).mean(axis=1) @ np.diff(edges)
+    return float(area / np.abs(np.diff(values.ravel(), prepend=0, append=0)).sum())

@@ -1,0 +1,88 @@
+"""Envelopes with a closed form, each on its own clock."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .. import defaults
+from .._polynomials import subdivide
+
+_TAIL_EXPONENT = -math.log(defaults.PACKET_TAIL)
+
+
+class Shape(ABC):
+    """A normalised envelope that is smooth between its breakpoints."""
+
+    support: tuple[float, float]
+    time_scale: float
+    breakpoints: tuple[float, ...] = ()
+
+    @abstractmethod
+    def sample(self, t: float) -> tuple[complex, float]:
+        """The amplitude, and the weight still to come, summed from the tail to keep its digits."""
+
+    def mesh(self) -> np.ndarray:
+        """Panels on which a low-order polynomial matches the envelope."""
+        return subdivide(np.array(self.support), self.time_scale)
+
+
+class Square(Shape):
+    def __init__(self, duration: float) -> None:
+        self.support = (0.0, duration)
+        self.time_scale = duration
+        self._height = duration**-0.5
+
+    def sample(self, t: float) -> tuple[complex, float]:
+        return self._height, (self.time_scale - t) / self.time_scale
+
+
+class HermiteGauss(Shape):
+    def __init__(self, order: int, sigma: float) -> None:
+        self._order = order
+        self._unit = sigma * math.sqrt(2)
+        self._height = self._unit**-0.5
+        self.time_scale = sigma / math.sqrt(2 * order + 1)
+        reach = self._unit * math.sqrt(2 * order + 1)
+        while self.sample(reach)[1] > defaults.PACKET_TAIL:
+            reach += sigma / 2
+        self.support = (-reach, reach)
+
+    def sample(self, t: float) -> tuple[complex, float]:
+        x = t / self._unit
+        lower, value = 0.0, math.pi**-0.25 * math.exp(-x * x / 2)
+        remaining = math.erfc(x) / 2
+        for n in range(1, self._order + 1):
+            lower, value = value, math.sqrt(2 / n) * x * value - math.sqrt(1 - 1 / n) * lower
+            remaining += value * lower / math.sqrt(2 * n)
+        return value * self._height, remaining
+
+
+class Sech(Shape):
+    def __init__(self, width: float) -> None:
+        self.support = (-width * _TAIL_EXPONENT / 2, width * _TAIL_EXPONENT / 2)
+        self.time_scale = width
+
+    def sample(self, t: float) -> tuple[complex, float]:
+        x = t / self.time_scale
+        return (2 * self.time_scale) ** -0.5 / math.cosh(x), 1 / (1 + math.exp(2 * x))
+
+
+class DecayingExponential(Shape):
+    def __init__(self, rate: float) -> None:
+        self.support = (0.0, _TAIL_EXPONENT / rate)
+        self.time_scale = 1 / rate
+
+    def sample(self, t: float) -> tuple[complex, float]:
+        remaining = math.exp(-t / self.time_scale)
+        return math.sqrt(remaining / self.time_scale), remaining
+
+
+class RisingExponential(Shape):
+    def __init__(self, rate: float) -> None:
+        self.support = (-_TAIL_EXPONENT / rate, 0.0)
+        self.time_scale = 1 / rate
+
+    def sample(self, t: float) -> tuple[complex, float]:
+        x = t / self.time_scale
+        return math.sqrt(math.exp(x) / self.time_scale), -math.expm1(x)

@@ -1,0 +1,167 @@
+"""The quantum state of one packet."""
+
+import cmath
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import qutip
+
+from .. import _checks
+from . import oscillator
+
+# Populations are listed down to this weight, below the rounding error of an amplitude.
+_NEGLIGIBLE = 1e-30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FieldState:
+    """D(α) applied to S(r exp(2iφ)) core S† after a loss. Make one with :mod:`qutip_sqwp.states`.
+
+    The core is ``kets @ kets†``, or thermal with ``nbar`` photons if ``kets`` is None. The
+    *frame* at a transmission is the displaced, squeezed basis in which the state, after that
+    further loss, needs the fewest levels.
+    """
+
+    r: float = 0.0
+    phi: float = 0.0
+    alpha: complex = 0j
+    efficiency: float = 1.0
+    nbar: float = 0.0
+    kets: np.ndarray | None = None
+    # The state as the user wrote it in the number basis, if the fields above were fitted to it.
+    written: "FieldState | None" = None
+
+    @property
+    def db(self) -> float:
+        """The squeezing before any loss, 10 log₁₀ exp(2r)."""
+        return 20 * self.r / math.log(10)
+
+    @cached_property
+    def photons(self) -> float:
+        """The mean photon number."""
+        mean, number, pair = (0j, self.nbar, 0j) if self.kets is None else moments(self.kets)
+        cosh, sinh = math.cosh(self.r), cmath.rect(math.sinh(self.r), 2 * self.phi)
+        number = cosh**2 * number + abs(sinh) ** 2 * (number + 1)
+        number -= 2 * cosh * (sinh.conjugate() * pair).real
+        mean = math.sqrt(self.efficiency) * (cosh * mean - sinh * mean.conjugate())
+        cross = 2 * (self.alpha.conjugate() * mean).real
+        return self.efficiency * number + cross + abs(self.alpha) ** 2
+
+    def to_qobj(self, dim: int) -> qutip.Qobj:
+        """The first ``dim`` levels of the density matrix. They are exact, and not renormalised."""
+        return qutip.Qobj(self.number_matrix(_checks.integer("dim", dim, 1)))
+
+    @cached_property
+    def excess_variances(self) -> tuple[float, float]:
+        """V_x − 1 and V_p − 1 of the Gaussian state that defines the frame."""
+        narrow, wide = (
+            self.efficiency * (math.expm1(x) + 2 * self.nbar * math.exp(x))
+            for x in (-2 * self.r, 2 * self.r)
+        )
+        return narrow, wide
+
+    @cached_property
+    def fluctuation(self) -> float:
+        """The mean photon number without the displacement."""
+        return replace(self, alpha=0j).photons
+
+    @property
+    def is_coherent(self) -> bool:
+        return self.fluctuation == 0
+
+    @property
+    def top_level(self) -> float:
+        """The highest level that the state occupies in its frame, at any transmission."""
+        if self.is_coherent:
+            return 0
+        return len(self.kets) - 1 if self.kets is not None and self.r == 0 else math.inf
+
+    def frame_squeezing(self, transmission: float = 1) -> float:
+        narrow, wide = (math.log1p(transmission * excess) for excess in self.excess_variances)
+        return (wide - narrow) / 4
+
+    def thermal_ratio(self, transmission: float = 1) -> float:
+        """The ratio of successive populations of the frame's Gaussian state."""
+        narrow, wide = self.excess_variances
+        # V_x V_p - 1, arranged so that it vanishes exactly for a pure state.
+        kept = transmission * self.efficiency
+        mixedness = (1 - kept) * transmission * (narrow + wide)
+        mixedness += 4 * kept**2 * self.nbar * (1 + self.nbar)
+        return max(mixedness, 0) / (math.sqrt(1 + mixedness) + 1) ** 2
+
+    def core_populations(self, transmission: float = 1) -> np.ndarray:
+        """The populations that the core alone would have after the loss."""
+        if self.kets is None:
+            return np.ones(1)
+        populations = (np.abs(self.kets) ** 2).sum(axis=1)
+        return oscillator.thinned(populations, transmission * self.efficiency)
+
+    def frame_populations(self, transmission: float = 1) -> np.ndarray:
+        """The populations in the frame; an estimate if the core is squeezed and not Gaussian."""
+        core, ratio = self.core_populations(transmission), self.thermal_ratio(transmission)
+        if ratio == 0:
+            return core
+        spread = math.ceil(math.log(_NEGLIGIBLE) / math.log(ratio))
+        if self.kets is None:
+            return (1 - ratio) * ratio ** np.arange(spread + 1)
+        levels = spread + math.ceil(len(core) * (1 + 2 * math.sqrt(ratio)) / (1 - ratio))
+        return oscillator.amplified(core, ratio, levels)
+
+    def frame_matrix(self, levels: int, transmission: float = 1) -> np.ndarray:
+        """The first levels of the density matrix in the frame."""
+        kept = transmission * self.efficiency
+        if self.kets is None:
+            ratio = self.thermal_ratio(transmission)
+            return np.diag((1 - ratio) * ratio ** np.arange(levels)).astype(complex)
+        if self.r != 0 and kept < 1:
+            reach = len(self.kets) + len(self.frame_populations(transmission))
+            return oscillator.attenuated_squeezed(self.kets, self.r, self.phi, kept, levels, reach)
+        whole = oscillator.attenuated(self.kets @ self.kets.conj().T, (len(self.kets),), 0, kept)
+        return np.pad(whole[:levels, :levels], (0, max(levels - len(whole), 0)))
+
+    def number_matrix(self, levels: int) -> np.ndarray:
+        """The first levels of the density matrix in the number basis."""
+        if self.written is not None:
+            return self.written.number_matrix(levels)
+        basis, inner = self._in_number_basis(levels)
+        return basis @ inner @ basis.conj().T
+
+    def number_populations(self, levels: int) -> np.ndarray:
+        basis, inner = self._in_number_basis(levels)
+        return ((basis @ inner) * basis.conj()).sum(axis=1).real
+
+    def number_reach(self, weight: float) -> int:
+        """A number of levels past which less than ``weight`` of the state lies, in closed form."""
+        if self.written is not None:
+            return self.written.number_reach(weight)
+        core = 0 if self.kets is None else len(self.kets) - 1
+        wide = self.excess_variances[1]
+        spread = math.log(weight) / math.log(wide / (wide + 2)) if wide > 0 else 0
+        radius = math.sqrt(spread + 2) if spread else 0
+        radius += math.sqrt(core * (wide + 1))
+        if self.alpha:
+            radius += abs(self.alpha) + (0 if wide > 2 else math.sqrt(-math.log(weight) / 2))
+        return math.ceil(radius**2 - 1e-9) + 1
+
+    def __repr__(self) -> str:
+        core = f"a core of {len(self.kets)} levels" if self.kets is not None else "Gaussian"
+        return f"<FieldState: {core}, {self.db:.3g} dB, {self.photons:.4g} photons>"
+
+    def _in_number_basis(self, levels: int) -> tuple[np.ndarray, np.ndarray]:
+        inner = self.frame_matrix(len(self.frame_populations()))
+        frame = (self.alpha, self.frame_squeezing(), self.phi)
+        return oscillator.gaussian_unitary(levels, len(inner), *frame), inner
+
+
+def moments(kets: np.ndarray) -> tuple[complex, float, complex]:
+    """⟨a⟩, ⟨a†a⟩ and ⟨aa⟩ of ``kets @ kets†``."""
+    roots = np.sqrt(np.arange(1, len(kets)))[:, None]
+    once = roots * kets[1:]
+    twice = roots[:-1] * once[1:]
+    return (
+        complex(np.vdot(kets[:-1], once)),
+        float(np.vdot(once, once).real),
+        complex(np.vdot(kets[:-2], twice)),
+    )

@@ -1,0 +1,1 @@
+"""The deterministic solvers, and the error control that all solvers share."""

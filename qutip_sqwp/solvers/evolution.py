@@ -1,0 +1,245 @@
+"""Advances a batch of matrices through a schedule."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+from scipy.integrate import DOP853
+from scipy.linalg import expm
+
+from .. import defaults
+from ..errors import UnphysicalStateError
+from ..forms.schedule import Schedule, carry
+from ..forms.stage import Operators, Stage
+from ..forms.superoperator import QutipView
+from .options import STEPPER
+
+StatesAt = Callable[[float], np.ndarray]
+# An extra term in dR/dt, which may couple the members of a batch.
+Coupling = Callable[[float, Operators, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One run. A run that is not ``final`` serves only to estimate the error of another."""
+
+    schedule: Schedule
+    max_step: float
+    final: bool = True
+    integrator: dict[str, Any] = field(default_factory=dict)
+
+
+class Piece(NamedTuple):
+    """One step. ``at`` gives the states inside it, and it reports the times up to ``last``."""
+
+    stage: Stage
+    start: float
+    end: float
+    last: float
+    at: StatesAt
+
+
+class Evolution:
+    """``states`` at the time ``t`` on ``stage``. Between calls they may be replaced by any batch.
+
+    Set ``hermitian`` to False unless the batch is one Hermitian matrix. With ``polynomial``,
+    every piece is short enough for a low-order polynomial to follow it.
+    """
+
+    def __init__(self, plan: Plan, rho0: np.ndarray, *, polynomial: bool = False) -> None:
+        self._plan, self._polynomial = plan, polynomial
+        self._spans = plan.schedule.spans()
+        self._span = next(self._spans)
+        self._step: float | None = plan.integrator.get("first_step") or None
+        self._free: _FreePropagator | None = None
+        self.t = self._span.start
+        self.states = carry(rho0[:, None], plan.schedule.stage(), self.stage, self.t)
+        self.hermitian = True
+        self.coupling: Coupling | None = None
+
+    @property
+    def stage(self) -> Stage:
+        return self._span.stage
+
+    def advance(self, until: float) -> None:
+        for _ in self.pieces(until):
+            pass
+
+    def visit(self, times: np.ndarray) -> Iterator[tuple[int, float, Stage, np.ndarray]]:
+        """The index, the time as the stage sees it, the stage and the states, at each time."""
+        index, steps, most = 0, 0, self._plan.integrator.get("nsteps", math.inf)
+        for piece in self.pieces(times[-1]):
+            while index < len(times) and times[index] <= piece.last:
+                t = min(max(float(times[index]), piece.start), piece.end)
+                yield index, t, piece.stage, piece.at(t)
+                index, steps = index + 1, 0
+            steps += 1
+            if steps > most:
+                raise RuntimeError(
+                    f"Excess work before t = {piece.end:g}: raise options['nsteps']."
+                )
+
+    def pieces(self, until: float) -> Iterator[Piece]:
+        """The steps up to ``until``, ending on the stage that reports that time."""
+        while True:
+            span = self._span
+            arrived = until <= span.last
+            stop = max(min(until, span.end), self.t) if arrived else span.end
+            for start, end, at in self._steps(stop):
+                last = end if end < stop else until if arrived else span.last
+                yield Piece(span.stage, start, end, last, at)
+            if stop > self.t:
+                self.t, self.states = stop, at(stop)
+            if arrived:
+                return
+            self._span = next(self._spans)
+            if self.stage is not span.stage:
+                self.states = carry(self.states, span.stage, self.stage, self.t)
+
+    def _steps(self, stop: float) -> Iterator[tuple[float, float, StatesAt]]:
+        small = self.stage.dimension <= defaults.PROPAGATOR_LEVELS
+        if stop <= self.t:
+            yield self.t, self.t, lambda t: self.states
+        elif set(self._plan.integrator) - set(STEPPER):
+            yield self.t, stop, self._by_qutip(stop)
+        elif self.stage.is_constant and small and not (self._polynomial or self.coupling):
+            self._free = self._free or _FreePropagator(self.stage)
+            yield self.t, stop, self._free.starting(self.t, self.states)
+        else:
+            yield from self._by_runge_kutta(stop)
+
+    def _by_runge_kutta(self, stop: float) -> Iterator[tuple[float, float, StatesAt]]:
+        shape, chosen = self.states.shape, self._plan.integrator
+        longest = min(self._plan.max_step, 2 * self._time_scale())
+        # SciPy bounds the mean square of the error; the trace distance goes with its sum.
+        tolerance = self._plan.schedule.resolution.target * defaults.STEP_ERROR / shape[0]
+        with np.errstate(all="ignore"):
+            stepper = DOP853(
+                self._derivative(stop),
+                self.t,
+                np.ascontiguousarray(self.states).reshape(-1).view(float),
+                stop,
+                max_step=longest,
+                atol=chosen.get("atol", max(tolerance, 1e-16)),
+                rtol=max(chosen.get("rtol", tolerance), 3e-14),
+                first_step=min(self._step or self._first_step(), longest, stop - self.t),
+            )
+        try:
+            while stepper.status == "running":
+                with np.errstate(all="ignore"):
+                    stepper.step()
+                if stepper.status == "failed":
+                    raise self._failure(stepper.t, stepper.y)
+                if stepper.t < stop or self._step is None:
+                    self._step = float(stepper.h_abs)
+                yield stepper.t_old, stepper.t, _Interpolant(stepper, shape)
+        finally:
+            # The stepper refers to itself, so its work arrays would wait for the cycle collector.
+            stepper.fun = stepper.fun_single = stepper.fun_vectorized = None
+
+    def _derivative(self, stop: float) -> Callable[[float, np.ndarray], np.ndarray]:
+        stage, shape, coupling = self.stage, self.states.shape, self.coupling
+        # At a jump the packet must be read on this span's side.
+        margin = min(2 * self._plan.schedule.margin, (stop - self.t) / 2)
+        first, last = self.t + margin, stop - margin
+
+        def hermitian(t: float, y: np.ndarray) -> np.ndarray:
+            t = first if t < first else last if t > last else float(t)
+            state = y.view(complex).reshape(shape[0], -1)
+            return stage.generate_hermitian(t, state).reshape(-1).view(float)
+
+        def general(t: float, y: np.ndarray) -> np.ndarray:
+            t = min(max(float(t), first), last)
+            states, operators = y.view(complex).reshape(shape), stage.operators(t)
+            change = stage.generate(operators, states)
+            if coupling is not None:
+                change += coupling(t, operators, states)
+            return change.reshape(-1).view(float)
+
+        return hermitian if self.hermitian else general
+
+    def _by_qutip(self, stop: float) -> StatesAt:
+        view, shape = QutipView(self.stage.system, self.stage.ladders), self.states.shape
+        tolerance = self._plan.schedule.resolution.target * defaults.STEP_ERROR / shape[0] / 10
+        longest = min(self._plan.max_step, self._time_scale() / 2, stop - self.t)
+        options = {"atol": tolerance, "rtol": tolerance, "nsteps": 10**9, "max_step": longest}
+        method = self._plan.integrator.get("method", "adams")
+        accepted = {"method", *qutip.MESolver.avail_integrators()[method].integrator_options}
+        options = {k: v for k, v in {**options, **self._plan.integrator}.items() if k in accepted}
+        solver = qutip.MESolver(view.liouvillian(), options={**options, "normalize_output": False})
+        solver.start(view.system.qobj(self.states[:, 0]), self.t)
+        latest = self.t, self.states
+
+        def at(t: float) -> np.ndarray:
+            nonlocal latest
+            if t - latest[0] > self._plan.schedule.margin:
+                latest = t, solver.step(t).full().reshape(shape)
+            return latest[1]
+
+        return at
+
+    def _time_scale(self) -> float:
+        packets = [packet for ladder in self.stage.ladders for packet in ladder.pulse.packets]
+        on = [p for p in packets if p.support[0] < self._span.end and p.support[1] > self.t]
+        return min((packet.time_scale for packet in on), default=math.inf)
+
+    def _first_step(self) -> float:
+        """From the problem's own rates; SciPy's guess assumes times of order one."""
+        probe = np.ones((self.stage.dimension, 1, self.stage.dimension), complex)
+        rate = np.abs(self.stage.generate(self.stage.operators(self.t), probe)).max()
+        return float(1 / rate) if 0 < rate < math.inf else math.inf
+
+    def _failure(self, t: float, y: np.ndarray) -> Exception:
+        if np.abs(y).max() > 1e100:
+            return UnphysicalStateError(
+                f"The {self._plan.schedule.form.name} hierarchy diverged at t = {t:g}. "
+                'Use form="cascade".'
+            )
+        return ValueError(
+            f"The integration cannot pass t = {t:g}: `H`, `L` and `c_ops` must be finite there."
+        )
+
+
+class _Interpolant:
+    """The states inside the latest step. The interpolation is set up only if it is needed."""
+
+    def __init__(self, stepper: DOP853, shape: tuple[int, ...]) -> None:
+        self._stepper, self._shape = stepper, shape
+        self._inside: Any = None
+
+    def __call__(self, t: float) -> np.ndarray:
+        stepper = self._stepper
+        if t in (stepper.t, stepper.t_old):
+            y = stepper.y if t == stepper.t else stepper.y_old
+        else:
+            self._inside = self._inside or stepper.dense_output()
+            y = self._inside(t)
+        return y.view(complex).reshape(self._shape)
+
+
+class _FreePropagator:
+    """exp(G Δt) of a small constant system, so that a long wait costs no more than a short one."""
+
+    def __init__(self, stage: Stage) -> None:
+        size = stage.dimension
+        units = np.eye(size**2, dtype=complex).reshape(size, size, -1).swapaxes(1, 2)
+        images = stage.generate(stage.operators(0), np.ascontiguousarray(units))
+        self._generator = images.swapaxes(1, 2).reshape(size**2, -1)
+        self._latest = (0.0, np.eye(size**2))
+
+    def starting(self, start: float, states: np.ndarray) -> StatesAt:
+        size, now = len(states), start
+        columns = states.swapaxes(1, 2).reshape(size**2, -1)
+
+        def at(t: float) -> np.ndarray:
+            nonlocal now, columns
+            if abs(t - now) > 1e-10 * self._latest[0]:
+                if not math.isclose(t - now, self._latest[0], rel_tol=1e-11):
+                    self._latest = (t - now, expm(self._generator * (t - now)))
+                now, columns = now + self._latest[0], self._latest[1] @ columns
+            return np.ascontiguousarray(columns.reshape(size, size, -1).swapaxes(1, 2))
+
+        return at

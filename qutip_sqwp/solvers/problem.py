@@ -1,0 +1,78 @@
+"""The arguments that every solver takes, checked before any long work."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ..forms import FORMS
+from ..forms.form import fixed_levels, warn_of_lost_light
+from ..forms.system import System
+from ..light.pulse import checked_pulses
+from .options import checked_options, integrator_keys
+
+
+class Problem:
+    """A system in the state ``rho0`` at the time ``start``, its pulses, and how well to solve."""
+
+    def __init__(
+        self,
+        H: Any,
+        rho0: Any,
+        tlist: Any,
+        c_ops: Any,
+        *,
+        L: Any,
+        pulse: Any,
+        S: Any,
+        form: str,
+        n_max: Any,
+        tol: float,
+        args: dict[str, Any] | None,
+        options: Any,
+        known: Mapping[str, Any],
+        start_name: str = "tlist[0]",
+    ) -> None:
+        self.times = _checks.times("tlist", tlist)
+        self.start = float(self.times[0])
+        self.system = System(H, L, S, c_ops, args, self.times)
+        self.rho0 = self.system.state("rho0", rho0)
+        self.pulses = checked_pulses(pulse, len(self.system.L))
+        self.form: str = _checks.choice("form", form, ("auto", *FORMS))
+        self.fixed = {} if n_max is None else fixed_levels(n_max, self.pulses)
+        self.tol = _checks.real("tol", _checks.positive("tol", tol), 0, 1)
+        self.options = checked_options(options, known)
+        # Options that overrule the stepper's own choices, so that its error is not under control.
+        self.integrator: dict[str, Any] = {}
+        if "atol" in known:
+            chosen = {key: self.options.get(key) for key in integrator_keys(options)}
+            self.integrator = {key: value for key, value in chosen.items() if value is not None}
+        if self.form != "auto":
+            FORMS[self.form].require_applicable(self.pulses)
+        warn_of_lost_light(self.pulses, self.start, start_name)
+
+    @property
+    def window(self) -> tuple[float, float]:
+        return self.start, float(self.times[-1])
+
+    @cached_property
+    def rate(self) -> float:
+        """A typical flux, against which errors are judged where the true flux is much smaller."""
+        emission = sum(np.abs(L(self.start).full()).max() ** 2 for L in self.system.L)
+        arrival = [
+            min(pulse.state.photons, 1) / (pulse.support[1] - pulse.support[0])
+            for pulse in self.pulses
+        ]
+        return float(max([emission, *arrival])) or 1.0
+
+    @property
+    def max_step(self) -> float:
+        """The user's limit; or one that stops a resting system from leaping over a late drive."""
+        if self.options["max_step"] or self.system.is_constant or len(self.times) < 2:
+            return float(self.options["max_step"] or np.inf)
+        return float(max(np.diff(self.times).max(), (self.times[-1] - self.start) / 100)) or np.inf
+
+    def channel(self, name: str, value: Any) -> int:
+        return _checks.channel(name, value, len(self.system.L))

@@ -1,0 +1,59 @@
+"""The result of one evolution."""
+
+from typing import Any
+
+import numpy as np
+import qutip
+
+from ..forms import Form
+from ..forms.system import System
+from .convergence import Truncation
+from .observables import Observables, picklable
+
+
+class Result(qutip.Result):
+    """A ``qutip.Result`` of the system's states and the ``e_ops``. It always pickles.
+
+    Attributes
+    ----------
+    truncation
+        The form, the cutoff and the estimated error.
+    hierarchy, form
+        With ``options={"store_hierarchy": True}``: the states on the larger space, and the form
+        whose ``system_state`` and ``block`` read them. Otherwise empty and None.
+    """
+
+    truncation: Truncation
+
+    def __init__(self, observables: Observables, options: dict[str, Any], solver: str) -> None:
+        super().__init__(None, {"store_states": False, "store_final_state": False}, solver=solver)
+        self.options = dict(options)
+        self.e_ops = dict(observables.given)
+        self.e_data: dict[Any, Any] = {key: [] for key in self.e_ops}
+        self.hierarchy: list[qutip.Qobj] = []
+        self.form: Form | None = None
+
+    def record(self, t: float, system: System, rho: np.ndarray, values: dict[Any, Any]) -> None:
+        self.times.append(t)
+        for key, column in self.e_data.items():
+            column.append(values[key])
+        if stores_states(self.options, self.e_ops):
+            self.states.append(system_qobj(system, rho))
+
+    def finish(self, system: System, rho: np.ndarray) -> None:
+        if self.options["store_final_state"]:
+            self.final_state = system_qobj(system, rho)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "e_ops": picklable(self.e_ops)}
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}  {getattr(self, 'truncation', '')}\n>"
+
+
+def stores_states(options: dict[str, Any], e_ops: dict[Any, Any]) -> bool:
+    return bool(not e_ops if options["store_states"] is None else options["store_states"])
+
+
+def system_qobj(system: System, rho: np.ndarray) -> qutip.Qobj:
+    return qutip.Qobj((rho + rho.conj().T) / 2, dims=[system.dims] * 2, isherm=True, copy=False)
