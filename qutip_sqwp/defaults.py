@@ -35,6 +35,8 @@ STEADY_TARGETS = (30.0, 0.1)
 OTHER_TARGETS = (0.3, 0.01)
 # The error allowed in one step, in units of the run's target.
 STEP_ERROR = 0.3
+# A source's dephasing is capped for coherences below the target to the power of a quarter of this.
+COHERENCE_REACH = 6.0
 # Each refinement costs more than all before it, so a form gets only a few.
 MOST_REFINEMENTS = 4
 # Outputs of the field are held to this many `tol`, relative to their peak: they weigh the high
@@ -53,8 +55,10 @@ MAX_MEMORY = 8 * 2**30
 STATE_COPIES = 32
 # Up to this dimension BLAS on dense operators beats sparse products.
 DENSE_DIMENSION = 64
-# Up to this many levels a constant system is advanced by its exact propagator between pulses.
-PROPAGATOR_LEVELS = 8
+# Up to this many levels the system's own superoperators are small enough to be dense.
+SMALL_SYSTEM = 8
+# Below this dimension the general kernel wins by making fewer calls.
+SOURCE_KERNEL_DIMENSION = 24
 # Up to this many photons the Fock hierarchy is faster than the cascade, and does not cancel.
 FOCK_PHOTONS = 12
 # With this many photons left the source is drained in normal order, which has no singular rate.

@@ -26,9 +26,9 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, operator: qutip.Qobj, term: int = 0) -> "Entries":
-        matrix = operator.to("csr").data_as("csr_matrix")
+        matrix = operator.to("csr").data.as_scipy()
         row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        return cls(row, matrix.indices.astype(int), matrix.data, np.full(len(row), term))
+        return cls(row, matrix.indices.astype(int), matrix.data.copy(), np.full(len(row), term))
 
     @classmethod
     def join(cls, parts: Sequence["Entries"]) -> "Entries":

@@ -50,7 +50,7 @@ class Source(Ladder):
         return terms
 
     def coefficients(self, samples: Sequence[Sample]) -> list[complex]:
-        s, speed = self._frame(samples) if self._squeezed else (0.0, 0.0)
+        s, speed = self.frame(samples)
         cosh, sinh = math.cosh(s), math.sinh(s)
         values: list[complex] = []
         for amplitude, remaining in samples:
@@ -87,8 +87,10 @@ class Source(Ladder):
         """The part of each packet that the source still holds."""
         return tuple((w + self.epsilon) / (1 + self.epsilon) for w in self.remaining(t))
 
-    def _frame(self, samples: Sequence[Sample]) -> tuple[float, float]:
+    def frame(self, samples: Sequence[Sample]) -> tuple[float, float]:
         """s and ds/dt."""
+        if not self._squeezed:
+            return 0.0, 0.0
         state, epsilon = self.pulse.state, self.epsilon
         if isinstance(state, FieldState):
             (amplitude, remaining), (narrow, wide) = samples[0], state.excess_variances

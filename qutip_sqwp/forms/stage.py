@@ -48,9 +48,9 @@ class Layout:
             drive.renumbered(first, count).kron(incoming, size)
             for drive, incoming in zip(system.drives.entries, fields, strict=True)
         ]
-        for j, row in enumerate(system.S):
+        for j, row in enumerate(system.scattering):
             pairs = zip(row, fields, strict=True)
-            scattered = [Entries.of(S, first).kron(incoming, size) for S, incoming in pairs]
+            scattered = [S.renumbered(first).kron(incoming, size) for S, incoming in pairs]
             jumps[j] = Entries.join([jumps[j], *scattered])
         self.signs = [1] * len(jumps)
         for incoming, own in zip(fields, radiated, strict=True):

@@ -107,6 +107,10 @@ class System:
         ]
         return Expansion([sum(column[1:], column[0]) for column in products])
 
+    @cached_property
+    def scattering(self) -> list[list[Entries]]:
+        return [[Entries.of(element) for element in row] for row in self.S]
+
     def liouvillian(self) -> QobjEvo:
         """The generator under vacuum input."""
         generator = qutip.liouvillian(self.H, [*self.L, *self.c_ops])
@@ -118,8 +122,8 @@ class System:
 
     def replaced(self, **parts: Any) -> "System":
         changed = copy.copy(self)
-        vars(changed).pop("terms", None)
-        vars(changed).pop("drives", None)
+        for derived in ("terms", "drives", "scattering"):
+            vars(changed).pop(derived, None)
         vars(changed).update(parts)
         return changed
 

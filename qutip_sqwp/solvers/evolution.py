@@ -1,7 +1,7 @@
 """Advances a batch of matrices through a schedule."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,14 +12,13 @@ from scipy.linalg import expm
 
 from .. import defaults
 from ..errors import UnphysicalStateError
+from ..forms.kernels import BatchKernel, Coupling, Kernel, hermitian_kernel
 from ..forms.schedule import Schedule, carry
-from ..forms.stage import Operators, Stage
+from ..forms.stage import Stage
 from ..forms.superoperator import QutipView
 from .options import STEPPER
 
 StatesAt = Callable[[float], np.ndarray]
-# An extra term in dR/dt, which may couple the members of a batch.
-Coupling = Callable[[float, Operators, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ class Evolution:
                 self.states = carry(self.states, span.stage, self.stage, self.t)
 
     def _steps(self, stop: float) -> Iterator[tuple[float, float, StatesAt]]:
-        small = self.stage.dimension <= defaults.PROPAGATOR_LEVELS
+        small = self.stage.dimension <= defaults.SMALL_SYSTEM
         if stop <= self.t:
             yield self.t, self.t, lambda t: self.states
         elif set(self._plan.integrator) - set(STEPPER):
@@ -112,15 +111,19 @@ class Evolution:
             yield from self._by_runge_kutta(stop)
 
     def _by_runge_kutta(self, stop: float) -> Iterator[tuple[float, float, StatesAt]]:
-        shape, chosen = self.states.shape, self._plan.integrator
+        stage, chosen = self.stage, self._plan.integrator
+        target = self._plan.schedule.resolution.target
+        kernel = (
+            hermitian_kernel(stage, target) if self.hermitian else BatchKernel(stage, self.coupling)
+        )
         longest = min(self._plan.max_step, 2 * self._time_scale())
         # SciPy bounds the mean square of the error; the trace distance goes with its sum.
-        tolerance = self._plan.schedule.resolution.target * defaults.STEP_ERROR / shape[0]
+        tolerance = target * defaults.STEP_ERROR / stage.dimension
         with np.errstate(all="ignore"):
             stepper = DOP853(
-                self._derivative(stop),
+                self._derivative(kernel, stop),
                 self.t,
-                np.ascontiguousarray(self.states).reshape(-1).view(float),
+                kernel.pack(self.states),
                 stop,
                 max_step=longest,
                 atol=chosen.get("atol", max(tolerance, 1e-16)),
@@ -135,31 +138,18 @@ class Evolution:
                     raise self._failure(stepper.t, stepper.y)
                 if stepper.t < stop or self._step is None:
                     self._step = float(stepper.h_abs)
-                yield stepper.t_old, stepper.t, _Interpolant(stepper, shape)
+                yield stepper.t_old, stepper.t, _Interpolant(stepper, kernel)
         finally:
             # The stepper refers to itself, so its work arrays would wait for the cycle collector.
             stepper.fun = stepper.fun_single = stepper.fun_vectorized = None
 
-    def _derivative(self, stop: float) -> Callable[[float, np.ndarray], np.ndarray]:
-        stage, shape, coupling = self.stage, self.states.shape, self.coupling
+    def _derivative(self, kernel: Kernel, stop: float) -> Callable[[float, np.ndarray], np.ndarray]:
         # At a jump the packet must be read on this span's side.
         margin = min(2 * self._plan.schedule.margin, (stop - self.t) / 2)
-        first, last = self.t + margin, stop - margin
-
-        def hermitian(t: float, y: np.ndarray) -> np.ndarray:
-            t = first if t < first else last if t > last else float(t)
-            state = y.view(complex).reshape(shape[0], -1)
-            return stage.generate_hermitian(t, state).reshape(-1).view(float)
-
-        def general(t: float, y: np.ndarray) -> np.ndarray:
-            t = min(max(float(t), first), last)
-            states, operators = y.view(complex).reshape(shape), stage.operators(t)
-            change = stage.generate(operators, states)
-            if coupling is not None:
-                change += coupling(t, operators, states)
-            return change.reshape(-1).view(float)
-
-        return hermitian if self.hermitian else general
+        first, last = float(self.t + margin), float(stop - margin)
+        return lambda t, y: kernel.derivative(
+            first if t < first else last if t > last else float(t), y
+        )
 
     def _by_qutip(self, stop: float) -> StatesAt:
         view, shape = QutipView(self.stage.system, self.stage.ladders), self.states.shape
@@ -206,8 +196,8 @@ class Evolution:
 class _Interpolant:
     """The states inside the latest step. The interpolation is set up only if it is needed."""
 
-    def __init__(self, stepper: DOP853, shape: tuple[int, ...]) -> None:
-        self._stepper, self._shape = stepper, shape
+    def __init__(self, stepper: DOP853, kernel: Kernel) -> None:
+        self._stepper, self._kernel = stepper, kernel
         self._inside: Any = None
 
     def __call__(self, t: float) -> np.ndarray:
@@ -217,7 +207,7 @@ class _Interpolant:
         else:
             self._inside = self._inside or stepper.dense_output()
             y = self._inside(t)
-        return y.view(complex).reshape(self._shape)
+        return self._kernel.unpack(y)
 
 
 class _FreePropagator:
