@@ -7,5 +7,8 @@ from .light.pulse import Pulse
 from .solvers.convergence import Truncation
 from .solvers.mesolve import mesolve
 from .solvers.result import Result
+from .trajectories.filters import filter_counts, filter_homodyne
+from .trajectories.mcsolve import mcsolve
+from .trajectories.smesolve import smesolve
 
 __version__ = "0.1.0"

@@ -47,6 +47,22 @@ PROBE_TIMES = 64
 # The loss that keeps the rate of a public `Cascade` finite at the end of a packet.
 CASCADE_EPSILON = 1e-9
 
+# Trajectories
+
+# No step turns the system, or drains a source, by more than this.
+STEP_ANGLE = 0.1
+# Past this many steps a single trajectory takes hours.
+MOST_STEPS = 2e7
+# A hierarchy's conditional state warns if it is this far from physical; its steps stay within it.
+UNPHYSICAL = 1e-2
+# The first batch is small so that it ends soon, yet large enough to estimate a variance.
+FIRST_BATCH = 32
+# Larger batches, in members or in complex numbers, fall out of the processor's cache.
+LARGEST_BATCH = 1024
+BATCH_ELEMENTS = 20_000
+# The most that the outputs of one batch, or the operators of all steps, may take.
+BATCH_MEMORY = 2**27
+
 # Cost
 
 # Enough for a system and ladders of 4,000 states together, far more than is practical to wait for.

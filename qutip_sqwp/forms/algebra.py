@@ -82,6 +82,13 @@ def multiply(operator: Operator, matrix: np.ndarray) -> np.ndarray:
     return qutip.data.matmul_csr_dense_dense(operator, dense).as_ndarray()
 
 
+def norm(operator: Operator) -> float:
+    """The largest column sum, a cheap measure of size."""
+    if isinstance(operator, np.ndarray):
+        return float(np.abs(operator).sum(axis=0).max())
+    return float(qutip.data.norm.one(operator))
+
+
 def left(operator: Operator, states: np.ndarray) -> np.ndarray:
     """operator · R for each R."""
     return multiply(operator, states.reshape(len(states), -1)).reshape(states.shape)

@@ -99,7 +99,9 @@ class Cascade(Form):
 
     @classmethod
     def ladder(cls, pulse: Pulse, dims: tuple[int, ...], target: float) -> Ladder:
-        return _source(pulse, dims, target / max(pulse.state.photons, 1) / 3)
+        return _source(
+            pulse, dims, min(target / 3, defaults.CASCADE_EPSILON) / max(pulse.state.photons, 1)
+        )
 
     @classmethod
     def legs(cls, pulse: Pulse, resolution: Resolution, start: float) -> list[Leg]:

@@ -24,7 +24,7 @@ class Kernel(Protocol):
 
     def unpack(self, y: np.ndarray) -> np.ndarray: ...
 
-    def derivative(self, t: float, y: np.ndarray) -> np.ndarray: ...
+    def derivative(self, t: float, lag: float, y: np.ndarray) -> np.ndarray: ...
 
 
 class BatchKernel:
@@ -39,8 +39,8 @@ class BatchKernel:
     def unpack(self, y: np.ndarray) -> np.ndarray:
         return y.view(complex).reshape(self._stage.dimension, -1, self._stage.dimension)
 
-    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
-        states, operators = self.unpack(y), self._stage.operators(t)
+    def derivative(self, t: float, lag: float, y: np.ndarray) -> np.ndarray:
+        states, operators = self.unpack(y), self._stage.operators(t, self._stage.samples(t, lag))
         change = self._stage.generate(operators, states)
         if self._coupling is not None:
             change += self._coupling(t, operators, states)
@@ -50,9 +50,10 @@ class BatchKernel:
 class HermitianKernel(BatchKernel):
     """One Hermitian matrix."""
 
-    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
+    def derivative(self, t: float, lag: float, y: np.ndarray) -> np.ndarray:
         state = y.view(complex).reshape(self._stage.dimension, -1)
-        return self._stage.generate_hermitian(t, state).reshape(-1).view(float)
+        change = self._stage.generate_hermitian(t, self._stage.samples(t, lag), state)
+        return change.reshape(-1).view(float)
 
 
 class SourceKernel:
@@ -109,8 +110,8 @@ class SourceKernel:
         blocks = (self._sigmas.T @ parts.reshape(size**2, -1)).reshape(size, size, levels, levels)
         return blocks.swapaxes(1, 2).reshape(size * levels, 1, -1)
 
-    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
-        sample = amplitude, remaining = self._packet.sample(t)
+    def derivative(self, t: float, lag: float, y: np.ndarray) -> np.ndarray:
+        sample = amplitude, remaining = self._packet.sample(t, lag)
         s, speed = self._source.frame([sample])
         g = self._turn * amplitude / math.sqrt(remaining + self._source.epsilon)
         rate, cosh, sinh = abs(g) ** 2, math.cosh(s), math.sinh(s)

@@ -17,9 +17,13 @@ import qutip
 import scipy.sparse
 
 from .. import defaults
+from .._qutip_internals import SPARSE_INDEX
 from .algebra import Entries, Operator, identity, left, multiply, right, sandwich
 from .ladder import Ladder, Sample
 from .system import System
+
+# For each ladder, a sample of each of its packets.
+Samples = Sequence[Sequence[Sample]]
 
 
 class Operators(NamedTuple):
@@ -78,14 +82,13 @@ class Layout:
     @cached_property
     def _sparse_indices(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
         size, (places, _) = self.dimension, self._pattern
-        index_type = qutip.data.base.idxint_dtype
         starts = np.searchsorted(places, size * np.arange(len(self.entries) * size + 1))
         indices = []
         for k in range(len(self.entries)):
             rows = starts[k * size : (k + 1) * size + 1]
             part = slice(rows[0], rows[-1])
-            columns = (places[part] % size).astype(index_type)
-            indices.append((part, columns, (rows - rows[0]).astype(index_type)))
+            columns = (places[part] % size).astype(SPARSE_INDEX)
+            indices.append((part, columns, (rows - rows[0]).astype(SPARSE_INDEX)))
         return indices
 
     def matrices(self, coefficients: list[complex]) -> Sequence[Operator]:
@@ -122,20 +125,20 @@ class Stage:
         parts = [np.eye(each.size) if each.weight is None else each.weight for each in self.ladders]
         return reduce(np.kron, parts)
 
-    def coefficients(
-        self, t: float, samples: Sequence[Sequence[Sample]] | None = None
-    ) -> list[complex]:
+    def samples(self, t: float, lag: float = 0.0) -> Samples:
+        return [[packet.sample(t, lag) for packet in each.pulse.packets] for each in self.ladders]
+
+    def coefficients(self, t: float, samples: Samples | None = None) -> list[complex]:
         """The factors of the layout's terms. ``samples`` overrides the packets' values at ``t``."""
         of_ladders: list[complex] = []
-        for k, ladder in enumerate(self.ladders):
-            own = samples[k] if samples else [packet.sample(t) for packet in ladder.pulse.packets]
+        for ladder, own in zip(self.ladders, samples or self.samples(t), strict=True):
             of_ladders += ladder.coefficients(own)
         values = self.system.terms.coefficients(t) + of_ladders
         if self.system.drives.count > 1:
             values += [x * y for x in self.system.drives.coefficients(t)[1:] for y in of_ladders]
         return values
 
-    def operators(self, t: float, samples: Sequence[Sequence[Sample]] | None = None) -> Operators:
+    def operators(self, t: float, samples: Samples | None = None) -> Operators:
         drift, *jumps = self.layout.matrices(self.coefficients(t, samples))
         channels = len(self.system.L)
         unobserved = list(zip(self.layout.signs[channels:], jumps[channels:], strict=True))
@@ -158,9 +161,9 @@ class Stage:
             change += self._on_system(operators.superoperator, states)
         return change
 
-    def generate_hermitian(self, t: float, state: np.ndarray) -> np.ndarray:
+    def generate_hermitian(self, t: float, samples: Samples, state: np.ndarray) -> np.ndarray:
         """dR/dt for one Hermitian matrix of shape (dimension, dimension), with fewer products."""
-        drift, *jumps = self.layout.matrices(self.coefficients(t))
+        drift, *jumps = self.layout.matrices(self.coefficients(t, samples))
         half = multiply(drift, state)
         for sign, jump in zip(self.layout.signs, jumps, strict=True):
             once = multiply(jump, state).T.copy()

@@ -31,10 +31,10 @@ def state_from_qobj(state: qutip.Qobj, modes: int) -> FieldState | JointState:
     return _in_best_frame(state.unit().full() if state.isket else factor(matrix))
 
 
-def factor(matrix: np.ndarray) -> np.ndarray:
+def factor(matrix: np.ndarray, negligible: float = 1e-14) -> np.ndarray:
     """As few columns as possible with ``columns @ columns† = matrix``."""
     weights, vectors = np.linalg.eigh(matrix)
-    kept = weights > 1e-14 * weights[-1]
+    kept = weights > negligible * weights[-1]
     return vectors[:, kept] * np.sqrt(weights[kept])
 
 

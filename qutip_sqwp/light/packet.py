@@ -58,8 +58,11 @@ class Packet:
         """The shortest time over which ξ changes much, between its breakpoints."""
         return 1 / (1 / self._shape.time_scale + abs(self._detuning))
 
-    def sample(self, t: float) -> tuple[complex, float]:
-        """``(packet(t), packet.remaining(t))`` for one time, fast."""
+    def sample(self, t: float, lag: float = 0.0) -> tuple[complex, float]:
+        """``(packet(t), packet.remaining(t + lag))`` for one time, fast.
+
+        ``lag`` is what rounding took off ``t``; the last weight of a packet is that small.
+        """
         start, end = self.support
         if t < start:
             return 0j, 1.0
@@ -69,6 +72,8 @@ class Packet:
         amplitude, remaining = self._shape.sample(local)
         if self._detuning or self._phase:
             amplitude *= cmath.exp(1j * (self._phase - self._detuning * local))
+        if lag:
+            remaining -= lag * abs(amplitude) ** 2
         return amplitude, remaining if remaining > 0 else 0.0
 
     def __call__(self, t: ArrayLike) -> Any:

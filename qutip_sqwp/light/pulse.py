@@ -84,8 +84,12 @@ class Pulse:
         return [self.shifted(k * period) for k in range(_checks.integer("count", count, 1))]
 
 
+# What the solvers take as `pulse`. None stands for vacuum.
+Pulses = Pulse | Sequence[Pulse | None] | None
+
+
 def checked_pulses(pulse: Any, channels: int) -> tuple[Pulse, ...]:
-    """The argument ``pulse`` as a tuple. None, alone or in a list, stands for vacuum."""
+    """The argument ``pulse`` as a tuple."""
     listed = pulse if isinstance(pulse, list | tuple) else [pulse]
     pulses = tuple(each for each in listed if each is not None)
     for each in pulses:

@@ -90,6 +90,8 @@ class Search(Generic[T]):
     copies: float = 1
     # Whether the result must stay a physical state at every step, as a trajectory's must.
     positive: bool = False
+    # Whether only runs of one form are comparable, as when their steps are fixed.
+    same_form: bool = False
 
     def converge(self) -> Converged[T]:
         problem = self.problem
@@ -180,9 +182,12 @@ class Search(Generic[T]):
         forms = self._candidates(problem.form)
         if problem.fixed:
             plan = self.plan(forms[0], _first_targets(forms[0], problem.tol / 3), fixed=True)
-            judge = replace(self, varying=True, whole=False, positive=False)
+            judge, judges = self, forms[:1]
+            if not self.same_form:
+                judge = replace(self, varying=True, whole=False, positive=False)
+                judges = judge._candidates("auto")
             try:
-                reference = judge._best_of(judge._candidates("auto"), problem.tol / 3, final=False)
+                reference = judge._best_of(judges, problem.tol / 3, final=False)
             except SizeLimitError:
                 # With no converged run to compare with, only the trivial bound holds.
                 outcome = self.run(replace(plan, integrator=problem.integrator))

@@ -86,7 +86,7 @@ class Evolution:
         while True:
             span = self._span
             arrived = until <= span.last
-            stop = max(min(until, span.end), self.t) if arrived else span.end
+            stop = float(max(min(until, span.end), self.t) if arrived else span.end)
             for start, end, at in self._steps(stop):
                 last = end if end < stop else until if arrived else span.last
                 yield Piece(span.stage, start, end, last, at)
@@ -122,9 +122,9 @@ class Evolution:
         with np.errstate(all="ignore"):
             stepper = DOP853(
                 self._derivative(kernel, stop),
-                self.t,
+                self.t - stop,  # counted from the end, where a source's rate is singular
                 kernel.pack(self.states),
-                stop,
+                0.0,
                 max_step=longest,
                 atol=chosen.get("atol", max(tolerance, 1e-16)),
                 rtol=max(chosen.get("rtol", tolerance), 3e-14),
@@ -135,10 +135,10 @@ class Evolution:
                 with np.errstate(all="ignore"):
                     stepper.step()
                 if stepper.status == "failed":
-                    raise self._failure(stepper.t, stepper.y)
-                if stepper.t < stop or self._step is None:
+                    raise self._failure(stop + stepper.t, stepper.y)
+                if stepper.t < 0 or self._step is None:
                     self._step = float(stepper.h_abs)
-                yield stepper.t_old, stepper.t, _Interpolant(stepper, kernel)
+                yield stop + stepper.t_old, stop + stepper.t, _Interpolant(stepper, kernel, stop)
         finally:
             # The stepper refers to itself, so its work arrays would wait for the cycle collector.
             stepper.fun = stepper.fun_single = stepper.fun_vectorized = None
@@ -147,9 +147,13 @@ class Evolution:
         # At a jump the packet must be read on this span's side.
         margin = min(2 * self._plan.schedule.margin, (stop - self.t) / 2)
         first, last = float(self.t + margin), float(stop - margin)
-        return lambda t, y: kernel.derivative(
-            first if t < first else last if t > last else float(t), y
-        )
+
+        def derivative(offset: float, y: np.ndarray) -> np.ndarray:
+            t = stop + float(offset)
+            t = first if t < first else last if t > last else t
+            return kernel.derivative(t, float(offset) - (t - stop), y)
+
+        return derivative
 
     def _by_qutip(self, stop: float) -> StatesAt:
         view, shape = QutipView(self.stage.system, self.stage.ladders), self.states.shape
@@ -196,12 +200,13 @@ class Evolution:
 class _Interpolant:
     """The states inside the latest step. The interpolation is set up only if it is needed."""
 
-    def __init__(self, stepper: DOP853, kernel: Kernel) -> None:
-        self._stepper, self._kernel = stepper, kernel
+    def __init__(self, stepper: DOP853, kernel: Kernel, origin: float) -> None:
+        self._stepper, self._kernel, self._origin = stepper, kernel, origin
         self._inside: Any = None
 
     def __call__(self, t: float) -> np.ndarray:
         stepper = self._stepper
+        t = min(max(t - self._origin, stepper.t_old), stepper.t)
         if t in (stepper.t, stepper.t_old):
             y = stepper.y if t == stepper.t else stepper.y_old
         else:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import defaults
-from ..light.pulse import Pulse
+from ..light.pulse import Pulses
 from .convergence import Outcome, Search, probe_indices
 from .evolution import Evolution, Plan
 from .observables import Observables
@@ -26,7 +26,7 @@ def mesolve(
     c_ops: Any = None,
     *,
     L: Any,
-    pulse: Pulse | Sequence[Pulse | None] | None,
+    pulse: Pulses,
     e_ops: Any = None,
     S: Any = None,
     form: str = "auto",
@@ -101,13 +101,16 @@ def mesolve(
     return result
 
 
-def evolve(problem: Problem, observables: Observables, plan: Plan) -> Outcome[Result | None]:
-    """One run. Unless it is final it visits only the times at which runs are compared."""
+def evolve(
+    problem: Problem, observables: Observables, plan: Plan, silent: bool = False
+) -> Outcome[Result | None]:
+    """One run. Unless it is final and not silent, it visits only the times that are compared."""
+    final = plan.final and not silent
     probes, options, system = probe_indices(problem), problem.options, problem.system
-    times = problem.times if plan.final else problem.times[probes]
-    probed = set(probes.tolist() if plan.final else range(len(probes)))
-    result = Result(observables, options, "sqwp.mesolve") if plan.final else None
-    bar = progress_bar(options, len(times) - 1, plan.final)
+    times = problem.times if final else problem.times[probes]
+    probed = set(probes.tolist() if final else range(len(probes)))
+    result = Result(observables.given, options, "sqwp.mesolve") if final else None
+    bar = progress_bar(options, len(times) - 1, final)
     rhos, fields = [], []
     for index, t, stage, states in Evolution(plan, problem.rho0).visit(times):
         rho, of_field = stage.system_states(states), observables.of_field(t, stage, states)

@@ -8,7 +8,7 @@ import qutip
 from ..forms import Form
 from ..forms.system import System
 from .convergence import Truncation
-from .observables import Observables, picklable
+from .observables import picklable
 
 
 class Result(qutip.Result):
@@ -25,10 +25,12 @@ class Result(qutip.Result):
 
     truncation: Truncation
 
-    def __init__(self, observables: Observables, options: dict[str, Any], solver: str) -> None:
-        super().__init__(None, {"store_states": False, "store_final_state": False}, solver=solver)
+    def __init__(self, e_ops: dict[Any, Any], options: dict[str, Any], solver: str) -> None:
+        super().__init__(
+            None, {"store_states": False, "store_final_state": False}, solver=solver, stats={}
+        )
         self.options = dict(options)
-        self.e_ops = dict(observables.given)
+        self.e_ops = dict(e_ops)
         self.e_data: dict[Any, Any] = {key: [] for key in self.e_ops}
         self.hierarchy: list[qutip.Qobj] = []
         self.form: Form | None = None
@@ -38,11 +40,11 @@ class Result(qutip.Result):
         for key, column in self.e_data.items():
             column.append(values[key])
         if stores_states(self.options, self.e_ops):
-            self.states.append(system_qobj(system, rho))
+            self.states.append(hermitian_qobj(rho, system.dims))
 
     def finish(self, system: System, rho: np.ndarray) -> None:
         if self.options["store_final_state"]:
-            self.final_state = system_qobj(system, rho)
+            self.final_state = hermitian_qobj(rho, system.dims)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "e_ops": picklable(self.e_ops)}
@@ -55,5 +57,5 @@ def stores_states(options: dict[str, Any], e_ops: dict[Any, Any]) -> bool:
     return bool(not e_ops if options["store_states"] is None else options["store_states"])
 
 
-def system_qobj(system: System, rho: np.ndarray) -> qutip.Qobj:
-    return qutip.Qobj((rho + rho.conj().T) / 2, dims=[system.dims] * 2, isherm=True, copy=False)
+def hermitian_qobj(rho: np.ndarray, dims: list[int]) -> qutip.Qobj:
+    return qutip.Qobj((rho + rho.conj().T) / 2, dims=[dims, dims], isherm=True, copy=False)

@@ -1,0 +1,191 @@
+"""Homodyne and heterodyne detection, with steps that keep states positive.
+
+A step is a Kraus map. With y the current integrated over the step h, and X the monitored field,
+
+    exp(Ah/2) · exp(yX − hX²/2) · exp(Ah/2)
+
+The middle factor is Σ Heₖ(y) Xᵏ/k!. The simulated y has the mean and variance that this map
+implies, to second order, so ensemble averages are of second order in h.
+"""
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ..forms.algebra import Operator, left
+from ..forms.stage import Operators
+from ..solvers.problem import Problem
+from .batch import Batch, scaled
+from .grid import Grid, Step
+from .walk import Detector, per_channel
+
+# With a record that is constant over several steps, fewer terms would be of first order only.
+_HERMITE_TERMS = 4
+_NOISE_CHUNK = 256
+
+
+@dataclass(frozen=True)
+class Quadratures:
+    """What is monitored: one quadrature of each channel, or two at half the efficiency."""
+
+    phase: Sequence[float]
+    efficiency: Sequence[float]
+    heterodyne: bool
+
+    @classmethod
+    def checked(
+        cls, problem: Problem, phase: Any, efficiency: Any, heterodyne: Any
+    ) -> "Quadratures":
+        return cls(
+            per_channel("phase", phase, problem),
+            per_channel("efficiency", efficiency, problem, 0, 1),
+            bool(_checks.choice("heterodyne", heterodyne, (False, True))),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a record at one time."""
+        return (len(self.phase), 2) if self.heterodyne else (len(self.phase),)
+
+    @property
+    def gain(self) -> float:
+        """QuTiP scales a heterodyne current so that its mean is that of a homodyne one."""
+        return math.sqrt(2) if self.heterodyne else 1.0
+
+    def fields(self, operators: Operators) -> list[Operator]:
+        turns = (1, -1j) if self.heterodyne else (1,)
+        settings = zip(operators.outputs, self.phase, self.efficiency, strict=True)
+        return [
+            output * (turn * cmath.rect(math.sqrt(efficiency) / self.gain, -phase))
+            for output, phase, efficiency in settings
+            for turn in turns
+        ]
+
+
+class Diffusive(Detector):
+    """Keeps the integrated current, and its noise, for each interval of ``tlist``."""
+
+    def __init__(self, members: int, quadratures: Quadratures, grid: Grid, store: bool) -> None:
+        super().__init__(members)
+        self.quadratures, self._intervals = quadratures, np.diff(grid.times)
+        shape = (len(self._intervals) * store, math.prod(quadratures.shape), members)
+        self._charge, self._noise = np.zeros(shape), np.zeros(shape)
+
+    def log(self, step: Step, charge: np.ndarray, mean: np.ndarray) -> None:
+        if len(self._charge):
+            self._charge[step.interval] += charge
+            self._noise[step.interval] += charge - step.duration * mean
+
+    def record(self, member: int) -> dict[str, Any]:
+        if not len(self._charge):
+            return dict.fromkeys(("measurement", "dW", "wiener_process"))
+        charge, dW = (
+            each[:, :, member].T.reshape(*self.quadratures.shape, -1).copy()
+            for each in (self._charge, self._noise)
+        )
+        return {
+            "measurement": self.quadratures.gain * charge / self._intervals,
+            "dW": dW,
+            "wiener_process": np.insert(dW.cumsum(axis=-1), 0, 0, axis=-1),
+        }
+
+
+class SimulatedCurrent(Diffusive):
+    def __init__(
+        self,
+        generators: Sequence[np.random.Generator],
+        quadratures: Quadratures,
+        grid: Grid,
+        store: bool,
+    ) -> None:
+        super().__init__(len(generators), quadratures, grid, store)
+        self._generators = generators
+        self._normals = np.zeros(0)
+
+    def advance(self, batch: Batch, step: Step) -> Batch:
+        fields, h = self.quadratures.fields(step.operators), step.duration
+        batch = batch.half_drift(step).unobserved(step)
+        once = [left(field, batch.array) for field in fields]
+        twice = [[left(field, image) for image in once] for field in fields]
+        bras = list(zip(fields, once, strict=True))
+        # The moments at the middle of the step, when half of its photons have been detected.
+        fluxes = np.array([[batch.close(image, *bra) for bra in bras] for image in once])
+        total = batch.trace() + h / 2 * fluxes.trace()
+        mean = (
+            np.array(
+                [
+                    2 * batch.close(image)
+                    + h * sum(batch.close(x, *bra) for x, bra in zip(row, bras, strict=True))
+                    for image, row in zip(once, twice, strict=True)
+                ]
+            )
+            / total
+        )
+        pairs = np.array([[batch.close(x) for x in row] for row in twice])
+        excess = (2 * fluxes + pairs + pairs.swapaxes(0, 1)) / total - mean[:, None] * mean
+        normal = self._draw(step.number)
+        charge = h * mean + math.sqrt(h) * (normal + h / 2 * (excess * normal).sum(axis=1))
+        self.log(step, charge, mean)
+        known = [[image, twice[j][j]] for j, image in enumerate(once)]
+        return self.normalised(_conditioned(batch, step, fields, charge, known), step.end)
+
+    def _draw(self, number: int) -> np.ndarray:
+        if number % _NOISE_CHUNK == 0:
+            shape = (_NOISE_CHUNK, math.prod(self.quadratures.shape))
+            self._normals = np.stack([each.standard_normal(shape) for each in self._generators], -1)
+        return self._normals[number % _NOISE_CHUNK]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_generators": (), "_normals": None}
+
+
+class RecordedCurrent(Diffusive):
+    """``currents`` has the shape of a record. Each value holds over its interval of ``tlist``."""
+
+    def __init__(self, currents: np.ndarray, quadratures: Quadratures, grid: Grid) -> None:
+        super().__init__(1, quadratures, grid, store=False)
+        self._given = currents
+        self._currents = currents.reshape(-1, 1, currents.shape[-1]) / quadratures.gain
+
+    def advance(self, batch: Batch, step: Step) -> Batch:
+        fields = self.quadratures.fields(step.operators)
+        charge = self._currents[..., step.interval] * step.duration
+        batch = _conditioned(batch.half_drift(step).unobserved(step), step, fields, charge)
+        return self.normalised(batch, step.end)
+
+    def record(self, member: int) -> dict[str, Any]:
+        return {"measurement": self._given}
+
+
+def _conditioned(
+    batch: Batch,
+    step: Step,
+    fields: list[Operator],
+    charge: np.ndarray,
+    known: list[list[np.ndarray]] | None = None,
+) -> Batch:
+    """The measurement and the second half of the step. ``known`` may hold X·states and X²·states."""
+    # Alternating the order cancels the first-order error of fields that do not commute.
+    order = list(range(len(fields)))[:: -1 if step.number % 2 else 1]
+    for j in order:
+        kraus = partial(_hermite_series, fields[j], charge[j], step.duration)
+        image = kraus(batch.array, known[j]) if known and j == order[0] else None
+        batch = batch.transformed(kraus, image)
+    return batch.unobserved(step).half_drift(step)
+
+
+def _hermite_series(
+    field: Operator, y: np.ndarray, h: float, array: np.ndarray, powers: Sequence[np.ndarray] = ()
+) -> np.ndarray:
+    total, power, lower, weight = array.copy(), array, np.zeros_like(y), np.ones_like(y)
+    for k in range(_HERMITE_TERMS):
+        power = powers[k] if k < len(powers) else left(field, power)
+        lower, weight = weight, (y * weight - h * lower) / (k + 1)
+        total += scaled(power, weight)
+    return total

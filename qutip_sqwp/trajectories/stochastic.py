@@ -1,0 +1,55 @@
+"""The paper's diffusive equation, with the weighted trace, through QuTiP's integrators.
+
+dR = G R dt + Σ (X R + R X† − m R) dW,  m = Tr_W[X R + R X†]
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._qutip_internals import StochasticStepper
+from ..forms.algebra import left, right
+from .batch import Batch
+from .diffusive import Diffusive, Quadratures
+from .grid import Grid, Step
+
+
+class IntegratedCurrent(Diffusive):
+    needs_matrices = True
+
+    def __init__(
+        self,
+        generators: Sequence[np.random.Generator],
+        quadratures: Quadratures,
+        grid: Grid,
+        store: bool,
+        method: str,
+    ) -> None:
+        super().__init__(len(generators), quadratures, grid, store)
+        self._generators = generators
+        self._stepper = StochasticStepper(method, math.prod(quadratures.shape))
+
+    def advance(self, batch: Batch, step: Step) -> Batch:
+        stage, operators, h = batch.stage, step.operators, step.duration
+        fields = self.quadratures.fields(operators)
+
+        def drift(R: np.ndarray) -> np.ndarray:
+            return h * stage.generate(operators, R)
+
+        def diffusion(R: np.ndarray) -> list[np.ndarray]:
+            kicks = (left(field, R) + right(R, field) for field in fields)
+            return [math.sqrt(h) * (kick - stage.trace(kick)[0].real * R) for kick in kicks]
+
+        steps = [
+            self._stepper.step(drift, diffusion, batch.array[:, member : member + 1], generator)
+            for member, generator in enumerate(self._generators)
+        ]
+        after = batch.like(np.concatenate([R for R, _ in steps], axis=1))
+        mean = np.array([batch.close(left(field, batch.array + after.array)) for field in fields])
+        self.log(step, h * mean + math.sqrt(h) * np.array([dW for _, dW in steps]).T, mean)
+        return self.normalised(after, step.end)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_generators": (), "_stepper": None}
