@@ -73,13 +73,15 @@ def random_problem(seed, most_db=15, longest=100):
     duration = 10 ** rng.uniform(-2, np.log10(longest))
     H, L, S, c_ops = qutip.rand_herm(levels, density=1, seed=rng), qutip.destroy(levels), None, []
     rho0 = qutip.rand_dm(levels, density=1, seed=rng)
-    kind = rng.integers(3)
+    kind = rng.integers(4)
     if kind == 0:  # a resonant oscillator, which can swallow the pulse whole: the hardest case
         H, rho0, duration = 0 * H, qutip.basis(levels, 0), min(rng.uniform(2, 12), longest)
     elif kind == 1:
         L = qutip.Qobj(rng.normal(size=(levels, levels)) + 1j * rng.normal(size=(levels, levels)))
         L, S = L / np.linalg.norm(L.full(), 2), qutip.rand_unitary(levels, seed=rng)
         c_ops = [0.3 * qutip.num(levels)]
+    elif kind == 2:  # a dispersive coupling, which interferes with the light for the whole pulse
+        H, L = H / 5, qutip.num(levels) / (levels - 1) * np.exp(1j * rng.uniform(0, np.pi))
     packet = random_packet(rng, duration)
     tlist = np.unique([packet.support[0], *np.linspace(0, 1.3 * duration, 27)])
     pulse = sqwp.Pulse(packet, random_state(rng, most_db))

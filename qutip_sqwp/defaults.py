@@ -37,6 +37,8 @@ OTHER_TARGETS = (0.3, 0.01)
 STEP_ERROR = 0.3
 # A source's dephasing is capped for coherences below the target to the power of a quarter of this.
 COHERENCE_REACH = 6.0
+# A time-dependent system gets this many steps, so a drive of a thousandth of the run is seen.
+LEAST_STEPS = 100
 # Each refinement costs more than all before it, so a form gets only a few.
 MOST_REFINEMENTS = 4
 # Outputs of the field are held to this many `tol`, relative to their peak: they weigh the high
@@ -73,6 +75,8 @@ STATE_COPIES = 32
 DENSE_DIMENSION = 64
 # Up to this many levels the system's own superoperators are small enough to be dense.
 SMALL_SYSTEM = 8
+# Up to this many levels the exact tail of a spectrum is faster than integrating until it decays.
+RESOLVENT_LEVELS = 32
 # Below this dimension the general kernel wins by making fewer calls.
 SOURCE_KERNEL_DIMENSION = 24
 # Up to this many photons the Fock hierarchy is faster than the cascade, and does not cancel.

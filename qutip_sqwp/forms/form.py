@@ -109,16 +109,21 @@ class Form(ABC):
         """The state on the larger space, if the system is in ``rho0`` at the time ``t0``."""
         matrix, t0 = self._stage.system.state("rho0", rho0), _checks.real("t0", t0)
         warn_of_lost_light([ladder.pulse for ladder in self._stage.ladders], t0, "t0")
-        ladders = [ladder.initial(t0) for ladder in self._stage.ladders]
-        return self.qobj(reduce(np.kron, ladders, matrix))
+        return self.lifted_state(matrix, t0)
+
+    def lifted_state(self, matrix: np.ndarray, t0: float) -> Qobj:
+        """As :meth:`initial_state`, for any system matrix and with no checks."""
+        return self.qobj(
+            reduce(np.kron, [each.initial(t0) for each in self._stage.ladders], matrix)
+        )
+
+    def lifted(self, op: Qobj) -> Qobj:
+        """``op ⊗ 1``, which acts on the system inside the larger space."""
+        return self._tensor(op, None)
 
     def observable(self, op: Qobj) -> Qobj:
         """``op ⊗ W``, whose plain expectation value on the larger space is that of ``op``."""
-        operator = self._stage.system.operator("op", op)(0)
-        weight = self._stage.weight
-        ladder = qutip.qeye(self._stage.ladder_size) if weight is None else Qobj(weight)
-        product = qutip.tensor(operator.to("csr"), ladder.to("csr"))
-        return Qobj(product.data, dims=[self._view.system.dims] * 2)
+        return self._tensor(op, self._stage.weight)
 
     def system_state(self, R: Qobj) -> Qobj:
         """The system's density matrix, tr_aux[R (1 ⊗ W)]."""
@@ -134,6 +139,12 @@ class Form(ABC):
 
     def _own_ladder(self, pulse: Pulse, dims: tuple[int, ...]) -> Ladder:
         return self.ladder(pulse, dims, defaults.TOL)
+
+    def _tensor(self, op: Qobj, matrix: np.ndarray | None) -> Qobj:
+        operator = self._stage.system.operator("op", op)(0)
+        ladder = qutip.qeye(self._stage.ladder_size) if matrix is None else Qobj(matrix)
+        product = qutip.data.kron(operator.to("csr").data, ladder.to("csr").data)
+        return Qobj(product, dims=[self._view.system.dims] * 2)
 
     def _matrix(self, R: Qobj) -> np.ndarray:
         if not isinstance(R, Qobj):

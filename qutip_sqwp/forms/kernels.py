@@ -65,7 +65,8 @@ class SourceKernel:
 
     There the stiff part of the equation is a dephasing at the rate |Q|² (x − x')². For a Gaussian
     state the coherences that it damps fastest are far below ``target`` anyway, so their rate is
-    capped, and the steps become several times longer.
+    capped, and the steps become several times longer. Only dephasing that the system cannot undo
+    is taken off, so nothing can grow.
     """
 
     def __init__(self, stage: Stage, target: float) -> None:
@@ -78,7 +79,8 @@ class SourceKernel:
         self._basis = self._turn ** np.arange(levels)[:, None] * basis
         self._sigmas = _hermitian_basis(stage.system.size)
         self._blocks = _system_blocks(stage.system, source.pulse.channel)
-        capped = self._state.kets is None and self._state.r > 0
+        self._spread = _interference(stage.system, source.pulse.channel)
+        capped = self._state.kets is None and self._state.r > 0 and self._spread < math.inf
         self._reach = -defaults.COHERENCE_REACH * math.log(target) if capped else None
         self._work = np.empty((5, len(self._sigmas), levels, levels))
 
@@ -132,13 +134,14 @@ class SourceKernel:
         change = mixing.dot(work.reshape(-1, levels**2)).reshape(M.shape)
         change += A @ M
         change += rows.dot(A.T).reshape(M.shape)
-        if self._reach is not None:
+        # The flux of the last light is a small population times a large rate, so it gets no cap.
+        if self._reach and remaining * self._state.fluctuation > defaults.DRAIN_PHOTONS:
             # exp(2s) = √(V_p/V_x), and coherences fall as exp(−√(V_x V_p) (x − x')²/4).
             stretch = (cosh + sinh) ** 2
             width = (1 + remaining * self._state.excess_variances[0]) * stretch
-            excess = np.maximum(self._distances - self._reach / width, 0)
-            excess *= rate * stretch / 4
-            change += excess * M
+            gap = self._distances * math.sqrt(rate * stretch / 4) - self._spread / math.sqrt(2)
+            cap = rate * stretch / 4 * self._reach / width
+            change += (np.square(np.maximum(gap, math.sqrt(cap))) - cap) * M
         return change.reshape(-1)
 
     def _mixing(self, t: float, g: complex, drive: complex) -> np.ndarray:
@@ -157,13 +160,13 @@ def hermitian_kernel(stage: Stage, target: float) -> Kernel:
 
 @lru_cache(maxsize=16)
 def _quadrature_basis(levels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The eigenvectors of x; a, a†, a†a, aa†, a² + a†², a² − a†² in that basis; and (x − x')²."""
+    """The eigenvectors of x; a, a†, a†a, aa†, a² + a†², a² − a†² in that basis; and |x − x'|."""
     roots = np.sqrt(np.arange(1, levels))
     x, basis = eigh_tridiagonal(np.zeros(levels), roots / math.sqrt(2))
     a = basis.T @ np.diag(roots, 1) @ basis
     pair = a @ a
     operators = np.array([a, a.T, a.T @ a, a @ a.T, pair + pair.T, pair - pair.T])
-    return basis, operators.reshape(6, -1), np.subtract.outer(x, x) ** 2
+    return basis, operators.reshape(6, -1), np.abs(np.subtract.outer(x, x))
 
 
 @cache
@@ -171,6 +174,19 @@ def _hermitian_basis(size: int) -> np.ndarray:
     """Orthonormal Hermitian matrices, flattened into rows."""
     units = np.eye(size**2).reshape(-1, size, size)
     return ((0.5 + 0.5j) * units + (0.5 - 0.5j) * units.swapaxes(1, 2)).reshape(size**2, -1)
+
+
+@lru_cache(maxsize=1)
+def _interference(system: System, channel: int) -> float:
+    """The most by which two states of the system can differ in the field that they add to C."""
+    column = [row[channel].full() for row in system.S]
+    if any((S != S[0, 0] * np.eye(len(S))).any() for S in column):
+        return math.inf
+    pairs = zip(column, system.L, strict=True)
+    field = np.sum([S[0, 0].conjugate() * L(0).full() for S, L in pairs], axis=0)
+    turned = np.exp(1j * np.linspace(0, np.pi, 16))[:, None, None] * field
+    quadratures = np.linalg.eigvalsh(turned + turned.conj().swapaxes(1, 2)) / 2
+    return 1.01 * float(np.ptp(quadratures, axis=1).max())
 
 
 @lru_cache(maxsize=1)

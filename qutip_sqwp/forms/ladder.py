@@ -96,10 +96,10 @@ class Resolution:
             n_max = max(cutoff(target), n_max + 1)
         return int(min(n_max, top)) + 1
 
-    def admit(self, ladder_size: float) -> None:
+    def admit(self, ladder_size: float, members: int = 1) -> None:
         """Refuse a ladder that would not fit in memory."""
         dimension = self.system_size * float(ladder_size)
-        memory = 16 * self.copies * defaults.STATE_COPIES * dimension**2
+        memory = 16 * max(self.copies, members) * defaults.STATE_COPIES * dimension**2
         if memory > self.max_memory:
             raise SizeLimitError(
                 f"This problem needs at least {memory / 2**30:.3g} GiB of memory, for "

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..light.packet import Packet
 from ..light.pulse import Pulse
 from .form import Form
 from .ladder import Ladder, Leg, Resolution
@@ -27,7 +28,8 @@ class Span(NamedTuple):
 class Schedule:
     """Plans the ladders from ``window[0]`` to ``window[1]``, and checks their size at once.
 
-    With ``whole``, every ladder stays attached throughout, as in the public forms.
+    With ``whole``, every ladder stays attached throughout, as in the public forms. The steps also
+    resolve ``packets``, which the caller weighs the output with.
     """
 
     def __init__(
@@ -38,10 +40,11 @@ class Schedule:
         resolution: Resolution,
         window: tuple[float, float],
         *,
-        breakpoints: Sequence[float] = (),
+        packets: Sequence[Packet] = (),
         whole: bool = False,
     ) -> None:
         self.system, self.form, self.resolution, self.window = system, form, resolution, window
+        self.packets, self.whole = tuple(packets), whole
         start, end = window
         legs = []
         for pulse in pulses if whole else sorted(pulses, key=lambda pulse: pulse.support[0]):
@@ -51,12 +54,11 @@ class Schedule:
             elif first <= end and last > start:
                 legs += form.legs(pulse, resolution, max(first, start))
         # Times this close are one time: the pulses of a train abut only up to rounding.
-        scale = max((abs(t) for pulse in pulses for t in pulse.support), default=0)
+        scale = max((abs(t) for each in (*pulses, *packets) for t in each.support), default=0)
         self.margin = 8 * math.ulp(scale)
-        self._plan = self._line_up(legs, breakpoints)
+        self._plan = self._line_up(legs)
         sizes = [math.prod(ladder.size for ladder in ladders) for *_, ladders in self._plan]
-        self.largest = max(sizes)
-        resolution.admit(self.largest)
+        resolution.admit(max(sizes))
         self.n_max = max((max(leg.ladder.dims) - 1 for leg in legs), default=0)
         self._layouts: dict[Hashable, Layout] = {}
 
@@ -74,11 +76,9 @@ class Schedule:
             self._layouts[key] = Layout(self.system, ladders)
         return Stage(self.system, ladders, self._layouts[key])
 
-    def _line_up(
-        self, legs: list[Leg], breakpoints: Sequence[float]
-    ) -> list[tuple[float, float, float, tuple[Ladder, ...]]]:
+    def _line_up(self, legs: list[Leg]) -> list[tuple[float, float, float, tuple[Ladder, ...]]]:
         start = self.window[0]
-        times = {start, *breakpoints}
+        times = {start, *(t for packet in self.packets for t in packet.breakpoints)}
         for leg in legs:
             times |= {leg.start, leg.end}
             times |= {t for packet in leg.ladder.pulse.packets for t in packet.breakpoints}

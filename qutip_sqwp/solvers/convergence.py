@@ -17,7 +17,9 @@ from ..forms import FORMS, Cascade, FockHierarchy, Form, SqueezedHierarchy
 from ..forms.algebra import trace_distance
 from ..forms.ladder import Resolution
 from ..forms.schedule import Schedule
+from ..forms.system import System
 from ..light.joint import JointState
+from ..light.packet import Packet
 from ..light.pulse import State, any_coincide
 from ..light.state import FieldState
 from .evolution import Plan
@@ -81,11 +83,12 @@ class Search(Generic[T]):
 
     problem: Problem
     run: Callable[[Plan], Outcome[T]]
-    window: tuple[float, float]
     # See Resolution and Schedule.
     varying: bool = True
     whole: bool = False
-    breakpoints: Sequence[float] = ()
+    packets: Sequence[Packet] = ()
+    # Gives the system for a run's targets, if that is not the problem's own.
+    system_for: Callable[[tuple[float, ...]], System] | None = None
     # Memory beyond that of one state, as a factor.
     copies: float = 1
     # Whether the result must stay a physical state at every step, as a trajectory's must.
@@ -105,21 +108,22 @@ class Search(Generic[T]):
 
     def plan(self, form: type[Form], targets: tuple[float, ...], fixed: bool = False) -> Plan:
         problem = self.problem
+        system = problem.system if self.system_for is None else self.system_for(targets)
         resolution = Resolution(
             targets,
             problem.fixed if fixed else {},
             self.varying and not self.whole,
-            problem.system.size,
+            system.size,
             problem.options["max_memory"],
             self.copies,
         )
         schedule = Schedule(
-            problem.system,
+            system,
             problem.pulses,
             form,
             resolution,
-            self.window,
-            breakpoints=self.breakpoints,
+            problem.window,
+            packets=self.packets,
             whole=self.whole,
         )
         return Plan(schedule, problem.max_step)
@@ -167,7 +171,7 @@ class Search(Generic[T]):
             hopeless = gap > 0.1 and not form.converges_steadily
             if error <= tol or hopeless or targets[-1] < 1e-15:
                 break
-            factor = min(max((tol / error) ** 2 / 10, 1e-4), 1e-2)
+            factor = min(max((tol / error) ** 2 / 10, 1e-4), 0.04)
             coarse, targets = fine, (*targets, targets[-1] * factor)
             try:
                 plan = self.plan(form, targets)

@@ -39,6 +39,7 @@ class Piece(NamedTuple):
     end: float
     last: float
     at: StatesAt
+    polynomial: bool
 
 
 class Evolution:
@@ -48,8 +49,8 @@ class Evolution:
     every piece is short enough for a low-order polynomial to follow it.
     """
 
-    def __init__(self, plan: Plan, rho0: np.ndarray, *, polynomial: bool = False) -> None:
-        self._plan, self._polynomial = plan, polynomial
+    def __init__(self, plan: Plan, rho0: np.ndarray) -> None:
+        self._plan, self.polynomial = plan, False
         self._spans = plan.schedule.spans()
         self._span = next(self._spans)
         self._step: float | None = plan.integrator.get("first_step") or None
@@ -89,7 +90,7 @@ class Evolution:
             stop = float(max(min(until, span.end), self.t) if arrived else span.end)
             for start, end, at in self._steps(stop):
                 last = end if end < stop else until if arrived else span.last
-                yield Piece(span.stage, start, end, last, at)
+                yield Piece(span.stage, start, end, last, at, isinstance(at, _Interpolant))
             if stop > self.t:
                 self.t, self.states = stop, at(stop)
             if arrived:
@@ -104,7 +105,7 @@ class Evolution:
             yield self.t, self.t, lambda t: self.states
         elif set(self._plan.integrator) - set(STEPPER):
             yield self.t, stop, self._by_qutip(stop)
-        elif self.stage.is_constant and small and not (self._polynomial or self.coupling):
+        elif self.stage.is_constant and small and not (self.polynomial or self.coupling):
             self._free = self._free or _FreePropagator(self.stage)
             yield self.t, stop, self._free.starting(self.t, self.states)
         else:
@@ -118,7 +119,7 @@ class Evolution:
         )
         longest = min(self._plan.max_step, 2 * self._time_scale())
         # SciPy bounds the mean square of the error; the trace distance goes with its sum.
-        tolerance = target * defaults.STEP_ERROR / stage.dimension
+        tolerance = target * defaults.STEP_ERROR / math.sqrt(self.states.size)
         with np.errstate(all="ignore"):
             stepper = DOP853(
                 self._derivative(kernel, stop),
@@ -132,6 +133,7 @@ class Evolution:
             )
         try:
             while stepper.status == "running":
+                stepper.max_step = min(longest, self._drain_time(stop + stepper.t))
                 with np.errstate(all="ignore"):
                     stepper.step()
                 if stepper.status == "failed":
@@ -177,8 +179,26 @@ class Evolution:
 
     def _time_scale(self) -> float:
         packets = [packet for ladder in self.stage.ladders for packet in ladder.pulse.packets]
+        packets += self._plan.schedule.packets
         on = [p for p in packets if p.support[0] < self._span.end and p.support[1] > self.t]
         return min((packet.time_scale for packet in on), default=math.inf)
+
+    def _drain_time(self, t: float) -> float:
+        """The longest step at a packet's sharp end, if a source is drained to ε.
+
+        The flux there is a vanishing population times a diverging rate. The error control would
+        leave noise in that population; steps this short damp it.
+        """
+        rate = 0.0
+        for ladder in self.stage.ladders:
+            if not ladder.epsilon or ladder.size == 1:
+                continue
+            for packet, levels in zip(ladder.pulse.packets, ladder.dims, strict=True):
+                amplitude, remaining = packet.sample(t + self._plan.schedule.margin)
+                loss = abs(amplitude) ** 2 / (remaining + ladder.epsilon)
+                if loss * packet.time_scale > 20:
+                    rate += loss * max(levels / 3, 3)
+        return 1 / rate if rate else math.inf
 
     def _first_step(self) -> float:
         """From the problem's own rates; SciPy's guess assumes times of order one."""
@@ -187,9 +207,9 @@ class Evolution:
         return float(1 / rate) if 0 < rate < math.inf else math.inf
 
     def _failure(self, t: float, y: np.ndarray) -> Exception:
-        if np.abs(y).max() > 1e100:
+        if np.abs(y).max() > 1e100 and self.stage.weight is not None:
             return UnphysicalStateError(
-                f"The {self._plan.schedule.form.name} hierarchy diverged at t = {t:g}. "
+                f"The {self._plan.schedule.form.name} form diverged at t = {t:g}. "
                 'Use form="cascade".'
             )
         return ValueError(

@@ -93,7 +93,7 @@ def mesolve(
         options=options, known={**known, **integrator_keys(options)},
     )  # fmt: skip
     run = partial(evolve, problem, Observables(e_ops, problem))
-    best = Search(problem, run, problem.window, whole=problem.options["store_hierarchy"]).converge()
+    best = Search(problem, run, whole=problem.options["store_hierarchy"]).converge()
     result = best.outcome.value
     assert result is not None
     result.truncation = best.truncation

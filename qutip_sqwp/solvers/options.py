@@ -69,3 +69,11 @@ def integrator_keys(options: Any) -> dict[str, None]:
 def progress_bar(options: Mapping[str, Any], count: int, shown: bool = True) -> Any:
     name = options["progress_bar"] if shown and count else ""
     return progress_bars[name](count, **options["progress_kwargs"])
+
+
+def map_settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The ``map_kw`` of QuTiP's maps."""
+    settings = {"num_cpus": options["num_cpus"]} if options["num_cpus"] else {}
+    if options["map"] == "mpi":
+        settings["mpi_options"] = dict(options["mpi_options"])
+    return settings

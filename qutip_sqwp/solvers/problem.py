@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import qutip
 
-from .. import _checks
+from .. import _checks, defaults
 from ..forms import FORMS
 from ..forms.form import fixed_levels, warn_of_lost_light
 from ..forms.system import System
@@ -26,19 +27,23 @@ class Problem:
         *,
         L: Any,
         pulse: Any,
-        S: Any,
-        form: str,
-        n_max: Any,
-        tol: float,
-        args: dict[str, Any] | None,
-        options: Any,
         known: Mapping[str, Any],
+        S: Any = None,
+        form: str = "auto",
+        n_max: Any = None,
+        tol: float = defaults.TOL,
+        args: dict[str, Any] | None = None,
+        options: Any = None,
+        steady: bool = False,
         start_name: str = "tlist[0]",
     ) -> None:
+        """``known`` holds the default options. With ``steady``, ``rho0`` may be None."""
         self.times = _checks.times("tlist", tlist)
-        self.start = float(self.times[0])
+        self.start, self.end = float(self.times[0]), float(self.times[-1])
         self.system = System(H, L, S, c_ops, args, self.times)
-        self.rho0 = self.system.state("rho0", rho0)
+        self.rho0 = self.system.state(
+            "rho0", self._steady_state() if steady and rho0 is None else rho0
+        )
         self.pulses = checked_pulses(pulse, len(self.system.L))
         self.form: str = _checks.choice("form", form, ("auto", *FORMS))
         self.fixed = {} if n_max is None else fixed_levels(n_max, self.pulses)
@@ -55,7 +60,7 @@ class Problem:
 
     @property
     def window(self) -> tuple[float, float]:
-        return self.start, float(self.times[-1])
+        return self.start, self.end
 
     @cached_property
     def rate(self) -> float:
@@ -70,9 +75,17 @@ class Problem:
     @property
     def max_step(self) -> float:
         """The user's limit; or one that stops a resting system from leaping over a late drive."""
-        if self.options["max_step"] or self.system.is_constant or len(self.times) < 2:
-            return float(self.options["max_step"] or np.inf)
-        return float(max(np.diff(self.times).max(), (self.times[-1] - self.start) / 100)) or np.inf
+        own = 0 if self.system.is_constant else (self.end - self.start) / defaults.LEAST_STEPS
+        return float(self.options["max_step"] or own or np.inf)
+
+    def _steady_state(self) -> qutip.Qobj:
+        if not self.system.is_constant:
+            raise ValueError(_checks.must("rho0", "be given if `H` depends on time", "it is None"))
+        try:
+            return qutip.steadystate(self.system.liouvillian()(0))
+        except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
+            found = "it is None and the system has no unique steady state"
+            raise ValueError(_checks.must("rho0", "be given", found)) from error
 
     def channel(self, name: str, value: Any) -> int:
         return _checks.channel(name, value, len(self.system.L))

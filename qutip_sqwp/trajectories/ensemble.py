@@ -17,7 +17,7 @@ from .. import _checks, defaults
 from ..solvers.convergence import Converged, Search
 from ..solvers.mesolve import evolve
 from ..solvers.observables import Observables, picklable
-from ..solvers.options import COMMON, MAP, STORAGE, progress_bar
+from ..solvers.options import COMMON, MAP, STORAGE, map_settings, progress_bar
 from ..solvers.problem import Problem
 from ..solvers.result import Result, stores_states
 from .results import Ensemble, trajectory
@@ -101,7 +101,7 @@ class Sampler:
         self._result.add_end_condition(len(self._seeds), self._target_tol)
         self._template = Result(e_ops, problem.options, solver)
         run = partial(evolve, problem, self.observables, silent=True)
-        best = Search(problem, run, problem.window, varying=False, positive=True).converge()
+        best = Search(problem, run, varying=False, positive=True).converge()
         self._result.truncation = self._template.truncation = best.truncation
         return best
 
@@ -109,8 +109,6 @@ class Sampler:
         options, result = self.problem.options, self._result
         self._bar, self._done = progress_bar(options, len(self._seeds)), False
         self._times = self.problem.times.tolist()
-        settings = {"num_cpus": options["num_cpus"]} if options["num_cpus"] else {}
-        extra = {"mpi_options": dict(options["mpi_options"])} if options["map"] == "mpi" else {}
         deadline = time.time() + self._timeout
         try:
             _MAPS[options["map"]](
@@ -118,7 +116,7 @@ class Sampler:
                 self._tasks(job),
                 (deadline,),
                 reduce_func=self._arrive,
-                map_kw={**settings, **extra},
+                map_kw=map_settings(options),
             )
             reason = "timeout"
         except KeyboardInterrupt:

@@ -150,9 +150,7 @@ def _filter(
         rhos = np.array([track.states[k] for k in probes] if stored else track.states)
         return Outcome(track, rhos, [(track.detector.log_likelihood, 1.0)])
 
-    best = Search(
-        problem, run, problem.window, varying=False, positive=True, same_form=True
-    ).converge()
+    best = Search(problem, run, varying=False, positive=True, same_form=True).converge()
     track, template = best.outcome.value, Result(observables.given, options, solver)
     warn_if_unphysical(track.detector.defect[0], best.truncation.form)
     result = trajectory(track, 0, problem.times.tolist(), problem.system, template, states=True)

@@ -1,0 +1,1 @@
+"""Two-time functions, spectra and the modes of the outgoing light."""
