@@ -1,13 +1,15 @@
 """Quantum systems driven by pulses of squeezed, or any other, light: an extension of QuTiP."""
 
-from . import output, packets, states
+from . import diagnostics, markov, output, packets, plot, states
 from .analysis.correlation import correlation_2op_2t, correlation_3op_2t
 from .analysis.field import field_correlation
 from .analysis.mode_state import output_state, output_variance
 from .analysis.modes import OutputModes, output_modes
+from .analysis.rows import Estimate
 from .analysis.spectrum import spectrum
 from .errors import LostLightWarning, SizeLimitError, TruncationWarning, UnphysicalStateError
 from .forms import Cascade, FockHierarchy, Form, SqueezedHierarchy
+from .light.packet import Packet
 from .light.pulse import Pulse
 from .solvers.convergence import Truncation
 from .solvers.mesolve import mesolve
@@ -17,3 +19,38 @@ from .trajectories.mcsolve import mcsolve
 from .trajectories.smesolve import smesolve
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Cascade",
+    "Estimate",
+    "FockHierarchy",
+    "Form",
+    "LostLightWarning",
+    "OutputModes",
+    "Packet",
+    "Pulse",
+    "Result",
+    "SizeLimitError",
+    "SqueezedHierarchy",
+    "Truncation",
+    "TruncationWarning",
+    "UnphysicalStateError",
+    "correlation_2op_2t",
+    "correlation_3op_2t",
+    "diagnostics",
+    "field_correlation",
+    "filter_counts",
+    "filter_homodyne",
+    "markov",
+    "mcsolve",
+    "mesolve",
+    "output",
+    "output_modes",
+    "output_state",
+    "output_variance",
+    "packets",
+    "plot",
+    "smesolve",
+    "spectrum",
+    "states",
+]

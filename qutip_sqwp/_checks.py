@@ -68,6 +68,11 @@ def channel(name: str, value: Any, count: int) -> int:
     return index
 
 
+def listed(value: Any) -> list[Any]:
+    """None, one thing or a list of them, as a new list."""
+    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
 def array(name: str, value: Any, dtype: type = float) -> np.ndarray:
     """A finite copy of ``value``."""
     try:

@@ -23,6 +23,10 @@ class UnknownOptionError(ValueError, KeyError):
     __str__ = ValueError.__str__
 
 
+class EmptyLadderError(ValueError):
+    """None of a field state lies below the cutoff."""
+
+
 class UnphysicalStateError(RuntimeError):
     """A truncated hierarchy diverged, or gave a negative rate or state."""
 

@@ -82,7 +82,7 @@ def output_state(
     mode
         A packet, such as one from :func:`output_modes`.
     dim
-        The number of levels. If more than ``tol`` of the state lies above them, a
+        The number of levels. If more than 30 ``tol`` of the state lies above them, a
         ``TruncationWarning`` says so. The cost grows as its cube.
     channel
         The output channel.
@@ -110,14 +110,14 @@ def output_state(
             state = np.einsum("imin->mn", whole.reshape(size, levels, size, levels))
             crowding = max(crowding, state.diagonal()[-2:].real.sum())
         block = state[:dim, :dim]
-        return Outcome((block, max(1 - block.trace().real, crowding)), block[None])
+        return Outcome((block, max(1 - block.trace().real, crowding)), arrays=[(block, 1.0)])
 
     catching = partial(_with_catcher, problem, mode, channel, dim)
     best = Search(problem, run, packets=(mode,), system_for=catching).converge()
     block, beyond = best.outcome.value
-    if beyond > max(problem.tol, 2 * best.error) or block.trace().real < 0.5:
+    if beyond > defaults.FIELD_SLACK * problem.tol:
         warn(
-            f"`dim` = {dim} is too small: {beyond:.2g} of the mode's state lies above it. Raise it.",
+            f"`dim` = {dim} is too small: {beyond:.2g} of the state lies above it. Raise it.",
             TruncationWarning,
         )
     if block.trace().real < 1e-6:
@@ -166,13 +166,13 @@ def _moments(
 def _with_catcher(
     problem: Problem, mode: Packet, channel: int, dim: int, targets: tuple[float, ...]
 ) -> System:
-    """The system, followed by a mode that absorbs v: L_v = −v/√(u + ε) · a, with u = ∫|v|² so far."""
-    levels = math.ceil(dim * 1.1 ** (len(targets) - 1)) + 2 * len(targets)
+    """The system, followed by a mode that absorbs v: L_v = −v/√(u + ε) · a, u = ∫ᵗ|v|²."""
+    levels = dim + (2 + dim // 20) * (len(targets) - 1)
     start = max(mode.support[0], problem.start)
     photons = sum(pulse.state.photons for pulse in problem.pulses)
     # u is a difference, of weights and of times, so ε must stay above their rounding errors.
     rounding = 1e4 * max(math.ulp(start) * abs(mode(start)) ** 2, 1e-16)
-    epsilon, first = max(targets[-1] / (3 + 3 * photons), rounding), mode.remaining(start)
+    epsilon, first = max(targets[-1] / (1 + photons), rounding), mode.remaining(start)
 
     def coupling(t: float) -> complex:
         amplitude, remaining = mode.sample(t)

@@ -148,7 +148,7 @@ class _Projection:
         """Split the panels on which the highest polynomials still matter."""
         weights = np.linalg.norm(matrix, axis=1).reshape(-1, ORDER)
         # An error in a mode enters its occupation squared.
-        allowed = math.sqrt(self._problem.tol) / 5 * max(np.linalg.norm(matrix), 1e-6)
+        allowed = math.sqrt(self._problem.tol) / 5 * max(float(np.linalg.norm(matrix)), 1e-6)
         excess = np.maximum(weights[:, -1], weights[:, -2] / 5) / allowed
         parts = np.where(excess > 1, np.ceil(1.2 * excess ** (1 / (ORDER - 1))).clip(2, 4), 1)
         if parts.sum() > _MOST_PANELS:

@@ -23,8 +23,6 @@ Action = Callable[[Stage, float, np.ndarray], np.ndarray]
 
 # A polynomial with this many terms follows any observable through one step.
 SERIES_TERMS = 14
-# Each compression drops this fraction of the run's target.
-_COMPRESSION = 0.1
 
 
 class Rows:
@@ -68,7 +66,7 @@ class Rows:
         mix[-1, -1] = 1
         orthonormal, triangle = np.linalg.qr(basis.swapaxes(1, 2).reshape(size**2, -1))
         left, values, right = np.linalg.svd(triangle @ mix, full_matrices=False)
-        rank = max(int((values > _COMPRESSION * self._plan.schedule.resolution.target).sum()), 1)
+        rank = max(int((values > self._plan.schedule.resolution.target).sum()), 1)
         self._plan.schedule.resolution.admit(size // self._problem.system.size, rank)
         basis = orthonormal @ (left[:, :rank] * values[:rank])
         self.evolution.states = np.ascontiguousarray(basis.reshape(size, size, -1).swapaxes(1, 2))
@@ -90,7 +88,7 @@ def two_time(
     wanted, owner, values, done = wanted[order], owner[order], np.zeros(len(wanted), complex), 0
     rows = Rows(problem, plan, times, np.array([each.max() for each in later]), prepare)
     for piece, limit in rows.pieces():
-        stop = min(wanted.searchsorted(piece.last, "right"), wanted.searchsorted(limit))
+        stop = int(min(wanted.searchsorted(piece.last, "right"), wanted.searchsorted(limit)))
         if stop > done:
             members = values_at(piece, wanted[done:stop], close)
             weights = rows.weights[:, rows.active.searchsorted(owner[done:stop])]
@@ -104,7 +102,7 @@ def one_time(problem: Problem, plan: Plan, times: np.ndarray, close: Action) -> 
     wanted, places = np.unique(times, return_inverse=True)
     values, done = np.zeros(len(wanted), complex), 0
     for piece in Evolution(plan, problem.rho0).pieces(wanted[-1]):
-        stop = wanted.searchsorted(piece.last, "right")
+        stop = int(wanted.searchsorted(piece.last, "right"))
         if stop > done:
             values[done:stop], done = values_at(piece, wanted[done:stop], close)[:, 0], stop
     return values[places].reshape(times.shape)

@@ -100,7 +100,7 @@ class _Spectrum:
         if system.is_constant and self._A.isconstant and system.size <= defaults.RESOLVENT_LEVELS:
             members = rows.evolution.stage.system_states(rows.evolution.states)
             matrices = np.tensordot(rows.weights.T, members, 1)
-            if (lasting := self._resolvent.persistent(matrices)) > 10 * negligible:
+            if (lasting := self._resolvent.persistent(matrices)) > 30 * negligible:
                 raise _never_decays(lasting)
             tails = self._resolvent.transform(matrices, self._frequencies)
             integrals += tails * np.exp(-1j * self._frequencies * problem.end)

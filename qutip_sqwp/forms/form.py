@@ -84,14 +84,19 @@ class Form(ABC):
         resolution.admit(math.prod(dims))
         return [Leg(start, pulse.support[1], cls.ladder(pulse, dims, resolution.target))]
 
-    @classmethod
-    def require_applicable(cls, pulses: Sequence[Pulse]) -> None:  # noqa: B027
+    @classmethod  # noqa: B027
+    def require_applicable(cls, pulses: Sequence[Pulse]) -> None:
         """Raise if the form cannot serve these pulses."""
 
     @cached_property
     def liouvillian(self) -> QobjEvo:
         """The sparse superoperator, for ``qutip.mesolve`` with :attr:`options`."""
         return self._view.liouvillian()
+
+    @property
+    def system_size(self) -> int:
+        """The dimension of the system alone."""
+        return self._stage.system.size
 
     @property
     def options(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from qutip import Qobj
 
 from .. import _checks
+from ..errors import EmptyLadderError
 from ..light import oscillator
 from ..light.joint import JointState, TwoModeSqueezed
 from ..light.pulse import Pulse, State
@@ -67,7 +68,7 @@ def normalised(state: np.ndarray) -> np.ndarray:
     trace = state.trace().real
     if trace < 1e-12:
         found = "none of the state of `pulse` lies below it"
-        raise ValueError(_checks.must("n_max", "be high enough to hold the light", found))
+        raise EmptyLadderError(_checks.must("n_max", "be high enough to hold the light", found))
     return state / trace
 
 

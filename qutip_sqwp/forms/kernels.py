@@ -180,7 +180,7 @@ def _hermitian_basis(size: int) -> np.ndarray:
 def _interference(system: System, channel: int) -> float:
     """The most by which two states of the system can differ in the field that they add to C."""
     column = [row[channel].full() for row in system.S]
-    if any((S != S[0, 0] * np.eye(len(S))).any() for S in column):
+    if any((S[0, 0] * np.eye(len(S)) != S).any() for S in column):
         return math.inf
     pairs = zip(column, system.L, strict=True)
     field = np.sum([S[0, 0].conjugate() * L(0).full() for S, L in pairs], axis=0)

@@ -52,7 +52,7 @@ class Ladder(ABC):
 
     def inherit(self, previous: "Ladder") -> np.ndarray:
         """The matrix that takes the levels of the previous leg to these."""
-        change = np.ones((1, 1))
+        change: np.ndarray = np.ones((1, 1))
         for new, old in zip(self.dims, previous.dims, strict=True):
             change = np.kron(change, np.eye(new, old))
         return change

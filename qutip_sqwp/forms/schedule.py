@@ -54,7 +54,8 @@ class Schedule:
             elif first <= end and last > start:
                 legs += form.legs(pulse, resolution, max(first, start))
         # Times this close are one time: the pulses of a train abut only up to rounding.
-        scale = max((abs(t) for each in (*pulses, *packets) for t in each.support), default=0)
+        supports = [pulse.support for pulse in pulses] + [packet.support for packet in packets]
+        scale = max((abs(t) for support in supports for t in support), default=0)
         self.margin = 8 * math.ulp(scale)
         self._plan = self._line_up(legs)
         sizes = [math.prod(ladder.size for ladder in ladders) for *_, ladders in self._plan]

@@ -74,9 +74,7 @@ class System:
         self.dims: list[int] = []
         hamiltonian = self.operator("H", H, allow_super=True)
         self.size = int(np.prod(self.dims))
-        if c_ops is not None and not isinstance(c_ops, list | tuple):
-            c_ops = [c_ops]
-        extra = [self.operator(f"c_ops[{k}]", c, True) for k, c in enumerate(c_ops or [])]
+        extra = [self.operator(f"c_ops[{k}]", c, True) for k, c in enumerate(_checks.listed(c_ops))]
         supers = [operator for operator in (hamiltonian, *extra) if operator.issuper]
         self.superoperator: QobjEvo | None = sum(supers[1:], supers[0]) if supers else None
         self.H = self._zero() if hamiltonian.issuper else hamiltonian

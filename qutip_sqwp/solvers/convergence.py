@@ -20,7 +20,7 @@ from ..forms.schedule import Schedule
 from ..forms.system import System
 from ..light.joint import JointState
 from ..light.packet import Packet
-from ..light.pulse import State, any_coincide
+from ..light.pulse import Pulse, State, any_coincide
 from ..light.state import FieldState
 from .evolution import Plan
 from .problem import Problem
@@ -106,12 +106,17 @@ class Search(Generic[T]):
             warn(self._advice(best.truncation), TruncationWarning)
         return best
 
-    def plan(self, form: type[Form], targets: tuple[float, ...], fixed: bool = False) -> Plan:
+    def plan(
+        self,
+        form: type[Form],
+        targets: tuple[float, ...],
+        fixed: dict[Pulse, tuple[int, ...]] | None = None,
+    ) -> Plan:
         problem = self.problem
         system = problem.system if self.system_for is None else self.system_for(targets)
         resolution = Resolution(
             targets,
-            problem.fixed if fixed else {},
+            fixed or {},
             self.varying and not self.whole,
             system.size,
             problem.options["max_memory"],
@@ -163,6 +168,8 @@ class Search(Generic[T]):
             # At worst the error falls as an amplitude does, with the root of the target.
             gain = math.sqrt(targets[-1] / targets[-2])
             error = gap * gain / (1 - gain) if form.converges_steadily else gap
+            # Runs can agree by sharing their steps, so no error below the target is claimed.
+            error = max(error, targets[-1])
             if best is not None and not error < best.error:
                 return (
                     best if form.converges_steadily else replace(best, error=max(best.error, gap))
@@ -185,7 +192,7 @@ class Search(Generic[T]):
         problem = self.problem
         forms = self._candidates(problem.form)
         if problem.fixed:
-            plan = self.plan(forms[0], _first_targets(forms[0], problem.tol / 3), fixed=True)
+            plan = self.plan(forms[0], _first_targets(forms[0], problem.tol / 3), problem.fixed)
             judge, judges = self, forms[:1]
             if not self.same_form:
                 judge = replace(self, varying=True, whole=False, positive=False)

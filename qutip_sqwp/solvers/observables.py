@@ -18,9 +18,7 @@ class Observables:
     """``given`` maps each key of ``e_data`` to the user's object."""
 
     def __init__(self, e_ops: Any, problem: Problem) -> None:
-        if e_ops is not None and not isinstance(e_ops, dict | list | tuple):
-            e_ops = [e_ops]
-        self.given = dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(e_ops or []))
+        self.given = keyed(e_ops)
         self.fields: dict[Any, FieldObservable] = {}
         self._system = problem.system
         self._matrices: dict[Any, tuple[np.ndarray, bool]] = {}
@@ -57,6 +55,11 @@ class Observables:
     def least_scales(self, rate: float) -> list[float]:
         """For each field observable, the size below which its error is judged absolutely."""
         return [rate if op.kind == "flux" else math.sqrt(rate) for op in self.fields.values()]
+
+
+def keyed(e_ops: Any) -> dict[Any, Any]:
+    """One operator, a list or a dict, as a new dict."""
+    return dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(_checks.listed(e_ops)))
 
 
 def picklable(e_ops: dict[Any, Any]) -> dict[Any, Any]:

@@ -123,7 +123,7 @@ class Kets(Batch):
                 array = np.einsum("ibk,ml->imbkl", array, factor(coming.initial(t), 1e-9))
                 array = array.reshape(before * coming.size, members, -1)
             if array.shape[2] > len(array):
-                array = np.linalg.qr(array.transpose(1, 2, 0), mode="r").transpose(2, 0, 1)
+                array = np.linalg.qr(array.transpose(1, 2, 0))[1].transpose(2, 0, 1)
         batch = Kets(stage, np.ascontiguousarray(array), self.efficiency)
         return batch.divided(batch.trace())
 

@@ -170,7 +170,7 @@ def _conditioned(
     charge: np.ndarray,
     known: list[list[np.ndarray]] | None = None,
 ) -> Batch:
-    """The measurement and the second half of the step. ``known`` may hold X·states and X²·states."""
+    """The measurement and the rest of the step. ``known`` may hold X·states and X²·states."""
     # Alternating the order cancels the first-order error of fields that do not commute.
     order = list(range(len(fields)))[:: -1 if step.number % 2 else 1]
     for j in order:

@@ -56,9 +56,9 @@ class Step:
 
 
 class Report(NamedTuple):
-    """The time ``tlist[index]`` is reached."""
+    """The time ``tlist[place]`` is reached."""
 
-    index: int
+    place: int
     t: float
 
 
@@ -199,7 +199,7 @@ def _light_angle(stage: Stage, start: float, end: float) -> float:
 def _system_rate(system: System, t: float) -> float:
     """The decay rate, plus the frequency at which H turns the jump operators."""
     H, jumps = system.H(t).full(), [jump(t).full() for jump in (*system.L, *system.c_ops)]
-    sizes = [np.linalg.norm(jump, 2) for jump in jumps]
+    sizes = [float(np.linalg.norm(jump, 2)) for jump in jumps]
     scatterers = [element.full() for row in system.S for element in row]
     turned = [(op, size) for op, size in zip(jumps, sizes, strict=True) if size]
     turned += [(op, 1.0) for op in scatterers]

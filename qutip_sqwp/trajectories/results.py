@@ -26,7 +26,8 @@ def trajectory(
     result.times = times
     result.e_data = {key: column[:, member].copy() for key, column in track.columns.items()}
     result.log_likelihood = float(track.detector.log_likelihood[member])
-    vars(result).update(track.detector.record(member))
+    for name, value in track.detector.record(member).items():
+        setattr(result, name, value)
     if states:
         if stores_states(result.options, result.e_ops):
             result.states = [hermitian_qobj(rhos[member], system.dims) for rhos in track.states]
@@ -35,7 +36,7 @@ def trajectory(
 
 
 class Ensemble(qutip.MultiTrajResult):
-    """Sums each batch's states as arrays, since a ``Qobj`` for each would cost more than the run."""
+    """Sums each batch's states as arrays, since a ``Qobj`` each would cost more than the run."""
 
     truncation: Truncation
 

@@ -79,8 +79,8 @@ def smesolve(
     -6 dB
     """
     problem = Problem(
-        H, rho0, _checks.times("tlist", tlist, strict=True), c_ops, L=L, pulse=pulse, S=S, form=form,
-        n_max=n_max, tol=tol, args=args, options=options,
+        H, rho0, _checks.times("tlist", tlist, strict=True), c_ops, L=L, pulse=pulse, S=S,
+        form=form, n_max=n_max, tol=tol, args=args, options=options,
         known={**OPTIONS, "store_measurement": False, "method": None},
     )  # fmt: skip
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)

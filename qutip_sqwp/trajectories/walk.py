@@ -105,7 +105,7 @@ class Walk:
                         return None
                 elif isinstance(event, Report):
                     self._report(track, batch, event)
-                    if bar is not None and event.index:
+                    if bar is not None and event.place:
                         bar.update()
                 else:
                     batch = batch.moved(event, t)
@@ -119,7 +119,7 @@ class Walk:
 
     def _report(self, track: Track, batch: Batch, report: Report) -> None:
         rhos, stage, detector = batch.system_states(), batch.stage, track.detector
-        values = self.observables.of_system(float(self.problem.times[report.index]), rhos)
+        values = self.observables.of_system(float(self.problem.times[report.place]), rhos)
         suspect = stage.weight is not None or detector.needs_matrices
         outputs = stage.operators(report.t).outputs if self.observables.fields or suspect else []
         for key, observable in self.observables.fields.items():
@@ -130,7 +130,7 @@ class Walk:
             detector.defect = np.maximum(detector.defect, -lowest)
         for key, column in track.values.items():
             column.append(values[key])
-        if report.index in self.kept:
+        if report.place in self.kept:
             track.states.append(rhos.copy())
         track.final = rhos
 

@@ -1,0 +1,226 @@
+"""Can this cutoff be trusted? Estimates, sweeps, and the paper's two tests of a truncation."""
+
+import html
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+from numpy.typing import ArrayLike
+from qutip import Qobj
+from scipy.special import betainc
+
+from . import _checks, defaults, states
+from .errors import EmptyLadderError, SizeLimitError, UnphysicalStateError
+from .forms import FORMS, Form, SqueezedHierarchy
+from .forms.form import fixed_levels
+from .light.packet import Packet
+from .light.pulse import Pulse, any_coincide
+from .solvers.convergence import Search, Truncation
+from .solvers.mesolve import evolve, mesolve
+from .solvers.observables import Observables, keyed
+from .solvers.options import COMMON, STORAGE
+from .solvers.problem import Problem
+
+__all__ = [
+    "Sweep",
+    "SweepRow",
+    "choi_eigenvalues",
+    "convergence",
+    "discarded_population",
+    "required_cutoff",
+    "vacuum_test",
+]
+
+
+def discarded_population(form: str, r: float, n_max: ArrayLike) -> Any:
+    """The part of squeezed vacuum that a ladder cut at ``n_max``, a number or an array, leaves out.
+
+    In the Fock form it is the population above ``n_max``. In the squeezed form and the cascade it
+    is tanh(r/2)^(2 n_max + 2). Only in the cascade does a small value promise a small error.
+
+    >>> print(f"{sqwp.diagnostics.discarded_population('fock', np.log(2), 2):.4f}")
+    0.0560
+    """
+    _checks.choice("form", form, FORMS)
+    r, cutoffs = abs(_checks.real("r", r)), _checks.array("n_max", n_max)
+    for each in cutoffs.flat:
+        _checks.integer("n_max", each)
+    if form == "fock":  # pairs of photons have a negative binomial distribution
+        return betainc(cutoffs // 2 + 1, 0.5, math.tanh(r) ** 2)[()]
+    return (math.tanh(r / 2) ** (2 * cutoffs + 2))[()]
+
+
+def required_cutoff(form: str, r: float, population: float) -> int:
+    """The smallest ``n_max`` whose :func:`discarded_population` is at most ``population``."""
+    limit = _checks.positive("population", population) * (1 + 1e-12)
+    states.squeezed(r)
+    low, high = -1, 1
+    while discarded_population(form, r, high) > limit:
+        low, high = high, 2 * high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (
+            (middle, high) if discarded_population(form, r, middle) > limit else (low, middle)
+        )
+    return high
+
+
+class SweepRow(NamedTuple):
+    """One run. ``error`` is infinite if it diverged, did not fit, or held none of the light."""
+
+    form: str
+    n_max: int
+    error: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The ``rows`` of a sweep, measured against a converged run with the truncation ``reference``.
+
+    It prints as a table with its verdict, in a terminal and in Jupyter.
+    """
+
+    rows: tuple[SweepRow, ...]
+    tol: float
+    reference: Truncation
+
+    @property
+    def best(self) -> SweepRow | None:
+        """The lowest cutoff from which on a form meets ``tol``, or None."""
+        settled = [
+            row
+            for row in self.rows
+            if all(
+                other.error <= self.tol
+                for other in self.rows
+                if other.form == row.form and other.n_max >= row.n_max
+            )
+        ]
+        return min(settled, key=lambda row: (row.n_max, row.error), default=None)
+
+    @property
+    def verdict(self) -> str:
+        reference, best = self.reference, self.best
+        if reference.error > self.tol:
+            return f"Undecided: the reference itself may be off by {reference.error:.1e}."
+        if best is None:
+            return (
+                f"No run meets tol = {self.tol:g}. The reference does, with "
+                f'form="{reference.form}", n_max={reference.n_max}.'
+            )
+        return f'form="{best.form}", n_max={best.n_max} meets tol = {self.tol:g}.'
+
+    def __repr__(self) -> str:
+        lines = ["".join(f"{cell:>10}" for cell in line) for line in self._cells()]
+        return "\n".join([*lines, self.verdict])
+
+    def _repr_html_(self) -> str:
+        rows = [
+            "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in line) + "</tr>"
+            for tag, line in zip(["th"] + ["td"] * len(self.rows), self._cells(), strict=True)
+        ]
+        return f"<table>{''.join(rows)}</table><p>{html.escape(self.verdict)}</p>"
+
+    def _cells(self) -> list[list[str]]:
+        cells = [["form", "n_max", "error", "seconds", "meets tol"]]
+        for form, n_max, error, seconds in self.rows:
+            shown = f"{error:.1e}" if error < math.inf else "failed"
+            cells.append(
+                [form, str(n_max), shown, f"{seconds:.2f}", "yes" if error <= self.tol else "no"]
+            )
+        return cells
+
+
+def convergence(
+    H: Any,
+    rho0: Qobj,
+    tlist: ArrayLike,
+    c_ops: Any = None,
+    *,
+    forms: Sequence[str] | None = None,
+    cutoffs: Sequence[int] = (2, 4, 8, 12, 16, 24),
+    tol: float = defaults.TOL,
+    **keywords: Any,
+) -> Sweep:
+    """Solve a problem in each of ``forms`` at each of ``cutoffs``, and measure the errors.
+
+    By default all forms that apply are run. An error is the largest trace distance from a run
+    converged to ``tol``/10. The other keywords are ``L, pulse, S, args, options``, as in
+    :func:`qutip_sqwp.mesolve`.
+    """
+    tol = _checks.positive("tol", tol)
+    problem = Problem(H, rho0, tlist, c_ops, known={**COMMON, **STORAGE}, tol=tol / 10, **keywords)
+    if forms is None:
+        forms = [name for name in FORMS if name != "cascade" or not any_coincide(problem.pulses)]
+    chosen = [FORMS[_checks.choice("forms", name, FORMS)] for name in np.atleast_1d(forms).tolist()]
+    levels = sorted(_checks.integer("cutoffs", n_max) for n_max in cutoffs)
+    for form in chosen:
+        form.require_applicable(problem.pulses)
+    search = Search(problem, partial(evolve, problem, Observables(None, problem), silent=True))
+    reference, rows = search.converge(), []
+    for form in chosen:
+        for n_max in levels:
+            started = time.perf_counter()
+            try:
+                plan = search.plan(form, (tol / 100,), fixed_levels(n_max, problem.pulses))
+                error = search.run(plan).distance(reference.outcome)
+            except (UnphysicalStateError, SizeLimitError, EmptyLadderError):
+                error = math.inf
+            rows.append(SweepRow(form.name, n_max, error, time.perf_counter() - started))
+    return Sweep(tuple(rows), tol, reference.truncation)
+
+
+def vacuum_test(
+    H: Any,
+    rho0: Qobj,
+    tlist: ArrayLike,
+    c_ops: Any = None,
+    *,
+    L: Any,
+    packet: Packet,
+    r: float,
+    n_max: int,
+    e_ops: Any,
+    phi: float = 0,
+    S: Any = None,
+    args: dict[str, Any] | None = None,
+) -> np.ndarray:
+    """The paper's vacuum test: the error of the squeezed hierarchy when it is fed vacuum.
+
+    Vacuum is written in the basis squeezed by ``r``, and cut at ``n_max``. The result is each of
+    ``e_ops`` minus its true value in vacuum, of shape (len(e_ops), len(tlist)).
+    """
+    times, ops = _checks.times("tlist", tlist), list(keyed(e_ops).values())
+    shared: dict[str, Any] = {"S": S, "args": args, "c_ops": c_ops}
+    exact = mesolve(H, rho0, times, L=L, pulse=None, e_ops=ops, tol=1e-9, **shared)
+    dark = Pulse(packet, states.vacuum())
+    form = SqueezedHierarchy(H, L, dark, n_max=n_max, basis=states.squeezed(r, phi), **shared)
+    run = form.solver().run(form.initial_state(rho0, times[0]), times)
+    reduced = [form.system_state(R) for R in run.states]
+    return np.real_if_close(np.array(qutip.expect(ops, reduced)) - exact.expect, 1e6)
+
+
+def choi_eigenvalues(form: Form, t: float, *, t0: float = 0, reduced: bool = True) -> np.ndarray:
+    """The sorted eigenvalues of the Choi matrix of a form's evolution from ``t0`` to ``t``.
+
+    With ``reduced`` the map takes the system to the system; a negative eigenvalue then means an
+    unphysical truncation. Otherwise it takes the system to the whole larger space, which is the
+    paper's Fig. 11; a hierarchy fails that test even when its reduced map is right.
+    """
+    if not isinstance(form, Form):
+        raise _checks.wrong_type("form", "a SqueezedHierarchy, FockHierarchy or Cascade", form)
+    times = [_checks.real("t0", t0), _checks.real("t", t, t0)]
+    solver, size = form.solver(), form.system_size
+
+    def image(unit: np.ndarray) -> np.ndarray:
+        R = solver.run(form.lifted_state(unit, t0), times).final_state
+        return (form.system_state(R) if reduced else R).full()
+
+    units = np.eye(size**2).reshape((size,) * 4)
+    return np.linalg.eigvalsh(np.block([[image(unit) for unit in row] for row in units]))

@@ -1,0 +1,252 @@
+"""The Markovian bath that best imitates a pulse."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import qutip
+from numpy.typing import ArrayLike
+from qutip import Qobj
+from scipy.optimize import least_squares
+
+from .. import _checks
+from ..errors import warn
+from ..light.pulse import Pulses, checked_pulses
+from ..light.state import FieldState
+from ..output import FieldObservable
+from ..solvers.mesolve import mesolve
+from ..solvers.observables import keyed
+from ..solvers.result import Result
+from .baths import broadband, quasi_markov
+
+# The fit starts from the best of these, up to 22 dB, so it avoids local minima.
+_TRIAL_R = (0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.4, 1.9, 2.5)
+_FIT_TOL = 1e-8
+
+
+@dataclass(frozen=True)
+class BroadbandFit:
+    """The best ``r``, and the root-mean-square ``residual`` that it leaves in the window."""
+
+    r: float
+    residual: float
+
+    @property
+    def db(self) -> float:
+        return 20 * self.r / math.log(10)
+
+
+@dataclass(frozen=True)
+class AmplifierFit:
+    """The best amplifier, its ``spectrum``, and the root-mean-square ``residual``."""
+
+    gamma_c: float
+    epsilon: float
+    residual: float
+    spectrum: np.ndarray
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One system under the ``pulse``, the best ``broadband`` bath, and ``vacuum``."""
+
+    pulse: Result
+    broadband: Result
+    vacuum: Result
+    fit: BroadbandFit
+
+    @property
+    def results(self) -> dict[str, Result]:
+        return {"pulse": self.pulse, "broadband": self.broadband, "vacuum": self.vacuum}
+
+
+def fit_broadband(
+    H: Any,
+    rho0: Qobj,
+    tlist: ArrayLike,
+    c_ops: Any = None,
+    *,
+    L: Qobj,
+    e_ops: Any,
+    data: Any,
+    window: tuple[float, float] | None = None,
+    phi: float = 0,
+    efficiency: float = 1,
+    args: dict[str, Any] | None = None,
+) -> BroadbandFit:
+    """The least-squares r ≥ 0 of a broadband bath that is on from ``tlist[0]``.
+
+    Parameters
+    ----------
+    e_ops, data
+        System observables, and their values on ``tlist``: an array of shape
+        (len(e_ops), len(tlist)), or a result with these ``e_ops``.
+    window
+        The first and the last time that count. By default all do.
+    phi, efficiency
+        As in :func:`broadband`; they are held fixed.
+    """
+    times, ops = _checks.times("tlist", tlist, least=2), _system_ops(e_ops)
+    values = np.atleast_2d(_checks.array("data", getattr(data, "expect", data), complex))
+    if values.shape != (len(ops), len(times)):
+        requirement = f"have the shape (len(e_ops), len(tlist)) = {(len(ops), len(times))}"
+        raise ValueError(_checks.must("data", requirement, f"its shape is {values.shape}"))
+    inside = _inside(times, window)
+
+    def misfit(r: Sequence[float]) -> np.ndarray:
+        bath = [*_checks.listed(c_ops), *broadband(L, r[0], phi, efficiency=efficiency)]
+        model = mesolve(H, rho0, times, bath, L=0, pulse=None, e_ops=ops, args=args, tol=_FIT_TOL)
+        return (
+            np.ascontiguousarray((np.array(model.expect) - values)[:, inside]).view(float).ravel()
+        )
+
+    costs: list[float] = []
+    for r in _TRIAL_R:
+        costs.append(float(np.linalg.norm(misfit([r]))))
+        # Strong squeezing is stiff and slow, so stop once the misfit has clearly turned up.
+        if len(costs) > 3 and costs[-1] > costs[-2] > costs[-3] > 2 * min(costs):
+            break
+    start = max(_TRIAL_R[int(np.argmin(costs))], 1e-3)
+    best = least_squares(
+        misfit, [start], bounds=(0, _TRIAL_R[-1] + 0.5), diff_step=1e-4, gtol=1e-14
+    )
+    if np.ptp(costs) < 100 * _FIT_TOL or best.x[0] > _TRIAL_R[-1] + 0.49:
+        warn("These `e_ops` in this `window` do not determine r.", RuntimeWarning)
+    return BroadbandFit(float(best.x[0]), math.sqrt(4 * best.cost / len(best.fun)))
+
+
+def compare(
+    H: Any,
+    rho0: Qobj,
+    tlist: ArrayLike,
+    c_ops: Any = None,
+    *,
+    L: Qobj,
+    pulse: Pulses,
+    e_ops: Any,
+    fit_to: Sequence[Any] | None = None,
+    window: tuple[float, float] | None = None,
+    **keywords: Any,
+) -> Comparison:
+    """Solve with the pulse, with the broadband bath that fits it best, and with vacuum.
+
+    The bath has the squeezing phase of the pulse, and is on throughout.
+
+    Parameters
+    ----------
+    fit_to
+        The keys or indices of the ``e_ops`` to fit. By default all count.
+    window
+        The first and the last time that count. By default it is the time that the light is on.
+    **keywords
+        ``S, form, n_max, tol, args, options``, as in :func:`qutip_sqwp.mesolve`.
+    """
+    times, ops, pulses = (
+        _checks.times("tlist", tlist, least=2),
+        _system_ops(e_ops),
+        checked_pulses(pulse, 1),
+    )
+    if not pulses or not isinstance(state := pulses[0].state, FieldState):
+        raise _checks.wrong_type("pulse", "light in one packet, or a train of it", pulse)
+    bath = broadband(L, 0)  # checks L before the long work
+    keys = [_checks.choice("fit_to", key, ops) for key in (ops if fit_to is None else fit_to)]
+    window = window or (min(p.support[0] for p in pulses), max(p.support[1] for p in pulses))
+    _inside(times, window)
+    lit = mesolve(H, rho0, times, c_ops, L=L, pulse=pulse, e_ops=ops, **keywords)
+    fit = fit_broadband(
+        H, rho0, times, c_ops, L=L, e_ops=[ops[key] for key in keys],
+        data=[lit.e_data[key] for key in keys], window=window, phi=state.phi,
+        args=keywords.get("args"),
+    )  # fmt: skip
+    shared = {key: keywords[key] for key in ("tol", "args", "options") if key in keywords}
+    fitted, vacuum = (
+        mesolve(
+            H, rho0, times, [*_checks.listed(c_ops), *jumps], L=0, pulse=None, e_ops=ops, **shared
+        )
+        for jumps in (broadband(L, fit.r, state.phi), bath)
+    )
+    return Comparison(lit, fitted, vacuum, fit)
+
+
+def fit_amplifier(
+    wlist: ArrayLike,
+    spectrum: ArrayLike,
+    rabi: float,
+    gamma: float,
+    phi: float = 0,
+    *,
+    laser_phase: float = 0,
+    detuning: float = 0,
+    model: Callable[[Qobj], ArrayLike] | None = None,
+) -> AmplifierFit:
+    """The amplifier below threshold for which :func:`quasi_markov` best gives ``spectrum``.
+
+    Parameters
+    ----------
+    wlist, spectrum
+        The frequencies, and the fluorescence spectrum as from :func:`qutip_sqwp.spectrum` with
+        A = σ₊ and B = σ₋.
+    model
+        Takes a Liouvillian and returns its spectrum on ``wlist``. By default that is the power
+        spectrum of its steady state.
+    """
+    frequencies, values = _checks.array("wlist", wlist), _checks.array("spectrum", spectrum)
+    if frequencies.ndim != 1 or len(frequencies) < 2 or values.shape != frequencies.shape:
+        found = f"their shapes are {values.shape} and {frequencies.shape}"
+        raise ValueError(_checks.must("spectrum", "have a value for each entry of `wlist`", found))
+    gamma, peak = _checks.positive("gamma", gamma), np.abs(values).max() or 1.0
+
+    def amplifier(x: Sequence[float]) -> tuple[float, float]:
+        """From the logarithm of the bandwidth, and the gain as a fraction of the threshold."""
+        return gamma * math.exp(x[0]), gamma * math.exp(x[0]) * x[1]
+
+    def predicted(x: Sequence[float]) -> np.ndarray:
+        generator = quasi_markov(
+            rabi, gamma, *amplifier(x), phi, laser_phase=laser_phase, detuning=detuning
+        )
+        return np.asarray(model(generator)) if model else _steady_spectrum(generator, frequencies)
+
+    def misfit(x: Sequence[float]) -> np.ndarray:
+        return (predicted(x) - values) / peak
+
+    trials = sorted(
+        product(np.arange(-2.0, 7), (0.03, 0.1, 0.3, 0.6)), key=lambda x: np.linalg.norm(misfit(x))
+    )
+    fits = [least_squares(misfit, x, bounds=([-7, 0], [14, 0.999]), gtol=1e-12) for x in trials[:3]]
+    best = min(fits, key=lambda fit: fit.cost)
+    return AmplifierFit(
+        *amplifier(best.x), peak * math.sqrt(np.mean(best.fun**2)), predicted(best.x)
+    )
+
+
+def _steady_spectrum(generator: Qobj, frequencies: np.ndarray) -> np.ndarray:
+    """The power spectrum of σ₊, σ₋ without its coherent peak, at all frequencies in one solve."""
+    steady, lowering = qutip.steadystate(generator).full(), qutip.sigmam().full()
+    start = (lowering @ steady - np.trace(lowering @ steady) * steady).ravel("F")
+    # The start has no trace, so moving the steady state's eigenvalue off zero changes nothing.
+    matrix = generator.full()
+    matrix -= np.abs(matrix).max() * np.outer(steady.ravel("F"), np.eye(2).ravel())
+    resolved = np.linalg.solve(
+        1j * frequencies[:, None, None] * np.eye(4) - matrix, start[None, :, None]
+    )
+    return 2 * (resolved[..., 0] @ lowering.T.ravel()).real
+
+
+def _system_ops(e_ops: Any) -> dict[Any, Any]:
+    ops = keyed(e_ops)
+    if not ops or any(isinstance(op, FieldObservable) for op in ops.values()):
+        found = "a broadband bath has no finite output" if ops else "it is empty"
+        raise ValueError(_checks.must("e_ops", "hold observables of the system", found))
+    return ops
+
+
+def _inside(times: np.ndarray, window: Any) -> np.ndarray:
+    ends = times[[0, -1]] if window is None else _checks.times("window", window, least=2)
+    inside = (ends[0] <= times) & (times <= ends[-1])
+    if len(ends) != 2 or not inside[1:].any():
+        requirement = "be (first, last), around some of `tlist` after its start"
+        raise ValueError(_checks.must("window", requirement, f"it is {window}"))
+    return inside
