@@ -1,0 +1,18 @@
+"""Set-up for the tests and for the examples in docstrings."""
+
+import os
+
+# The matrices are small and the tests run in several processes, so BLAS threads only collide.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+import qutip  # noqa: E402
+
+import qutip_sqwp as sqwp  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def _example_names(doctest_namespace):
+    doctest_namespace.update(np=np, qutip=qutip, sqwp=sqwp)
