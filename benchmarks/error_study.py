@@ -13,6 +13,8 @@ import qutip
 
 import qutip_sqwp as sqwp
 
+from .measure import goal
+
 TOL, REFERENCE_TOL = 1e-6, 1e-9
 
 
@@ -109,11 +111,13 @@ def main(cases=240, first=0, verbose=False):
     errors = np.array([verdict.true_error for verdict in verdicts])
     ratios = errors / [verdict.estimate for verdict in verdicts]
     missed = [verdict.seed for verdict in verdicts if not verdict.honest]
-    print(f"{cases} cases at tol = {TOL:g}")
-    print(f"  warned: {sum(verdict.warned for verdict in verdicts)}")
-    print(f"  missed tol without a warning: {len(missed)} {missed or ''}")
+    print(f"  {cases} cases at tol = {TOL:g}")
     print(f"  true error: median {np.median(errors):.1e}, largest {errors.max():.1e}")
     print(f"  true error / estimate: median {np.median(ratios):.2f}, largest {ratios.max():.2f}")
+    return [
+        goal(f"missed tol without a warning {missed}", len(missed), most=0),
+        goal("warned", sum(verdict.warned for verdict in verdicts), most=0.05 * cases),
+    ]
 
 
 if __name__ == "__main__":

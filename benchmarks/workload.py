@@ -18,6 +18,10 @@ def pulse(db):
     return sqwp.Pulse(sqwp.packets.square(DURATION), sqwp.states.squeezed(db=db, phi=PHI))
 
 
+def solve(db):
+    return sqwp.mesolve(H, RHO0, TLIST, L=L, pulse=pulse(db), e_ops=E_OPS).expect
+
+
 def reference(db):
     """Rows: sigma_x, sigma_y, P_e and the output flux on TLIST."""
     table = np.loadtxt(Path(__file__).with_name("driven_atom.csv"), delimiter=",")

@@ -35,6 +35,8 @@ STEADY_TARGETS = (30.0, 0.1)
 OTHER_TARGETS = (0.3, 0.01)
 # The error allowed in one step, in units of the run's target.
 STEP_ERROR = 0.3
+# A step is redone in halves if the error inside it is this many times that; it does not add up.
+INTERPOLATION_SLACK = 6
 # A source's dephasing is capped for coherences below the target to the power of a quarter of this.
 COHERENCE_REACH = 6.0
 # A time-dependent system gets this many steps, so a drive of a thousandth of the run is seen.

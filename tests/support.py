@@ -9,8 +9,8 @@ import qutip_sqwp as sqwp
 FORMS = {"squeezed": sqwp.SqueezedHierarchy, "fock": sqwp.FockHierarchy, "cascade": sqwp.Cascade}
 LOWER, GROUND, EXCITED = qutip.sigmam(), qutip.basis(2, 1), qutip.basis(2, 0)
 NUMBER, IDLE = LOWER.dag() * LOWER, qutip.qzero(2)
-# With L = 0 the system is a spectator, so it needs only one level.
-NOTHING = (qutip.qzero(1), qutip.qeye(1))
+# With L = 0 the system is a spectator.
+NOTHING = (IDLE, GROUND)
 QUIET = {"progress_bar": ""}
 KEEP = {**QUIET, "keep_runs_results": True}
 CHIRP = sqwp.packets.from_function(

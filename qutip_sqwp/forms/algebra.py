@@ -14,6 +14,8 @@ import qutip
 
 # A dense array, or a ``qutip.data.CSR`` if the dimension is large.
 Operator = Any
+# Enough terms for a norm of one half, in groups of four.
+_TAYLOR = np.array([1 / math.factorial(k) for k in range(16)]).reshape(4, 4)
 
 
 class Entries(NamedTuple):
@@ -105,6 +107,27 @@ def right(states: np.ndarray, operator: Operator) -> np.ndarray:
 def sandwich(operator: Operator, states: np.ndarray) -> np.ndarray:
     """operator · R · operator† for each R."""
     return right(left(operator, states), operator)
+
+
+def exponential(matrix: np.ndarray) -> np.ndarray:
+    """exp(matrix), by a scaled and squared Taylor series.
+
+    SciPy's has BLAS threads of its own. In a loop they fight NumPy's, at thirty times the cost.
+    """
+    squarings = max(math.frexp(norm(matrix))[1] + 1, 0)
+    powers = np.empty((4, *matrix.shape), complex)
+    powers[0], powers[1] = np.eye(len(matrix)), matrix * 0.5**squarings
+    np.matmul(powers[1], powers[1], out=powers[2])
+    np.matmul(powers[1], powers[2], out=powers[3])
+    fourth = powers[2] @ powers[2]
+    *lower, result = (
+        (_TAYLOR @ powers.reshape(4, -1).view(float)).view(complex).reshape(powers.shape)
+    )
+    for part in reversed(lower):
+        result = fourth @ result + part
+    for _ in range(squarings):
+        result = result @ result
+    return result
 
 
 def trace_distance(first: np.ndarray, second: np.ndarray) -> float:

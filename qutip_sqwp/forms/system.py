@@ -74,6 +74,9 @@ class System:
         self.dims: list[int] = []
         hamiltonian = self.operator("H", H, allow_super=True)
         self.size = int(np.prod(self.dims))
+        if self.size < 2:  # QuTiP takes a 1 × 1 operator for a number
+            found = "it has one; for the light alone, use any system with L=0"
+            raise ValueError(_checks.must("H", "have at least two levels", found))
         extra = [self.operator(f"c_ops[{k}]", c, True) for k, c in enumerate(_checks.listed(c_ops))]
         supers = [operator for operator in (hamiltonian, *extra) if operator.issuper]
         self.superoperator: QobjEvo | None = sum(supers[1:], supers[0]) if supers else None

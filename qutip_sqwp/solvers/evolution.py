@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
-from scipy.integrate import DOP853
-from scipy.linalg import expm
 
 from .. import defaults
 from ..errors import UnphysicalStateError
@@ -17,8 +15,7 @@ from ..forms.schedule import Schedule, carry
 from ..forms.stage import Stage
 from ..forms.superoperator import QutipView
 from .options import STEPPER
-
-StatesAt = Callable[[float], np.ndarray]
+from .stepping import FreePropagator, Interpolant, StatesAt, runge_kutta
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class Evolution:
         self._spans = plan.schedule.spans()
         self._span = next(self._spans)
         self._step: float | None = plan.integrator.get("first_step") or None
-        self._free: _FreePropagator | None = None
+        self._free: FreePropagator | None = None
         self.t = self._span.start
         self.states = carry(rho0[:, None], plan.schedule.stage(), self.stage, self.t)
         self.hermitian = True
@@ -90,7 +87,7 @@ class Evolution:
             stop = float(max(min(until, span.end), self.t) if arrived else span.end)
             for start, end, at in self._steps(stop):
                 last = end if end < stop else until if arrived else span.last
-                yield Piece(span.stage, start, end, last, at, isinstance(at, _Interpolant))
+                yield Piece(span.stage, start, end, last, at, isinstance(at, Interpolant))
             if stop > self.t:
                 self.t, self.states = stop, at(stop)
             if arrived:
@@ -106,7 +103,7 @@ class Evolution:
         elif set(self._plan.integrator) - set(STEPPER):
             yield self.t, stop, self._by_qutip(stop)
         elif self.stage.is_constant and small and not (self.polynomial or self.coupling):
-            self._free = self._free or _FreePropagator(self.stage)
+            self._free = self._free or FreePropagator(self.stage)
             yield self.t, stop, self._free.starting(self.t, self.states)
         else:
             yield from self._by_runge_kutta(stop)
@@ -120,18 +117,16 @@ class Evolution:
         longest = min(self._plan.max_step, 2 * self._time_scale())
         # SciPy bounds the mean square of the error; the trace distance goes with its sum.
         tolerance = target * defaults.STEP_ERROR / math.sqrt(self.states.size)
-        with np.errstate(all="ignore"):
-            stepper = DOP853(
-                self._derivative(kernel, stop),
-                self.t - stop,  # counted from the end, where a source's rate is singular
-                kernel.pack(self.states),
-                0.0,
-                max_step=longest,
-                atol=chosen.get("atol", max(tolerance, 1e-16)),
-                rtol=max(chosen.get("rtol", tolerance), 3e-14),
-                first_step=min(self._step or self._first_step(), longest, stop - self.t),
-            )
-        try:
+        with runge_kutta(
+            self._derivative(kernel, stop),
+            self.t - stop,  # counted from the end, where a source's rate is singular
+            kernel.pack(self.states),
+            0.0,
+            max_step=longest,
+            atol=chosen.get("atol", max(tolerance, 1e-16)),
+            rtol=max(chosen.get("rtol", tolerance), 3e-14),
+            first_step=min(self._step or self._first_step(), longest, stop - self.t),
+        ) as stepper:
             while stepper.status == "running":
                 stepper.max_step = min(longest, self._drain_time(stop + stepper.t))
                 with np.errstate(all="ignore"):
@@ -140,10 +135,7 @@ class Evolution:
                     raise self._failure(stop + stepper.t, stepper.y)
                 if stepper.t < 0 or self._step is None:
                     self._step = float(stepper.h_abs)
-                yield stop + stepper.t_old, stop + stepper.t, _Interpolant(stepper, kernel, stop)
-        finally:
-            # The stepper refers to itself, so its work arrays would wait for the cycle collector.
-            stepper.fun = stepper.fun_single = stepper.fun_vectorized = None
+                yield stop + stepper.t_old, stop + stepper.t, Interpolant(stepper, kernel, stop)
 
     def _derivative(self, kernel: Kernel, stop: float) -> Callable[[float, np.ndarray], np.ndarray]:
         # At a jump the packet must be read on this span's side.
@@ -215,46 +207,3 @@ class Evolution:
         return ValueError(
             f"The integration cannot pass t = {t:g}: `H`, `L` and `c_ops` must be finite there."
         )
-
-
-class _Interpolant:
-    """The states inside the latest step. The interpolation is set up only if it is needed."""
-
-    def __init__(self, stepper: DOP853, kernel: Kernel, origin: float) -> None:
-        self._stepper, self._kernel, self._origin = stepper, kernel, origin
-        self._inside: Any = None
-
-    def __call__(self, t: float) -> np.ndarray:
-        stepper = self._stepper
-        t = min(max(t - self._origin, stepper.t_old), stepper.t)
-        if t in (stepper.t, stepper.t_old):
-            y = stepper.y if t == stepper.t else stepper.y_old
-        else:
-            self._inside = self._inside or stepper.dense_output()
-            y = self._inside(t)
-        return self._kernel.unpack(y)
-
-
-class _FreePropagator:
-    """exp(G Δt) of a small constant system, so that a long wait costs no more than a short one."""
-
-    def __init__(self, stage: Stage) -> None:
-        size = stage.dimension
-        units = np.eye(size**2, dtype=complex).reshape(size, size, -1).swapaxes(1, 2)
-        images = stage.generate(stage.operators(0), np.ascontiguousarray(units))
-        self._generator = images.swapaxes(1, 2).reshape(size**2, -1)
-        self._latest = (0.0, np.eye(size**2))
-
-    def starting(self, start: float, states: np.ndarray) -> StatesAt:
-        size, now = len(states), start
-        columns = states.swapaxes(1, 2).reshape(size**2, -1)
-
-        def at(t: float) -> np.ndarray:
-            nonlocal now, columns
-            if abs(t - now) > 1e-10 * self._latest[0]:
-                if not math.isclose(t - now, self._latest[0], rel_tol=1e-11):
-                    self._latest = (t - now, expm(self._generator * (t - now)))
-                now, columns = now + self._latest[0], self._latest[1] @ columns
-            return np.ascontiguousarray(columns.reshape(size, size, -1).swapaxes(1, 2))
-
-        return at

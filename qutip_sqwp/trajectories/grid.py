@@ -7,11 +7,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from .. import defaults
 from .._polynomials import subdivide
-from ..forms.algebra import Operator, norm
+from ..forms.algebra import Operator, exponential, norm
 from ..forms.ladder import Sample
 from ..forms.schedule import Schedule
 from ..forms.stage import Operators, Stage
@@ -40,7 +39,7 @@ class Step:
     def half_propagator(self) -> Operator | None:
         """exp(A h/2), or None if the operators are too large to be dense."""
         drift = self.operators.drift
-        return expm(drift * (self.duration / 2)) if isinstance(drift, np.ndarray) else None
+        return exponential(drift * (self.duration / 2)) if isinstance(drift, np.ndarray) else None
 
     def _mean_sample(self, packet: Packet, epsilon: float) -> Sample:
         """The sample with which the step emits exactly its share of the packet."""

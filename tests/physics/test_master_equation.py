@@ -214,7 +214,7 @@ def test_a_chosen_cutoff_reports_its_true_error():
 
 @pytest.mark.parametrize("n_max", [12, None])
 def test_a_diverging_hierarchy_warns(n_max):
-    pulse = workload.pulse(15 if n_max else 10)
+    pulse = workload.pulse(15 if n_max else 13)
     with pytest.warns(sqwp.TruncationWarning, match='form="cascade"'):
         result = sqwp.mesolve(
             workload.H, GROUND, [0, 4], L=LOWER, pulse=pulse, form="squeezed", n_max=n_max

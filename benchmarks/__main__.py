@@ -1,0 +1,37 @@
+"""Run benchmarks, and print each figure beside its goal."""
+
+import argparse
+import platform
+import sys
+
+import numpy
+import qutip
+import scipy
+
+from . import choice, correlations, error_study, growth, speed, trains, trajectories
+
+STUDIES = {
+    module.__name__.split(".")[-1]: module
+    for module in (speed, choice, growth, trajectories, correlations, trains, error_study)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
+    names = parser.parse_args().names or list(STUDIES)
+    if unknown := set(names) - set(STUDIES):
+        parser.error(f"unknown benchmark: {', '.join(sorted(unknown))}")
+    sys.stdout.reconfigure(line_buffering=True)
+    versions = [f"{module.__name__} {module.__version__}" for module in (qutip, numpy, scipy)]
+    print(f"Python {platform.python_version()} on {platform.machine()},", ", ".join(versions))
+    met = []
+    for name in names:
+        print(f"\n{name}: {STUDIES[name].__doc__.splitlines()[0]}")
+        met += STUDIES[name].main()
+    print(f"\n{sum(met)} of {len(met)} goals met")
+    return not all(met)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,72 @@
+"""How time and memory grow with the system, the pulse and the output times."""
+
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import qutip
+
+import qutip_sqwp as sqwp
+
+from . import workload
+from .measure import goal, peak_memory, timed
+
+
+def chain(levels):
+    """A chain whose rates do not grow with its length, so that only the size changes."""
+    hop = qutip.qdiags(np.ones(levels - 1), 1)
+    start = qutip.Qobj(np.ones(levels)).unit()
+    light = {"L": hop, "pulse": workload.pulse(6), "e_ops": [hop]}
+    return sqwp.mesolve(hop + hop.dag(), start, workload.TLIST, **light)
+
+
+def atom(duration=workload.DURATION, times=41):
+    pulse = sqwp.Pulse(sqwp.packets.square(duration), workload.pulse(12).state)
+    tlist, e_ops = np.linspace(0, duration, times), [*workload.E_OPS, sqwp.output.flux()]
+    return sqwp.mesolve(workload.H, workload.RHO0, tlist, L=workload.L, pulse=pulse, e_ops=e_ops)
+
+
+def kerr_cavity():
+    """The truncation, the time, and the GB that the whole process takes."""
+    a = qutip.destroy(40)
+    problem = (0.05 * a.dag() ** 2 * a**2, qutip.basis(40, 0), workload.TLIST)
+    light = {"L": a, "pulse": workload.pulse(10), "e_ops": [a.dag() * a]}
+    result, seconds = timed(partial(sqwp.mesolve, *problem, **light))
+    unit = 1 if sys.platform == "darwin" else 1024
+    return (
+        result.truncation,
+        seconds,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
+    )
+
+
+def table(name, values, solve):
+    """The time and the memory of the last value, over those of the one before."""
+    print(f"  {name:>14}{'seconds':>10}{'MB':>8}{'error':>10}")
+    rows = []
+    for value in values:
+        result, seconds = timed(partial(solve, value))
+        rows.append([seconds, peak_memory(partial(solve, value))])
+        print(f"  {value:14g}{seconds:10.3f}{rows[-1][1]:8.1f}{result.truncation.error:10.1e}")
+    return np.divide(rows[-1], rows[-2])
+
+
+def main():
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        truncation, seconds, gigabytes = process.submit(kerr_cavity).result()
+    print(f"  40-level Kerr cavity at 10 dB: {seconds:.1f} s, error {truncation.error:.1e}")
+    size = table("levels", (2, 5, 10, 25, 50, 100), chain)
+    length = table("pulse length", (4, 40), atom)
+    outputs = table("output times", (41, 410, 4100), lambda times: atom(times=times))
+    # The state has levels² entries, and a dense superoperator would have levels⁴.
+    return [
+        goal("Kerr cavity, GB", gigabytes, most=2),
+        goal("power of the levels in time", np.log2(size[0]), most=3),
+        goal("power of the levels in memory", np.log2(size[1]), most=2.1),
+        goal("time for a pulse ten times as long", length[0], most=10),
+        goal("time for ten times the output times", outputs[0], most=10),
+        goal("memory for ten times the output times", outputs[1], most=1.5),
+    ]

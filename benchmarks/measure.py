@@ -1,0 +1,46 @@
+"""Times, memory, and the lines that report them."""
+
+import math
+import sys
+import time
+import tracemalloc
+
+
+def timed(function, budget=2.0):
+    """The result, and the best time of as many cold runs as fit in `budget` seconds."""
+    best, spent = math.inf, 0.0
+    while not spent or spent + best < budget:
+        _clear_caches()
+        started = time.perf_counter()
+        result = function()
+        elapsed = time.perf_counter() - started
+        best, spent = min(best, elapsed), spent + elapsed
+    return result, best
+
+
+def peak_memory(function):
+    """The most MB that a run allocates at once, its result included."""
+    _clear_caches()
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def goal(what, value, *, least=None, most=None):
+    """Print a figure beside its goal, and return whether it meets it."""
+    met = value >= least if most is None else value <= most
+    bound = f"at least {least:.3g}" if most is None else f"at most {most:.3g}"
+    print(f"  {what}: {value:.3g} (goal: {bound}{'' if met else ', MISSED'})")
+    return met
+
+
+def _clear_caches():
+    """So that every run pays for its own set-up."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("qutip_sqwp"):
+            for member in vars(module).values():
+                if hasattr(member, "cache_clear"):
+                    member.cache_clear()
