@@ -80,18 +80,18 @@ class QutipView:
         listed: list[Any] = [terms[0, 0]]
         for (i, j), operator in terms.items():
             if (i or j) and Entries.of(operator).value.any():
-                product = qutip.coefficient(_Product(self, i, j), function_style="pythonic")
+                product = qutip.coefficient(_Product(self, i, j).at, function_style="pythonic")
                 listed.append([operator, product])
         # Compression merges operators that agree to an absolute tolerance, whatever the units.
         return QobjEvo(listed, compress=False)
 
 
 class _Product:
-    """cᵢ(t) cⱼ*(t), as an object so that it pickles."""
+    """cᵢ(t) cⱼ*(t), as a method: a closure would not pickle, and QuTiP cannot conjugate an object."""
 
     def __init__(self, view: QutipView, i: int, j: int) -> None:
         self._view, self._i, self._j = view, i, j
 
-    def __call__(self, t: float) -> complex:
+    def at(self, t: float) -> complex:
         values = self._view.coefficients(t)
         return values[self._i] * values[self._j].conjugate()
