@@ -13,6 +13,12 @@ import qutip  # noqa: E402
 import qutip_sqwp as sqwp  # noqa: E402
 
 
+def pytest_configure(config):
+    # In pyproject.toml these would import NumPy before the thread count is set.
+    for name in ("qutip_sqwp.TruncationWarning", "qutip_sqwp.LostLightWarning", "RuntimeWarning"):
+        config.addinivalue_line("filterwarnings", f"error::{name}")
+
+
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace):
     doctest_namespace.update(np=np, qutip=qutip, sqwp=sqwp)

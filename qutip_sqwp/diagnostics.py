@@ -15,12 +15,14 @@ from qutip import Qobj
 from scipy.special import betainc
 
 from . import _checks, defaults, states
+from ._threads import one_blas_thread
 from .errors import EmptyLadderError, SizeLimitError, UnphysicalStateError
 from .forms import FORMS, Form, SqueezedHierarchy
 from .forms.form import fixed_levels
 from .light.packet import Packet
 from .light.pulse import Pulse, any_coincide
 from .solvers.convergence import Search, Truncation
+from .solvers.keywords import solver_keywords
 from .solvers.mesolve import evolve, mesolve
 from .solvers.observables import Observables, keyed
 from .solvers.options import COMMON, STORAGE
@@ -137,6 +139,8 @@ class Sweep:
         return cells
 
 
+@solver_keywords("form", "n_max")
+@one_blas_thread()
 def convergence(
     H: Any,
     rho0: Qobj,

@@ -14,11 +14,13 @@ from ..forms.algebra import norm
 from ..forms.stage import Stage
 from ..solvers.convergence import Outcome, Search
 from ..solvers.evolution import Plan
+from ..solvers.keywords import solver_keywords
 from ..solvers.options import COMMON, MAP, map_settings
 from ..solvers.problem import Problem
 from .rows import Estimate, two_time
 
 
+@solver_keywords()
 def correlation_2op_2t(
     H: Any,
     rho0: Qobj | None,
@@ -44,6 +46,7 @@ def correlation_2op_2t(
     return _correlate(H, rho0, tlist, taulist, c_ops, ops, keywords)
 
 
+@solver_keywords()
 def correlation_3op_2t(
     H: Any,
     rho0: Qobj | None,

@@ -13,6 +13,7 @@ from ..forms.algebra import left, right
 from ..forms.stage import Stage
 from ..solvers.convergence import Outcome, Search
 from ..solvers.evolution import Plan
+from ..solvers.keywords import solver_keywords
 from ..solvers.options import COMMON
 from .correlation import delayed_problem
 from .rows import Estimate, one_time, two_time
@@ -25,6 +26,7 @@ _DARK = 1e-13
 _UNRESOLVED = 0.05
 
 
+@solver_keywords()
 def field_correlation(
     H: Any,
     rho0: Qobj | None,

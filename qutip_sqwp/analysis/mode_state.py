@@ -17,12 +17,14 @@ from ..forms.system import System
 from ..light.packet import Packet
 from ..solvers.convergence import Outcome, Search
 from ..solvers.evolution import Evolution, Plan
+from ..solvers.keywords import solver_keywords
 from ..solvers.problem import Problem
 from .field import traced
 from .modes import collecting_problem
 from .rows import Estimate, series_on
 
 
+@solver_keywords()
 def output_variance(
     H: Any,
     rho0: Qobj,
@@ -62,6 +64,7 @@ def output_variance(
     return Estimate.of(decibels, best.truncation) if phases.ndim else float(decibels)
 
 
+@solver_keywords()
 def output_state(
     H: Any,
     rho0: Qobj,

@@ -6,7 +6,7 @@ fine ``tlist`` is.
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
-from .. import _checks
+from .. import _checks, defaults
 from .._polynomials import gauss_points, subdivide
 from ..errors import TruncationWarning, warn
 from ..light.packet import Packet
 from ..light.piecewise import ORDER, Piecewise
 from ..solvers.convergence import Outcome, Search, Truncation
 from ..solvers.evolution import Plan
+from ..solvers.keywords import solver_keywords
 from ..solvers.options import COMMON
 from ..solvers.problem import Problem
 from .field import applied, traced
@@ -50,6 +51,7 @@ class OutputModes:
     truncation: Truncation
 
 
+@solver_keywords()
 def output_modes(
     H: Any,
     rho0: Qobj,
@@ -119,27 +121,22 @@ class _Projection:
         left, right = self._edges[:-1], self._edges[1:]
         nodes, weights = gauss_points(left, right, ORDER)
         # G1 has a kink at t' = t, so each row gets its own rule for the rest of its panel.
-        near, near_weights = gauss_points(nodes, right[:, None], ORDER)
+        near, _ = gauss_points(nodes, right[:, None], ORDER)
         later = [
             np.concatenate([[nodes[p, k]], near[p, k], nodes[p + 1 :].ravel()])
             for p, k in np.ndindex(nodes.shape)
         ]
         actions = partial(applied, "right", self._channel), partial(traced, "left", self._channel)
         rows = two_time(self._problem, plan, nodes.ravel(), later, *actions)
-
-        def polynomials(times: np.ndarray, panel: Any) -> np.ndarray:
-            x = 2 * (times - left[panel]) / (right - left)[panel] - 1
-            return legendre.legvander(x, ORDER - 1) * _normalisation(self._edges)[panel]
-
-        tests = weights[..., None] * polynomials(nodes, np.arange(len(left))[:, None])
+        line, triangle = _unit_rules()
+        roots = np.sqrt(right - left)
         upper = np.zeros((len(left), ORDER, len(left), ORDER), complex)
         for p in range(len(left)):
             own = np.array(rows[p * ORDER : (p + 1) * ORDER])
             close, far = own[:, 1 : 1 + ORDER], own[:, 1 + ORDER :].reshape(ORDER, -1, ORDER)
-            inner = np.einsum("kj,kjb->kb", close * near_weights[p], polynomials(near[p], p))
-            upper[p, :, p] = tests[p].T @ inner
-            upper[p, :, p + 1 :] = np.einsum(
-                "ka,kqj,qjb->aqb", tests[p], far, tests[p + 1 :], optimize=True
+            upper[p, :, p] = np.tensordot(close, triangle) * roots[p] ** 2
+            upper[p, :, p + 1 :] = (
+                np.tensordot(line.T, far @ line, 1) * roots[p] * roots[p + 1 :, None]
             )
         half = upper.reshape(nodes.size, -1)
         return half + half.conj().T, float(weights.ravel() @ [row[0].real for row in rows])
@@ -147,8 +144,9 @@ class _Projection:
     def _refine(self, matrix: np.ndarray) -> bool:
         """Split the panels on which the highest polynomials still matter."""
         weights = np.linalg.norm(matrix, axis=1).reshape(-1, ORDER)
-        # An error in a mode enters its occupation squared.
-        allowed = math.sqrt(self._problem.tol) / 5 * max(float(np.linalg.norm(matrix)), 1e-6)
+        # An error in a mode enters its occupation squared, and a tenth of it shows as other modes.
+        tol, size = self._problem.tol, max(float(np.linalg.norm(matrix)), 1e-6)
+        allowed = min(math.sqrt(tol) / 5, 2 * defaults.FIELD_SLACK * tol) * size
         excess = np.maximum(weights[:, -1], weights[:, -2] / 5) / allowed
         parts = np.where(excess > 1, np.ceil(1.2 * excess ** (1 / (ORDER - 1))).clip(2, 4), 1)
         if parts.sum() > _MOST_PANELS:
@@ -161,6 +159,25 @@ class _Projection:
         panels = zip(self._edges, self._edges[1:], parts.astype(int), strict=False)
         self._edges = np.unique(np.concatenate([np.linspace(a, b, n + 1) for a, b, n in panels]))
         return bool(parts.max() > 1)
+
+
+@cache
+def _unit_rules() -> tuple[np.ndarray, np.ndarray]:
+    """From samples to projections, on the unit panel and on its triangle t' > t.
+
+    On the triangle the samples are interpolated first: Gauss's rule alone is not exact for a
+    product with two high polynomials, and its error would show as spurious modes.
+    """
+
+    def polynomials(t: np.ndarray) -> np.ndarray:
+        return legendre.legvander(2 * t - 1, ORDER - 1) * _normalisation(np.arange(2))[0]
+
+    nodes, weights = gauss_points(np.array(0), np.array(1), ORDER)
+    line = weights[:, None] * polynomials(nodes)
+    t, weights = gauss_points(np.array(0), np.array(1), 2 * ORDER)
+    spread = weights[:, None] * polynomials(t) @ line.T
+    first, second = (1 - t)[:, None] * polynomials(t), polynomials(t[:, None] + np.outer(1 - t, t))
+    return line, np.einsum("mk,nj,ma,mnb->kjab", spread, spread, first, second, optimize=True)
 
 
 def _normalisation(edges: np.ndarray) -> np.ndarray:

@@ -15,16 +15,18 @@ from ..forms.algebra import norm
 from ..forms.stage import Stage
 from ..solvers.convergence import Outcome, Search
 from ..solvers.evolution import Piece, Plan
+from ..solvers.keywords import solver_keywords
 from ..solvers.options import COMMON
 from ..solvers.problem import Problem
 from .correlation import expecting
 from .resolvent import Resolvent
 from .rows import Estimate, Rows, series_on
 
-# A tail that is integrated in time gets stretches of doubling length, the first of ten lifetimes.
-_MOST_STRETCHES = 12
+# A tail that is integrated in time gets stretches that grow by half, the first of ten lifetimes.
+_MOST_STRETCHES = 20
 
 
+@solver_keywords()
 def spectrum(
     H: Any,
     rho0: Qobj | None,
@@ -138,13 +140,14 @@ class _Spectrum:
         decay = (
             sum(norm(jump(end).full()) ** 2 for jump in (*system.L, *system.c_ops)) / system.size
         )
-        stretch, sizes = 10 / (decay or self._problem.rate), [math.inf] * 3
+        stretch, sizes = 10 / (decay or self._problem.rate), [math.inf] * 5
         for _ in range(_MOST_STRETCHES):
-            end, stretch = end + stretch, 2 * stretch
+            end, stretch = end + stretch, 1.5 * stretch
+            rows.evolution.max_step = self._problem.max_step(end)
             sizes.append(self._integrate(integrals, rows, rows.evolution.pieces(end)))
             if sizes[-1] <= negligible:
                 return
-            if sizes[-1] > 0.99 * sizes[-4]:
+            if sizes[-1] > 0.99 * sizes[-6]:
                 break
         raise _never_decays(sizes[-1])
 

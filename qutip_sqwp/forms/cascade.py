@@ -14,7 +14,7 @@ from ..light.from_qobj import factor
 from ..light.pulse import Pulse, any_coincide
 from ..light.state import FieldState
 from . import cutoffs
-from .form import Form
+from .form import Form, lost_light
 from .ladder import Ladder, Leg, Resolution
 from .source import Drain, Source
 
@@ -76,12 +76,18 @@ class Cascade(Form):
         return [*system.c_ops, *([] if system.superoperator is None else [system.superoperator])]
 
     def initial_state(self, rho0: Qobj, t0: float = 0) -> Qobj:
-        """The state of system and source at ``t0``. It is a ket if ``rho0`` and the light are."""
-        state = super().initial_state(rho0, t0)
-        kets = factor(state.full())
-        if not rho0.isket or kets.shape[1] > 1:
+        """The state of system and source at ``t0``. It is a ket if ``rho0`` and the light are.
+
+        Light that is lost before ``t0`` makes the state mixed. If it is too little to warn of, as
+        in the tail of a Gaussian, the ket ignores that; a density matrix ``rho0`` keeps it.
+        """
+        state, ladders = super().initial_state(rho0, t0), self._stage.ladders
+        whole = lost_light([ladder.pulse for ladder in ladders], t0) <= defaults.LOST_LIGHT
+        sources = [factor(ladder.initial(-math.inf if whole else t0)) for ladder in ladders]
+        if not rho0.isket or any(source.shape[1] > 1 for source in sources):
             return state
-        ket = kets[:, 0] * np.exp(-1j * np.angle(kets[np.abs(kets).argmax(), 0]))
+        ket = factor(state.full())[:, -1]
+        ket /= np.linalg.norm(ket) * np.exp(1j * np.angle(ket[np.abs(ket).argmax()]))
         return Qobj(ket, dims=[state.dims[0], [1] * len(state.dims[0])])
 
     @classmethod

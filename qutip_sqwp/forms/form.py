@@ -179,11 +179,15 @@ def fixed_levels(n_max: Any, pulses: Sequence[Pulse]) -> dict[Pulse, tuple[int, 
     return {pulse: tuple(next(levels) for _ in pulse.packets) for pulse in pulses}
 
 
-def warn_of_lost_light(pulses: Sequence[Pulse], t0: float, name: str) -> None:
+def lost_light(pulses: Sequence[Pulse], t0: float) -> float:
+    """The largest part of any lit packet that comes before ``t0``."""
     lit = [packet for pulse in pulses if pulse.state.photons > 0 for packet in pulse.packets]
-    lost = max((1 - packet.sample(t0)[1] for packet in lit), default=0)
-    if lost > defaults.LOST_LIGHT:
-        start = min(packet.support[0] for packet in lit)
+    return max((1 - packet.sample(t0)[1] for packet in lit), default=0)
+
+
+def warn_of_lost_light(pulses: Sequence[Pulse], t0: float, name: str) -> None:
+    if (lost := lost_light(pulses, t0)) > defaults.LOST_LIGHT:
+        start = min(pulse.support[0] for pulse in pulses)
         warn(
             f"{lost:.2%} of a pulse comes before `{name}` = {t0:g} and counts as lost light. "
             f"To include it, start earlier (the light starts at {start:g}) or shift the packet.",

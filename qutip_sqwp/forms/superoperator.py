@@ -87,7 +87,7 @@ class QutipView:
 
 
 class _Product:
-    """cᵢ(t) cⱼ*(t), as a method: a closure would not pickle, and QuTiP cannot conjugate an object."""
+    """cᵢ(t) cⱼ*(t) as a method: a closure does not pickle, and QuTiP cannot conjugate objects."""
 
     def __init__(self, view: QutipView, i: int, j: int) -> None:
         self._view, self._i, self._j = view, i, j

@@ -17,6 +17,7 @@ from ..errors import warn
 from ..light.pulse import Pulses, checked_pulses
 from ..light.state import FieldState
 from ..output import FieldObservable
+from ..solvers.keywords import solver_keywords
 from ..solvers.mesolve import mesolve
 from ..solvers.observables import keyed
 from ..solvers.result import Result
@@ -118,6 +119,7 @@ def fit_broadband(
     return BroadbandFit(float(best.x[0]), math.sqrt(4 * best.cost / len(best.fun)))
 
 
+@solver_keywords()
 def compare(
     H: Any,
     rho0: Qobj,

@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .. import defaults
+from .._threads import one_blas_thread
 from ..errors import SizeLimitError, TruncationWarning, UnphysicalStateError, warn
 from ..forms import FORMS, Cascade, FockHierarchy, Form, SqueezedHierarchy
 from ..forms.algebra import trace_distance
@@ -96,6 +97,7 @@ class Search(Generic[T]):
     # Whether only runs of one form are comparable, as when their steps are fixed.
     same_form: bool = False
 
+    @one_blas_thread()
     def converge(self) -> Converged[T]:
         problem = self.problem
         if problem.fixed or problem.integrator:
@@ -131,7 +133,7 @@ class Search(Generic[T]):
             packets=self.packets,
             whole=self.whole,
         )
-        return Plan(schedule, problem.max_step)
+        return Plan(schedule, problem.max_step())
 
     def _candidates(self, name: str) -> list[type[Form]]:
         """The forms to try, cheapest first."""

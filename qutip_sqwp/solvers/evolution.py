@@ -47,7 +47,7 @@ class Evolution:
     """
 
     def __init__(self, plan: Plan, rho0: np.ndarray) -> None:
-        self._plan, self.polynomial = plan, False
+        self._plan, self.polynomial, self.max_step = plan, False, plan.max_step
         self._spans = plan.schedule.spans()
         self._span = next(self._spans)
         self._step: float | None = plan.integrator.get("first_step") or None
@@ -114,7 +114,7 @@ class Evolution:
         kernel = (
             hermitian_kernel(stage, target) if self.hermitian else BatchKernel(stage, self.coupling)
         )
-        longest = min(self._plan.max_step, 2 * self._time_scale())
+        longest = min(self.max_step, 2 * self._time_scale())
         # SciPy bounds the mean square of the error; the trace distance goes with its sum.
         tolerance = target * defaults.STEP_ERROR / math.sqrt(self.states.size)
         with runge_kutta(
@@ -152,7 +152,7 @@ class Evolution:
     def _by_qutip(self, stop: float) -> StatesAt:
         view, shape = QutipView(self.stage.system, self.stage.ladders), self.states.shape
         tolerance = self._plan.schedule.resolution.target * defaults.STEP_ERROR / shape[0] / 10
-        longest = min(self._plan.max_step, self._time_scale() / 2, stop - self.t)
+        longest = min(self.max_step, self._time_scale() / 2, stop - self.t)
         options = {"atol": tolerance, "rtol": tolerance, "nsteps": 10**9, "max_step": longest}
         method = self._plan.integrator.get("method", "adams")
         accepted = {"method", *qutip.MESolver.avail_integrators()[method].integrator_options}

@@ -72,10 +72,10 @@ class Problem:
         ]
         return float(max([emission, *arrival])) or 1.0
 
-    @property
-    def max_step(self) -> float:
+    def max_step(self, end: float | None = None) -> float:
         """The user's limit; or one that stops a resting system from leaping over a late drive."""
-        own = 0 if self.system.is_constant else (self.end - self.start) / defaults.LEAST_STEPS
+        length = (self.end if end is None else end) - self.start
+        own = 0 if self.system.is_constant else length / defaults.LEAST_STEPS
         return float(self.options["max_step"] or own or np.inf)
 
     def _steady_state(self) -> qutip.Qobj:

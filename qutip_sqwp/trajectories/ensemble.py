@@ -14,6 +14,7 @@ from numpy.random import Generator, SeedSequence
 from qutip.solver import parallel
 
 from .. import _checks, defaults
+from .._threads import one_blas_thread
 from ..solvers.convergence import Converged, Search
 from ..solvers.mesolve import evolve
 from ..solvers.observables import Observables, picklable
@@ -51,6 +52,7 @@ class Job:
     # The most members of a batch; None for as many as run fastest.
     most: int | None = None
 
+    @one_blas_thread()
     def __call__(
         self, task: tuple[int, list[SeedSequence]], deadline: float
     ) -> tuple[int, Track | None]:

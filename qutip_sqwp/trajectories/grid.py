@@ -126,7 +126,7 @@ class _StepRule:
         tighter = min(max(math.sqrt(problem.tol / defaults.TRAJECTORY_TOL), 0.1), 1)
         self._angle = defaults.STEP_ANGLE * tighter / fineness
         self._system, self._rate = system, _system_rate(system, problem.start)
-        self._longest = min(problem.options["dt"] or math.inf, problem.max_step)
+        self._longest = min(problem.options["dt"] or math.inf, problem.max_step())
         entries = system.terms.entries[0]
         self._sizes = np.zeros(system.terms.count)
         np.maximum.at(self._sizes, entries.term, np.abs(entries.value))

@@ -204,7 +204,7 @@ def test_a_coarse_record_gives_nearly_the_same_state():
     run = sqwp.smesolve(*ATOM[:2], fine, **light, ntraj=1, seeds=10, options=RECORD)
     gaps = []
     for size in (100, 10):
-        record = run.measurement[0, 0].reshape(-1, size).mean(axis=1)
+        record = run.measurement[0][0].reshape(-1, size).mean(axis=1)
         filtered = sqwp.filter_homodyne(*ATOM[:2], fine[::size], **light, measurement=record)
         gaps.append(distance(filtered.states, run.states[::size]))
     assert gaps[1] < gaps[0] / 3 < 0.1
@@ -250,9 +250,9 @@ def test_likelihoods_have_their_closed_forms():
     pair = sqwp.filter_counts(*NOTHING, [0, 2], L=0, pulse=pulse, clicks=[0.5, 1.2])
     close(pair.log_likelihood, np.log(0.144 * 2 * abs(CHIRP(0.5) * CHIRP(1.2)) ** 2), 3e-3)
     current = sqwp.filter_homodyne(
-        *NOTHING, [0, 2], L=0, pulse=DOUBLING, phase=0.4, measurement=[0.5]
+        *NOTHING, [0, 2], L=0, pulse=DOUBLING, phase=0.4, measurement=[0.5], tol=1e-6
     )
-    close(current.log_likelihood, np.log(2) - (4 - 1) * 0.5 / 2, 3e-3)
+    close(current.log_likelihood, np.log(2) - (4 - 1) * 0.5 / 2, 1e-4)
 
 
 @pytest.mark.parametrize("counting", [False, True])
@@ -364,6 +364,19 @@ def test_stock_trajectory_solvers_run_the_cascade(stock):
     assert_same_mean(
         ensemble, sqwp.mesolve(IDLE, GROUND, times, L=LOWER, pulse=pulse, e_ops=BLOCH), slack=0.02
     )
+
+
+def test_the_faint_tail_of_a_gaussian_leaves_the_start_a_ket():
+    packet = packets.gaussian(4, 1)
+    pure, mixed = (
+        sqwp.Cascade(IDLE, LOWER, Pulse(packet, state), n_max=4)
+        for state in (states.fock(2), states.squeezed(0.3, efficiency=1 - 1e-5))
+    )
+    assert pure.initial_state(GROUND) == qutip.tensor(GROUND, qutip.basis(5, 2))
+    assert pure.initial_state(GROUND.proj()).purity() < 1 - 1e-4
+    assert mixed.initial_state(GROUND).isoper
+    with pytest.warns(sqwp.LostLightWarning):
+        assert pure.initial_state(GROUND, t0=1).isoper
 
 
 def test_the_cascades_operators_make_its_liouvillian():
