@@ -2,6 +2,7 @@
 
 import cmath
 import numbers
+import pickle
 from collections.abc import Collection
 from typing import Any
 
@@ -71,6 +72,14 @@ def channel(name: str, value: Any, count: int) -> int:
 def listed(value: Any) -> list[Any]:
     """None, one thing or a list of them, as a new list."""
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def pickles(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def array(name: str, value: Any, dtype: type = float) -> np.ndarray:

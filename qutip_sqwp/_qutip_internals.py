@@ -1,5 +1,7 @@
 """The only module that touches names which QuTiP does not document."""
 
+import contextlib
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +12,12 @@ from qutip.solver.sode.ssystem import StochasticOpenSystem
 # The integrators that need only the drift and the diffusion, not their derivatives.
 STOCHASTIC_METHODS = ("platen", "euler", "explicit1.5")
 SPARSE_INDEX = qutip.data.base.idxint_dtype
+
+
+def prepare_mpi_map() -> None:
+    """If loky is installed, QuTiP's MPI map uses this module of it without importing it."""
+    with contextlib.suppress(ImportError):
+        importlib.import_module("loky.backend.resource_tracker")
 
 
 class StochasticStepper:

@@ -1,5 +1,6 @@
 """The warnings and exceptions of the package."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -33,8 +34,8 @@ class UnphysicalStateError(RuntimeError):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep the call is."""
-    package = os.path.dirname(__file__) + os.sep
+    ours = (os.path.dirname(__file__) + os.sep, contextlib.__file__)  # which runs decorators
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -32,6 +32,7 @@ class BatchKernel:
 
     def __init__(self, stage: Stage, coupling: Coupling | None = None) -> None:
         self._stage, self._coupling = stage, coupling
+        self._latest: Operators | None = None
 
     def pack(self, states: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(states).reshape(-1).view(float)
@@ -40,11 +41,15 @@ class BatchKernel:
         return y.view(complex).reshape(self._stage.dimension, -1, self._stage.dimension)
 
     def derivative(self, t: float, lag: float, y: np.ndarray) -> np.ndarray:
-        states, operators = self.unpack(y), self._stage.operators(t, self._stage.samples(t, lag))
+        states, operators = self.unpack(y), self._operators(t, lag)
         change = self._stage.generate(operators, states)
         if self._coupling is not None:
             change += self._coupling(t, operators, states)
         return self.pack(change)
+
+    def _operators(self, t: float, lag: float) -> Operators:
+        self._latest = self._stage.operators(t, self._stage.samples(t, lag), self._latest)
+        return self._latest
 
 
 class HermitianKernel(BatchKernel):
@@ -52,7 +57,7 @@ class HermitianKernel(BatchKernel):
 
     def derivative(self, t: float, lag: float, y: np.ndarray) -> np.ndarray:
         state = y.view(complex).reshape(self._stage.dimension, -1)
-        change = self._stage.generate_hermitian(t, self._stage.samples(t, lag), state)
+        change = self._stage.generate_hermitian(self._operators(t, lag), state)
         return change.reshape(-1).view(float)
 
 

@@ -91,9 +91,15 @@ class Layout:
             indices.append((part, columns, (rows - rows[0]).astype(SPARSE_INDEX)))
         return indices
 
-    def matrices(self, coefficients: list[complex]) -> Sequence[Operator]:
+    def matrices(self, coefficients: list[complex], spent: Operators | None) -> Sequence[Operator]:
+        """Sparse ones overwrite ``spent`` if it is given, since new ones are slow to make."""
         size, (places, mixing) = self.dimension, self._pattern
         values = mixing.dot(np.array(coefficients, complex))
+        if size > defaults.DENSE_DIMENSION and spent is not None:
+            reused = [spent.drift, *spent.outputs, *(jump for _, jump in spent.unobserved)]
+            for matrix, (part, *_) in zip(reused, self._sparse_indices, strict=True):
+                matrix.as_scipy().data[: part.stop - part.start] = values[part]
+            return reused
         if size > defaults.DENSE_DIMENSION:
             return [
                 qutip.data.CSR((values[part], columns, rows), shape=(size, size), copy=False)
@@ -138,8 +144,11 @@ class Stage:
             values += [x * y for x in self.system.drives.coefficients(t)[1:] for y in of_ladders]
         return values
 
-    def operators(self, t: float, samples: Samples | None = None) -> Operators:
-        drift, *jumps = self.layout.matrices(self.coefficients(t, samples))
+    def operators(
+        self, t: float, samples: Samples | None = None, spent: Operators | None = None
+    ) -> Operators:
+        """``spent`` is an earlier result that may be overwritten."""
+        drift, *jumps = self.layout.matrices(self.coefficients(t, samples), spent)
         channels = len(self.system.L)
         unobserved = list(zip(self.layout.signs[channels:], jumps[channels:], strict=True))
         return Operators(drift, jumps[:channels], unobserved, self._superoperator(t))
@@ -161,17 +170,16 @@ class Stage:
             change += self._on_system(operators.superoperator, states)
         return change
 
-    def generate_hermitian(self, t: float, samples: Samples, state: np.ndarray) -> np.ndarray:
+    def generate_hermitian(self, operators: Operators, state: np.ndarray) -> np.ndarray:
         """dR/dt for one Hermitian matrix of shape (dimension, dimension), with fewer products."""
-        drift, *jumps = self.layout.matrices(self.coefficients(t, samples))
-        half = multiply(drift, state)
-        for sign, jump in zip(self.layout.signs, jumps, strict=True):
+        half = multiply(operators.drift, state)
+        for sign, jump in [(1, output) for output in operators.outputs] + operators.unobserved:
             once = multiply(jump, state).T.copy()
             np.conjugate(once, out=once)
             once *= sign / 2
             half += multiply(jump, once)
-        if self.system.superoperator is not None:
-            half += self._on_system(self._superoperator(t), state[:, None])[:, 0] / 2
+        if operators.superoperator is not None:
+            half += self._on_system(operators.superoperator, state[:, None])[:, 0] / 2
         # Symmetrising keeps rounding errors Hermitian; the rest would grow without bound.
         change = half.T.copy()
         np.conjugate(change, out=change)

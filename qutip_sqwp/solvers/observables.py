@@ -1,8 +1,6 @@
 """The ``e_ops`` of a solver: those that QuTiP takes, and observables of the output field."""
 
 import math
-import pickle
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ class Observables:
 
     def __init__(self, e_ops: Any, problem: Problem) -> None:
         self.given = keyed(e_ops)
+        problem.require_sendable("`e_ops`", self.given)
         self.fields: dict[Any, FieldObservable] = {}
         self._system = problem.system
         self._matrices: dict[Any, tuple[np.ndarray, bool]] = {}
@@ -64,15 +63,7 @@ def keyed(e_ops: Any) -> dict[Any, Any]:
 
 def picklable(e_ops: dict[Any, Any]) -> dict[Any, Any]:
     """``e_ops`` with a lambda replaced by its name, so that a result can always be saved."""
-    return {key: op if _pickles(op) else repr(op) for key, op in e_ops.items()}
-
-
-def _pickles(op: Callable[..., Any]) -> bool:
-    try:
-        pickle.dumps(op)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
+    return {key: op if _checks.pickles(op) else repr(op) for key, op in e_ops.items()}
 
 
 def _weights(op: Qobj) -> tuple[np.ndarray, bool]:

@@ -8,6 +8,7 @@ import qutip
 from qutip.ui.progressbar import progress_bars
 
 from .. import _checks, defaults
+from .._qutip_internals import prepare_mpi_map
 from ..errors import UnknownOptionError
 
 COMMON: dict[str, Any] = {
@@ -75,5 +76,6 @@ def map_settings(options: Mapping[str, Any]) -> dict[str, Any]:
     """The ``map_kw`` of QuTiP's maps."""
     settings = {"num_cpus": options["num_cpus"]} if options["num_cpus"] else {}
     if options["map"] == "mpi":
+        prepare_mpi_map()
         settings["mpi_options"] = dict(options["mpi_options"])
     return settings

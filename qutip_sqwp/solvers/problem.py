@@ -54,6 +54,7 @@ class Problem:
         if "atol" in known:
             chosen = {key: self.options.get(key) for key in integrator_keys(options)}
             self.integrator = {key: value for key, value in chosen.items() if value is not None}
+        self.require_sendable("`H`, `L`, `c_ops` and `args`", self.system)
         if self.form != "auto":
             FORMS[self.form].require_applicable(self.pulses)
         warn_of_lost_light(self.pulses, self.start, start_name)
@@ -86,6 +87,14 @@ class Problem:
         except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
             found = "it is None and the system has no unique steady state"
             raise ValueError(_checks.must("rho0", "be given", found)) from error
+
+    def require_sendable(self, names: str, value: Any) -> None:
+        """Refuse what the chosen map cannot send to its workers."""
+        if self.options.get("map") in ("parallel", "mpi") and not _checks.pickles(value):
+            raise ValueError(
+                f"{names} must pickle for options['map'] = {self.options['map']!r}, which lambdas "
+                "and local functions do not. Define them at the top level, or use the map 'loky'."
+            )
 
     def channel(self, name: str, value: Any) -> int:
         return _checks.channel(name, value, len(self.system.L))

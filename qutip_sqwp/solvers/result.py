@@ -12,7 +12,7 @@ from .observables import picklable
 
 
 class Result(qutip.Result):
-    """A ``qutip.Result`` of the system's states and the ``e_ops``. It always pickles.
+    """A ``qutip.Result`` of the system's states and the ``e_ops``.
 
     Attributes
     ----------
@@ -34,6 +34,7 @@ class Result(qutip.Result):
         self.e_data: dict[Any, Any] = {key: [] for key in self.e_ops}
         self.hierarchy: list[qutip.Qobj] = []
         self.form: Form | None = None
+        self._last: qutip.Qobj | None = None
 
     def record(self, t: float, system: System, rho: np.ndarray, values: dict[Any, Any]) -> None:
         self.times.append(t)
@@ -44,7 +45,11 @@ class Result(qutip.Result):
 
     def finish(self, system: System, rho: np.ndarray) -> None:
         if self.options["store_final_state"]:
-            self.final_state = hermitian_qobj(rho, system.dims)
+            self._last = hermitian_qobj(rho, system.dims)
+
+    @property
+    def final_state(self) -> qutip.Qobj | None:
+        return self.states[-1] if self.states else self._last
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "e_ops": picklable(self.e_ops)}

@@ -203,13 +203,10 @@ def _flow(generate: Map, array: np.ndarray, durations: Any, reach: float) -> np.
     parts = max(math.ceil(reach * np.max(durations) / 4), 1)
     for _ in range(parts):
         term, array = array, array.copy()
-        negligible = 1e-14 * np.abs(array.view(float)).max(axis=(0, 2))
+        negligible = 1e-28 * np.vdot(array, array).real
         for order in range(1, 100):
             term = scaled(generate(term), durations / (parts * order))
             array += term
-            if (
-                order % 2 == 0
-                and not (np.abs(term.view(float)).max(axis=(0, 2)) > negligible).any()
-            ):
+            if not np.vdot(term, term).real > negligible:
                 break
     return array

@@ -82,11 +82,8 @@ class Sampler:
         )
         bits = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
         _checks.choice("options['bitgenerator']", options["bitgenerator"] or bits[0], bits)
-        if target_tol is not None and not self.observables.given:
-            raise ValueError(_checks.must("target_tol", "come with `e_ops`", "there are none"))
-        if target_tol is not None and (_checks.array("target_tol", target_tol) < 0).any():
-            raise ValueError(_checks.must("target_tol", "not be negative", f"it is {target_tol}"))
-        self._target_tol = target_tol
+        count = len(self.observables.given)
+        self._target_tol = None if target_tol is None else _tolerances(target_tol, count)
         self._waiting: dict[int, Track] = {}
         self._defect = 0.0
 
@@ -100,7 +97,7 @@ class Sampler:
         problem, e_ops = self.problem, picklable(self.observables.given)
         stats = {"solver": solver, "num_collapse": len(problem.system.L)}
         self._result = kind(e_ops, problem.options, solver=solver, stats=stats, **keywords)
-        self._result.add_end_condition(len(self._seeds), self._target_tol)
+        self._result.add_end_condition(len(self._seeds))
         self._template = Result(e_ops, problem.options, solver)
         run = partial(evolve, problem, self.observables, silent=True)
         best = Search(problem, run, varying=False, positive=True).converge()
@@ -162,6 +159,9 @@ class Sampler:
     def _add(self, first: int, track: Track) -> None:
         result, system = self._result, self.problem.system
         keep, before = self.problem.options["keep_runs_results"], result.num_trajectories
+        precise = np.zeros(track.detector.members, bool)
+        if self._target_tol is not None:
+            precise = result.precise_after(track, self._target_tol)
         try:
             for member in range(track.detector.members):
                 if self._done:
@@ -170,9 +170,9 @@ class Sampler:
                 single.truncation = result.truncation
                 left = result.add((self._seeds[first + member], single))
                 self._defect = max(self._defect, track.detector.defect[member])
-                # A few equal trajectories would meet any `target_tol`.
-                enough = result.num_trajectories >= min(defaults.FIRST_BATCH, len(self._seeds))
-                self._done = enough and left <= 0
+                self._done = left <= 0 or precise[member]
+                if precise[member]:
+                    result.stats["end_condition"] = "target tolerance reached"
                 self._bar.update()
         finally:
             result.add_sums(track, result.num_trajectories - before, system.dims)
@@ -187,6 +187,17 @@ def _batch_size(walk: Walk) -> int:
     memory = 16 * (len(problem.times) * outputs + len(walk.kept) * problem.system.size**2)
     fast = min(defaults.BATCH_ELEMENTS // (dimension * rank), defaults.LARGEST_BATCH)
     return max(int(min(fast, defaults.BATCH_MEMORY // memory)), 1)
+
+
+def _tolerances(target_tol: Any, count: int) -> np.ndarray:
+    """(atol, rtol) for each of ``count`` observables, from any of QuTiP's formats."""
+    given = _checks.array("target_tol", target_tol)
+    if not count:
+        raise ValueError(_checks.must("target_tol", "come with `e_ops`", "there are none"))
+    if given.shape not in ((), (2,), (count, 2)) or (given < 0).any():
+        requirement = "be atol ≥ 0, a pair (atol, rtol), or such a pair for each of `e_ops`"
+        raise ValueError(_checks.must("target_tol", requirement, f"it is {target_tol}"))
+    return np.broadcast_to(given if given.ndim else np.append(given, 0), (count, 2))
 
 
 def _seed_list(seeds: Any, count: int) -> list[SeedSequence]:

@@ -6,6 +6,7 @@ import numpy as np
 import qutip
 from qutip.solver.stochastic import StochasticResult
 
+from .. import defaults
 from ..forms.system import System
 from ..solvers.convergence import Truncation
 from ..solvers.result import Result, hermitian_qobj, stores_states
@@ -55,9 +56,27 @@ class Ensemble(qutip.MultiTrajResult):
         if track.states or self._wants_final:
             sums["final"] = track.final[:count].sum(axis=0)
         for key, column in track.columns.items():
+            sums["values", key] = column[:, :count].sum(axis=1)
             sums["squares", key] = (np.abs(column[:, :count]) ** 2).sum(axis=1)
         self._dims = dims
         self._sums = {key: self._sums.get(key, 0) + value for key, value in sums.items()}
+
+    def precise_after(self, track: Track, tolerances: np.ndarray) -> np.ndarray:
+        """For each member of a batch, whether with it every mean would be within (atol, rtol).
+
+        QuTiP's own test takes ⟨x²⟩ for ⟨|x|²⟩, and so stops at once for a complex observable.
+        """
+        counts = self.num_trajectories + 1 + np.arange(track.detector.members)
+        # A few equal trajectories would meet any tolerance.
+        precise = counts >= defaults.FIRST_BATCH
+        for (key, column), (atol, rtol) in zip(track.columns.items(), tolerances, strict=True):
+            mean, square = (
+                np.abs(self._sums.get((name, key), 0) + terms.T.cumsum(axis=0)) / counts[:, None]
+                for name, terms in (("values", column), ("squares", np.abs(column) ** 2))
+            )
+            allowed = (counts[:, None] - 1) * (atol + rtol * mean) ** 2
+            precise &= (square - mean**2 <= allowed + 1e-14 * square).all(axis=1)
+        return precise
 
     @property
     def average_states(self) -> list[qutip.Qobj] | None:
@@ -104,3 +123,9 @@ class CountingResult(Ensemble, qutip.McResult):
 
 class CurrentResult(Ensemble, StochasticResult):
     """The result of ``qutip.smesolve``, with ``.truncation``."""
+
+    @property
+    def measurement(self) -> np.ndarray | None:
+        """The currents, as one array with the trajectories along its first axis."""
+        records = super().measurement
+        return None if records is None else np.asarray(records)

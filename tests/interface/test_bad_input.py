@@ -132,7 +132,7 @@ def test_a_misspelt_or_missing_keyword_is_reported_for_the_function_called(solve
         (sqwp.spectrum, "wlist", [NAN]),
         (sqwp.spectrum, "b_op", qutip.num(3)),
         (sqwp.output_modes, "n_modes", 0),
-        (sqwp.output_modes, "tlist", [1, 1]),
+        (sqwp.output_modes, "tlist", [0, 0]),
         (sqwp.output_state, "dim", 0),
         (sqwp.output_state, "mode", lambda t: 1),
         (sqwp.output_variance, "phase", NAN),
@@ -207,7 +207,8 @@ def test_the_cascade_refuses_packets_that_are_on_together():
     ],
 )
 def test_a_problem_that_is_too_large_is_refused_with_its_memory(changes):
-    for solver in SOLVERS:
+    # A record has one channel here.
+    for solver in set(SOLVERS) - {sqwp.filter_homodyne if "L" in changes else None}:
         with pytest.raises(sqwp.SizeLimitError, match=r"needs at least \S+ GiB"):
             call(solver, **changes)
 

@@ -44,14 +44,16 @@ def test_maps_give_the_same_trajectories(solver, name):
     close(mapped.runs_expect, run(solver).runs_expect, 1e-11)
 
 
-def test_a_parallel_map_takes_lambdas():
+def test_lambdas_need_the_loky_map():
     problem = ([qutip.sigmaz(), [qutip.sigmax(), lambda t: t]], GROUND, TIMES)
     light = {"L": LOWER, "pulse": square_pulse(1, r=0.3), "e_ops": [lambda t, rho: rho[0, 0]]}
     serial, mapped = (
         sqwp.smesolve(*problem, **light, ntraj=6, seeds=1, options={**QUIET, **options}).expect
-        for options in ({}, {"map": "parallel", "num_cpus": 2})
+        for options in ({}, {"map": "loky", "num_cpus": 2})
     )
     close(mapped, serial, 1e-11)
+    with pytest.raises(ValueError, match="`H`.*must pickle.*'loky'"):
+        sqwp.smesolve(*problem, **light, options={"map": "parallel"})
 
 
 MPI_SCRIPT = """

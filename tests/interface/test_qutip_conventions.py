@@ -1,6 +1,5 @@
 """What works in `qutip.mesolve` works here, and the caller's objects stay as they were."""
 
-import copy
 import pickle
 
 import numpy as np
@@ -9,6 +8,7 @@ import qutip
 
 import qutip_sqwp as sqwp
 from qutip_sqwp import Pulse, packets, states
+from qutip_sqwp._threads import _openblas
 from tests.support import (
     CHIRP,
     FORMS,
@@ -160,18 +160,32 @@ def test_the_callers_objects_and_qutips_settings_are_left_alone():
         "options": {"progress_bar": ""},
     }
     seeds = np.random.SeedSequence(1)
-    before = pickle.dumps((given, seeds)), copy.deepcopy(qutip.settings.core.options)
+    before = pickle.dumps((given, seeds)), dict(qutip.settings.core.options)
     legacy = np.random.get_state()[1].copy()  # noqa: NPY002
-    for copied in (copy.deepcopy(given), given):
-        sqwp.mesolve(**copied)
-        sqwp.smesolve(**copied, ntraj=2, seeds=seeds)
-        sqwp.mcsolve(**copied, ntraj=2, seeds=seeds)
+    sqwp.mesolve(**given)
+    sqwp.smesolve(**given, ntraj=2, seeds=seeds)
+    sqwp.mcsolve(**given, ntraj=2, seeds=seeds)
     original, original_seeds = pickle.loads(before[0])
     for name in set(given) - {"pulse", "tlist"}:
         assert given[name] == original[name]
     assert (given["tlist"] == TIMES).all() and seeds.state == original_seeds.state
     assert qutip.settings.core.options == before[1]
     assert (np.random.get_state()[1] == legacy).all()  # noqa: NPY002
+
+
+def test_the_blas_threads_come_back_after_a_solve_and_after_an_error():
+    get_count, set_count = _openblas()
+    before = get_count()
+    set_count(2)
+    try:
+        chosen = get_count()
+        assert set(solve(e_ops=lambda t, rho: get_count()).expect[0]) == {1}
+        assert get_count() == chosen
+        with pytest.raises(ZeroDivisionError):
+            solve(e_ops=lambda t, rho: 1 / 0)
+        assert get_count() == chosen
+    finally:
+        set_count(before)
 
 
 def test_packets_and_pulses_pickle_also_from_a_lambda():
@@ -191,7 +205,8 @@ def test_forms_and_their_liouvillians_pickle(build):
 def test_results_pickle_also_with_lambdas():
     problem, e_ops = ([Z, [X, lambda t: t]], GROUND, TIMES), [Z, lambda t, rho: rho.purity()]
     results = [
-        sqwp.mesolve(*problem, **LIGHT, e_ops=e_ops, options={"store_hierarchy": True}),
+        solve(e_ops=e_ops, options={"store_hierarchy": True}),
+        sqwp.mesolve(*problem, **LIGHT, e_ops=e_ops),
         sqwp.smesolve(*problem, **LIGHT, e_ops=e_ops, ntraj=2, options=KEEP),
         sqwp.mcsolve(*problem, **LIGHT, e_ops=e_ops, ntraj=2, options=KEEP),
         sqwp.filter_counts(*problem, **LIGHT, e_ops=e_ops, clicks=[1]),

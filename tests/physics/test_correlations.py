@@ -221,18 +221,19 @@ def test_an_empty_cavity_returns_one_mode_with_the_squeezing_that_went_in(db, ka
 
 def test_variance_and_state_of_a_mode_agree():
     H, rho0, system = random_system(3)
-    mode, a = packets.square(2, 0.5).detuned(0.7), qutip.destroy(10)
+    mode, a = packets.square(2, 0.5).detuned(0.7), qutip.destroy(14)
     light = {**system, "pulse": Pulse(CHIRP, qutip.Qobj([0.8, 0.6j])), "mode": mode}
-    caught = sqwp.output_state(H, rho0, [0, 3], dim=10, **light)
+    caught = sqwp.output_state(H, rho0, [0, 3], dim=14, **light)
     exact = 10 * np.log10(qutip.variance(np.exp(-0.4j) * a + np.exp(0.4j) * a.dag(), caught))
-    close(sqwp.output_variance(H, rho0, [0, 3], phase=0.4, **light), exact, 1e-4)
+    close(sqwp.output_variance(H, rho0, [0, 3], phase=0.4, **light), exact, 1e-5)
 
 
 def test_an_atom_splits_two_photons_into_two_modes():
     pulse = Pulse(packets.gaussian(0, 0.38 / np.sqrt(2)), states.fock(2))
     modes = sqwp.output_modes(IDLE, GROUND, [-3, 20], n_modes=40, L=LOWER, pulse=pulse)
     close(modes.occupations[:2], [0.998, 0.998], 5e-4)
-    close([modes.occupations.sum(), modes.photons], 2, 1e-5)
+    close(modes.photons, 2, 1e-6)
+    close(modes.occupations.sum(), 2, 30 * 1e-6)  # what `tol` promises for the output light
     close(modes.packets[0].overlap(modes.packets[1]), 0, 1e-9)
 
 
