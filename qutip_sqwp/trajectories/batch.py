@@ -62,8 +62,11 @@ class Batch(ABC):
         """The jumps that no detector sees, over half the step."""
 
     @abstractmethod
-    def without_click(self, step: Step, durations: np.ndarray | None = None) -> "Batch":
-        """The exact evolution with no click, over the step or for each member's own duration."""
+    def flowed(self, operators: Operators, durations: Any) -> "Batch":
+        """The exact evolution by the drift and the unobserved jumps, for each member's duration."""
+
+    def without_click(self, step: Step) -> "Batch":
+        return self.flowed(step.operators, step.duration)
 
     @abstractmethod
     def moved(self, stage: Stage, t: float) -> "Batch":
@@ -104,10 +107,11 @@ class Kets(Batch):
     def unobserved(self, step: Step) -> Batch:
         return self
 
-    def without_click(self, step: Step, durations: np.ndarray | None = None) -> Batch:
-        if durations is None:
-            return self.half_drift(step).half_drift(step)
-        drift = step.operators.drift
+    def without_click(self, step: Step) -> Batch:
+        return self.half_drift(step).half_drift(step)
+
+    def flowed(self, operators: Operators, durations: Any) -> Batch:
+        drift = operators.drift
         return self.like(_flow(lambda x: left(drift, x), self.array, durations, norm(drift)))
 
     def moved(self, stage: Stage, t: float) -> Batch:
@@ -157,9 +161,7 @@ class Matrices(Batch):
         twice = self._missed_jumps(step.operators, once)
         return self.like(self.array + step.duration / 2 * once + step.duration**2 / 8 * twice)
 
-    def without_click(self, step: Step, durations: np.ndarray | None = None) -> Batch:
-        operators = step.operators
-
+    def flowed(self, operators: Operators, durations: Any) -> Batch:
         def generate(array: np.ndarray) -> np.ndarray:
             change = self._missed_jumps(operators, array)
             change += left(operators.drift, array)
@@ -170,8 +172,7 @@ class Matrices(Batch):
         reach = (
             2 * norm(operators.drift) + sum(norm(jump) ** 2 for _, jump in operators.unobserved) / 2
         )
-        times = step.duration if durations is None else durations
-        return self.like(_flow(generate, self.array, times, reach))
+        return self.like(_flow(generate, self.array, durations, reach))
 
     def moved(self, stage: Stage, t: float) -> Batch:
         array = np.ascontiguousarray(carry(self.array, self.stage, stage, t))

@@ -49,10 +49,10 @@ class Counter(Detector):
                 return self.normalised(result, step.end)
             members, batch, now = members[due], batch.take(due), now[due]
             times = self.when(members, batch, now, survival[due], step)
-            batch, now = batch.without_click(step, times - now), times
+            batch, now = batch.flowed(step.operators, times - now), times
             for k, (member, t) in enumerate(zip(members.tolist(), times.tolist(), strict=True)):
                 batch.array[:, k : k + 1] = self._click(member, batch.take([k]), t).array
-            ahead = batch.without_click(step, step.end - now)
+            ahead = batch.flowed(step.operators, step.end - now)
             result.array[:, members] = ahead.array
 
     def record(self, member: int) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from .batch import Batch, scaled
 from .grid import Grid, Step
 from .walk import Detector, per_channel
 
-# With a record that is constant over several steps, fewer terms would be of first order only.
+# Fewer terms would make the ensemble's mean of first order only.
 _HERMITE_TERMS = 4
 _NOISE_CHUNK = 256
 
@@ -155,8 +155,18 @@ class RecordedCurrent(Diffusive):
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         fields = self.quadratures.fields(step.operators)
-        charge = self._currents[..., step.interval] * step.duration
-        batch = _conditioned(batch.half_drift(step).unobserved(step), step, fields, charge)
+        currents, h = self._currents[..., step.interval], step.duration
+        if h > 0.99 * self._intervals[step.interval]:
+            # The step of a simulation, so that its record gives its states back.
+            batch = _conditioned(
+                batch.half_drift(step).unobserved(step), step, fields, currents * h
+            )
+            return self.normalised(batch, step.end)
+        # A current that holds over several steps is part of the drift, and needs no splitting.
+        drift = step.operators.drift
+        for field, current in zip(fields, currents[:, 0].tolist(), strict=True):
+            drift = drift + field * current - (field @ field) * 0.5
+        batch = batch.flowed(step.operators._replace(drift=drift), h)
         return self.normalised(batch, step.end)
 
     def record(self, member: int) -> dict[str, Any]:

@@ -130,7 +130,7 @@ class Sampler:
         result.stats.update(
             {"run time": time.time() - self._started, "steps": job.walk.grid.step_count}
         )
-        warn_if_unphysical(self._defect, result.truncation.form)
+        warn_if_unphysical(self._defect, result.truncation.form, options.get("method", "kraus"))
         return result
 
     def _tasks(self, job: Job) -> list[tuple[int, list[SeedSequence]]]:

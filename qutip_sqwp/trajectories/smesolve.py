@@ -60,8 +60,8 @@ def smesolve(
         As in ``qutip.smesolve``. A trajectory depends only on its seed.
     options
         Those of ``qutip.smesolve``. ``dt`` is an upper bound on the step. ``method`` is
-        ``"kraus"``, which keeps states positive, or QuTiP's ``"platen"`` (the default if ``form``
-        names a hierarchy), ``"euler"`` or ``"explicit1.5"``.
+        ``"kraus"``, the default, which keeps states positive; or ``"platen"``, ``"euler"`` or
+        ``"explicit1.5"``, which run any form through the integrators of ``qutip.SMESolver``.
 
     Returns
     -------
@@ -81,11 +81,11 @@ def smesolve(
     problem = Problem(
         H, rho0, _checks.times("tlist", tlist, strict=True), c_ops, L=L, pulse=pulse, S=S,
         form=form, n_max=n_max, tol=tol, args=args, options=options,
-        known={**OPTIONS, "store_measurement": False, "method": None},
+        known={**OPTIONS, "store_measurement": False, "method": "kraus"},
     )  # fmt: skip
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
-    method = problem.options["method"] or ("kraus" if form in ("auto", "cascade") else "platen")
-    _checks.choice("options['method']", method, ("kraus", *STOCHASTIC_METHODS))
+    methods = ("kraus", *STOCHASTIC_METHODS)
+    method = _checks.choice("options['method']", problem.options["method"], methods)
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
     best = sampler.begin(CurrentResult, "sqwp.smesolve", heterodyne=quadratures.heterodyne)
     grid = Grid(problem, best.plan.schedule, 1 if method == "kraus" else _INTEGRATOR_FINENESS)

@@ -145,11 +145,13 @@ def per_channel(name: str, value: Any, problem: Problem, *bounds: float) -> list
     return [_checks.real(name, each, *bounds) for each in listed]
 
 
-def warn_if_unphysical(defect: float, form: str) -> None:
+def warn_if_unphysical(defect: float, form: str, method: str = "kraus") -> None:
     if not defect <= defaults.UNPHYSICAL:
-        remedy = 'Use the default options["method"].' if form == "cascade" else _USE_CASCADE
+        remedies = [] if form == "cascade" else [_USE_CASCADE]
+        if method != "kraus":
+            remedies.append(f'The steps of "{method}" can cause this; leave options["method"] out.')
         warn(
             f"A conditional state of the {form} form became unphysical, by {defect:.2g}: it has a "
-            f"negative eigenvalue or rate, or a record that cannot occur. {remedy}",
+            f"negative eigenvalue or rate, or a record that cannot occur. {' '.join(remedies)}",
             TruncationWarning,
         )

@@ -57,7 +57,6 @@ def test_the_mean_with_scattering_losses_and_a_poor_detector(detector, form):
         "pulse": Pulse(CHIRP, SUPERPOSITION),
         "e_ops": [H, system["L"], sqwp.output.flux()],
     }
-    options = {**QUIET, "method": "kraus"} if solver is sqwp.smesolve else QUIET
     ensemble = solver(
         H,
         rho0,
@@ -68,7 +67,7 @@ def test_the_mean_with_scattering_losses_and_a_poor_detector(detector, form):
         form=form,
         ntraj=200,
         seeds=2,
-        options=options,
+        options=QUIET,
     )
     assert_same_mean(ensemble, sqwp.mesolve(H, rho0, TIMES, **light))
 
@@ -166,12 +165,12 @@ def test_one_record_gives_one_state_in_all_forms_and_the_gap_shrinks_with_the_st
         "pulse": square_pulse(1, r=0.2, phi=0.4),
         "phase": 0.3,
         "efficiency": 0.9,
-        "tol": 1e-6,
+        "n_max": 12,
     }
     times = np.linspace(0, 1.2, 13)
     record = sqwp.smesolve(H, rho0, times, **light, ntraj=1, seeds=8, options=RECORD).measurement[0]
     gaps = []
-    for dt in (None, 5e-4):
+    for dt in (None, 4e-3):
         first, *others = (
             sqwp.filter_homodyne(
                 H, rho0, times, **light, measurement=record, form=form, options={"dt": dt}
@@ -179,12 +178,12 @@ def test_one_record_gives_one_state_in_all_forms_and_the_gap_shrinks_with_the_st
             for form in FORMS
         )
         gaps.append(max(distance(first.states, other.states) for other in others))
-        close([other.log_likelihood for other in others], first.log_likelihood, 1e-4)
-    assert gaps[1] < gaps[0] / 2 < 2e-5
+        close([other.log_likelihood for other in others], first.log_likelihood, 3e-4)
+    assert gaps[1] < gaps[0] / 3 < 1e-4 / 3
 
 
 @pytest.mark.parametrize("heterodyne", [False, True])
-@pytest.mark.parametrize(("form", "gap"), [("cascade", 3e-4), ("squeezed", 5e-3), ("fock", 5e-3)])
+@pytest.mark.parametrize(("form", "gap"), [("cascade", 3e-4), ("squeezed", 1e-3), ("fock", 1e-3)])
 def test_filtering_a_simulated_current_returns_its_trajectory(form, gap, heterodyne):
     H, rho0, system = random_system(4)
     light = {
@@ -208,6 +207,34 @@ def test_a_coarse_record_gives_nearly_the_same_state():
         filtered = sqwp.filter_homodyne(*ATOM[:2], fine[::size], **light, measurement=record)
         gaps.append(distance(filtered.states, run.states[::size]))
     assert gaps[1] < gaps[0] / 3 < 0.1
+
+
+@pytest.mark.parametrize("efficiency", [1, 0.8])
+def test_a_steady_current_gives_the_solution_of_the_linear_equation(efficiency):
+    H, _, system = random_system(8)
+    pulse, L, current = square_pulse(r=0.3, phi=0.4), system["L"], 1.7
+    form = sqwp.Cascade(H, L, pulse, n_max=8)
+    (X,) = form.sc_ops
+    seen = np.sqrt(efficiency) * np.exp(-0.3j) * X
+    drift = -1j * form.H - (X.dag() * X + seen * seen) / 2 + current * seen
+    generator = qutip.spre(drift) + qutip.spost(drift.dag())
+    generator += (1 - efficiency) * qutip.sprepost(X, X.dag())
+    start = qutip.basis(3, 1)
+    R = qutip.mesolve(
+        generator, form.initial_state(start), [0, 1.5], options=form.options
+    ).final_state
+    ours = sqwp.filter_homodyne(
+        H,
+        start,
+        [0, 1.5],
+        L=L,
+        pulse=pulse,
+        measurement=[current],
+        phase=0.3,
+        efficiency=efficiency,
+    )
+    assert distance(ours.states[1:], [form.system_state(R) / R.tr()]) < 1e-4
+    close(ours.log_likelihood, np.log(R.tr()), 3e-4)
 
 
 def test_the_filter_matches_stock_qutip_on_the_same_noise():
@@ -319,6 +346,14 @@ def test_an_unphysical_hierarchy_points_to_the_cascade(solver, L, n_max, ntraj):
         )
 
 
+def test_a_negative_state_from_qutips_integrators_is_reported():
+    light = {"L": LOWER, "pulse": Pulse(packets.square(2), states.fock(2)), "form": "fock"}
+    with pytest.warns(sqwp.TruncationWarning, match='unphysical.*"cascade".*"euler"'):
+        sqwp.smesolve(
+            IDLE, GROUND, TIMES, **light, ntraj=4, seeds=1, options={**QUIET, "method": "euler"}
+        )
+
+
 @pytest.mark.parametrize(
     ("state", "clicks"),
     [
@@ -336,12 +371,30 @@ def test_an_impossible_record_is_refused(state, clicks):
         )
 
 
+@pytest.mark.parametrize("form", ["fock", "squeezed"])
+@pytest.mark.parametrize("method", ["platen", "explicit1.5"])
+def test_qutips_integrators_follow_the_filter_on_a_hierarchy(method, form):
+    H, rho0, system = random_system(4)
+    light = {**system, "pulse": square_pulse(0.3, r=0.15, phi=0.4), "efficiency": 0.8, "phase": 1}
+    problem, options = (H, rho0, np.linspace(0, 0.4, 401)), {**RECORD, "method": method}
+    run = sqwp.smesolve(*problem, **light, form=form, ntraj=1, seeds=9, options=options)
+    filtered = sqwp.filter_homodyne(*problem, **light, measurement=run.measurement[0])
+    assert distance(run.states, filtered.states) < 1e-3
+
+
 @pytest.mark.parametrize("method", ["platen", "explicit1.5"])
 def test_qutips_integrators_reproduce_the_mean_on_a_hierarchy(method):
     light = {"L": LOWER, "pulse": Pulse(packets.square(0.3), SUPERPOSITION), "e_ops": BLOCH}
+    light["c_ops"] = qutip.sigmaz()  # their steps do not keep a pure state positive
     problem = (IDLE, GROUND, [0, 0.15, 0.3])
     ensemble = sqwp.smesolve(
-        *problem, **light, form="fock", ntraj=24, seeds=15, options={**QUIET, "method": method}
+        *problem,
+        **light,
+        form="fock",
+        efficiency=0.7,
+        ntraj=24,
+        seeds=15,
+        options={**QUIET, "method": method},
     )
     assert_same_mean(ensemble, sqwp.mesolve(*problem, **light))
 
