@@ -35,10 +35,12 @@ STEADY_TARGETS = (30.0, 0.1)
 OTHER_TARGETS = (0.3, 0.01)
 # The error allowed in one step, in units of the run's target.
 STEP_ERROR = 0.3
-# A step is redone in halves if the error inside it is this many times that; it does not add up.
+# The error inside a step may be this many times that, since it does not add up.
 INTERPOLATION_SLACK = 6
 # A source's dephasing is capped for coherences below the target to the power of a quarter of this.
 COHERENCE_REACH = 6.0
+# The flux of fewer photons than this is a small population times a large rate, so it gets no cap.
+CAPPED_PHOTONS = 0.15
 # A time-dependent system gets this many steps, so a drive of a thousandth of the run is seen.
 LEAST_STEPS = 100
 # Each refinement costs more than all before it, so a form gets only a few.
@@ -79,9 +81,7 @@ DENSE_DIMENSION = 64
 SMALL_SYSTEM = 8
 # Up to this many levels the exact tail of a spectrum is faster than integrating until it decays.
 RESOLVENT_LEVELS = 32
-# Below this dimension the general kernel wins by making fewer calls.
-SOURCE_KERNEL_DIMENSION = 24
-# Up to this many photons the Fock hierarchy is faster than the cascade, and does not cancel.
-FOCK_PHOTONS = 12
+# Up to this many photons the Fock hierarchy is as fast as the cascade, and does not cancel.
+FOCK_PHOTONS = 6
 # With this many photons left the source is drained in normal order, which has no singular rate.
-DRAIN_PHOTONS = 0.15
+DRAIN_PHOTONS = 0.04

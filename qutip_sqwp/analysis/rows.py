@@ -87,6 +87,7 @@ def two_time(
     order = np.argsort(wanted, kind="stable")
     wanted, owner, values, done = wanted[order], owner[order], np.zeros(len(wanted), complex), 0
     rows = Rows(problem, plan, times, np.array([each.max() for each in later]), prepare)
+    rows.evolution.wanted = wanted
     for piece, limit in rows.pieces():
         stop = int(min(wanted.searchsorted(piece.last, "right"), wanted.searchsorted(limit)))
         if stop > done:
@@ -101,7 +102,9 @@ def one_time(problem: Problem, plan: Plan, times: np.ndarray, close: Action) -> 
     """``close`` of the state itself, at times of any shape and order."""
     wanted, places = np.unique(times, return_inverse=True)
     values, done = np.zeros(len(wanted), complex), 0
-    for piece in Evolution(plan, problem.rho0).pieces(wanted[-1]):
+    evolution = Evolution(plan, problem.rho0)
+    evolution.wanted = wanted
+    for piece in evolution.pieces(wanted[-1]):
         stop = int(wanted.searchsorted(piece.last, "right"))
         if stop > done:
             values[done:stop], done = values_at(piece, wanted[done:stop], close)[:, 0], stop

@@ -72,10 +72,7 @@ class Schedule:
             yield Span(start, end, last, stage)
 
     def stage(self, ladders: Sequence[Ladder] = ()) -> Stage:
-        key = tuple(ladder.key for ladder in ladders)
-        if key not in self._layouts:
-            self._layouts[key] = Layout(self.system, ladders)
-        return Stage(self.system, ladders, self._layouts[key])
+        return Stage(self.system, ladders, self._layouts)
 
     def _line_up(self, legs: list[Leg]) -> list[tuple[float, float, float, tuple[Ladder, ...]]]:
         start = self.window[0]

@@ -8,7 +8,7 @@ The operators act on the state directly, so nothing of superoperator size is bui
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from .algebra import Entries, Operator, identity, left, multiply, right, sandwic
 from .ladder import Ladder, Sample
 from .system import System
 
+# A time, and what rounding took off it.
+Instant = tuple[float, float]
 # For each ladder, a sample of each of its packets.
 Samples = Sequence[Sequence[Sample]]
 
@@ -93,31 +95,49 @@ class Layout:
 
     def matrices(self, coefficients: list[complex], spent: Operators | None) -> Sequence[Operator]:
         """Sparse ones overwrite ``spent`` if it is given, since new ones are slow to make."""
-        size, (places, mixing) = self.dimension, self._pattern
-        values = mixing.dot(np.array(coefficients, complex))
-        if size > defaults.DENSE_DIMENSION and spent is not None:
+        size = self.dimension
+        if size <= defaults.DENSE_DIMENSION:
+            return list(self.dense_matrices([coefficients])[0])
+        values = self._pattern[1].dot(np.array(coefficients, complex))
+        if spent is not None:
             reused = [spent.drift, *spent.outputs, *(jump for _, jump in spent.unobserved)]
             for matrix, (part, *_) in zip(reused, self._sparse_indices, strict=True):
                 matrix.as_scipy().data[: part.stop - part.start] = values[part]
             return reused
-        if size > defaults.DENSE_DIMENSION:
-            return [
-                qutip.data.CSR((values[part], columns, rows), shape=(size, size), copy=False)
-                for part, columns, rows in self._sparse_indices
-            ]
-        stacked = np.zeros(len(self.entries) * size * size, complex)
-        stacked[places] = values
-        return list(stacked.reshape(-1, size, size))
+        return [
+            qutip.data.CSR((values[part], columns, rows), shape=(size, size), copy=False)
+            for part, columns, rows in self._sparse_indices
+        ]
+
+    def dense_matrices(self, coefficients: Sequence[list[complex]]) -> np.ndarray:
+        """The matrices for each of several lists of coefficients."""
+        size, (places, mixing) = self.dimension, self._pattern
+        stacked = np.zeros((len(coefficients), len(self.entries) * size * size), complex)
+        stacked[:, places] = mixing.dot(np.array(coefficients, complex).T).T
+        return stacked.reshape(len(coefficients), -1, size, size)
 
 
 class Stage:
     """The system with some ladders. States come in batches of shape (dimension, B, dimension)."""
 
-    def __init__(self, system: System, ladders: Sequence[Ladder], layout: Layout | None = None):
+    def __init__(
+        self,
+        system: System,
+        ladders: Sequence[Ladder],
+        layouts: dict[Hashable, Layout] | None = None,
+    ) -> None:
+        """Stages of one system may share ``layouts``, so that a train builds each only once."""
         self.system, self.ladders = system, tuple(ladders)
-        self.layout = layout or Layout(system, ladders)
-        self.dimension = self.layout.dimension
-        self.ladder_size = self.dimension // system.size
+        self.ladder_size = math.prod(ladder.size for ladder in ladders)
+        self.dimension = system.size * self.ladder_size
+        self._layouts = {} if layouts is None else layouts
+
+    @cached_property
+    def layout(self) -> Layout:
+        key = tuple(ladder.key for ladder in self.ladders)
+        if key not in self._layouts:
+            self._layouts[key] = Layout(self.system, self.ladders)
+        return self._layouts[key]
 
     @property
     def is_constant(self) -> bool:
@@ -170,7 +190,7 @@ class Stage:
             change += self._on_system(operators.superoperator, states)
         return change
 
-    def generate_hermitian(self, operators: Operators, state: np.ndarray) -> np.ndarray:
+    def generate_hermitian(self, operators: Operators, state: np.ndarray, out: np.ndarray) -> None:
         """dR/dt for one Hermitian matrix of shape (dimension, dimension), with fewer products."""
         half = multiply(operators.drift, state)
         for sign, jump in [(1, output) for output in operators.outputs] + operators.unobserved:
@@ -181,10 +201,9 @@ class Stage:
         if operators.superoperator is not None:
             half += self._on_system(operators.superoperator, state[:, None])[:, 0] / 2
         # Symmetrising keeps rounding errors Hermitian; the rest would grow without bound.
-        change = half.T.copy()
-        np.conjugate(change, out=change)
-        change += half
-        return change
+        out[:] = half.T
+        np.conjugate(out, out=out)
+        out += half
 
     def system_states(self, states: np.ndarray) -> np.ndarray:
         """tr_aux[R (1 ⊗ W)], of shape (B, system, system)."""

@@ -139,13 +139,17 @@ class Search(Generic[T]):
         """The forms to try, cheapest first."""
         if name != "auto":
             return [FORMS[name]]
-        photons = [_most_photons(pulse.state) for pulse in self.problem.pulses]
+        photons = _most_photons(self.problem)
         if any_coincide(self.problem.pulses):
-            finite = max(photons) < math.inf
-            return [FockHierarchy] if finite else [SqueezedHierarchy, FockHierarchy]
-        few = 0 < max(photons, default=0) <= defaults.FOCK_PHOTONS
-        held = all(min(dims) > max(photons) for dims in self.problem.fixed.values())
+            return [FockHierarchy] if photons < math.inf else [SqueezedHierarchy, FockHierarchy]
+        few = 0 < photons <= defaults.FOCK_PHOTONS
+        held = all(min(dims) > photons for dims in self.problem.fixed.values())
         return [FockHierarchy, Cascade] if few and held and not self.positive else [Cascade]
+
+    def _is_steady(self, form: type[Form]) -> bool:
+        """For a few photons the Fock form is exact, and so has only the steps' error."""
+        few = _most_photons(self.problem) <= defaults.FOCK_PHOTONS
+        return form.converges_steadily or (form is FockHierarchy and few)
 
     def _best_of(self, forms: list[type[Form]], tol: float, final: bool) -> Converged[T]:
         found: list[Converged[T]] = []
@@ -160,7 +164,8 @@ class Search(Generic[T]):
         return min(found, key=lambda each: each.error)
 
     def _refine(self, form: type[Form], tol: float, final: bool) -> Converged[T]:
-        targets = _first_targets(form, tol)
+        steady = self._is_steady(form)
+        targets = _first_targets(steady, tol)
         plan = self.plan(form, targets)  # first, so that a problem too large is refused at once
         coarse = self.run(replace(self.plan(form, targets[:1]), final=False))
         best: Converged[T] | None = None
@@ -169,15 +174,13 @@ class Search(Generic[T]):
             gap = fine.distance(coarse)
             # At worst the error falls as an amplitude does, with the root of the target.
             gain = math.sqrt(targets[-1] / targets[-2])
-            error = gap * gain / (1 - gain) if form.converges_steadily else gap
+            error = gap * gain / (1 - gain) if steady else gap
             # Runs can agree by sharing their steps, so no error below the target is claimed.
             error = max(error, targets[-1])
             if best is not None and not error < best.error:
-                return (
-                    best if form.converges_steadily else replace(best, error=max(best.error, gap))
-                )
+                return best if steady else replace(best, error=max(best.error, gap))
             best = Converged(fine, plan, error, coarse)
-            hopeless = gap > 0.1 and not form.converges_steadily
+            hopeless = gap > 0.1 and not steady
             if error <= tol or hopeless or targets[-1] < 1e-15:
                 break
             factor = min(max((tol / error) ** 2 / 10, 1e-4), 0.04)
@@ -194,7 +197,8 @@ class Search(Generic[T]):
         problem = self.problem
         forms = self._candidates(problem.form)
         if problem.fixed:
-            plan = self.plan(forms[0], _first_targets(forms[0], problem.tol / 3), problem.fixed)
+            targets = _first_targets(self._is_steady(forms[0]), problem.tol / 3)
+            plan = self.plan(forms[0], targets, problem.fixed)
             judge, judges = self, forms[:1]
             if not self.same_form:
                 judge = replace(self, varying=True, whole=False, positive=False)
@@ -246,13 +250,17 @@ def probe_indices(problem: Problem) -> np.ndarray:
     return np.unique(np.concatenate(chosen))
 
 
-def _first_targets(form: type[Form], tol: float) -> tuple[float, ...]:
-    coarse, fine = defaults.STEADY_TARGETS if form.converges_steadily else defaults.OTHER_TARGETS
+def _first_targets(steady: bool, tol: float) -> tuple[float, ...]:
+    coarse, fine = defaults.STEADY_TARGETS if steady else defaults.OTHER_TARGETS
     tol = min(max(tol, defaults.ROUNDING_FLOOR), defaults.TRAJECTORY_TOL)
     return coarse * tol, fine * tol
 
 
-def _most_photons(state: State) -> float:
+def _most_photons(problem: Problem) -> float:
+    return max((_top_level(pulse.state) for pulse in problem.pulses), default=0)
+
+
+def _top_level(state: State) -> float:
     if isinstance(state, FieldState):
         written = state.written or state
         return math.inf if written.alpha else written.top_level

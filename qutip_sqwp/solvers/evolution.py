@@ -1,7 +1,7 @@
 """Advances a batch of matrices through a schedule."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,12 +10,12 @@ import qutip
 
 from .. import defaults
 from ..errors import UnphysicalStateError
-from ..forms.kernels import BatchKernel, Coupling, Kernel, hermitian_kernel
+from ..forms.kernels import BatchKernel, Coupling, hermitian_kernel
 from ..forms.schedule import Schedule, carry
 from ..forms.stage import Stage
 from ..forms.superoperator import QutipView
 from .options import STEPPER
-from .stepping import FreePropagator, Interpolant, StatesAt, runge_kutta
+from .stepping import FreePropagator, StatesAt, Stepper
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class Evolution:
     """``states`` at the time ``t`` on ``stage``. Between calls they may be replaced by any batch.
 
     Set ``hermitian`` to False unless the batch is one Hermitian matrix. With ``polynomial``,
-    every piece is short enough for a low-order polynomial to follow it.
+    every piece is short enough for a low-order polynomial to follow it. Otherwise the states
+    inside a piece are accurate only if it holds one of the sorted times ``wanted``.
     """
 
     def __init__(self, plan: Plan, rho0: np.ndarray) -> None:
@@ -54,7 +55,7 @@ class Evolution:
         self._free: FreePropagator | None = None
         self.t = self._span.start
         self.states = carry(rho0[:, None], plan.schedule.stage(), self.stage, self.t)
-        self.hermitian = True
+        self.hermitian, self.wanted, self._reduced = True, np.zeros(0), False
         self.coupling: Coupling | None = None
 
     @property
@@ -65,13 +66,23 @@ class Evolution:
         for _ in self.pieces(until):
             pass
 
-    def visit(self, times: np.ndarray) -> Iterator[tuple[int, float, Stage, np.ndarray]]:
-        """The index, the time as the stage sees it, the stage and the states, at each time."""
+    def visit(
+        self, times: np.ndarray, reduced: bool = False
+    ) -> Iterator[tuple[int, float, Stage, np.ndarray]]:
+        """The index, the time as the stage sees it, the stage and the states, at each time.
+
+        With ``reduced`` the ladders may be traced out, which is faster.
+        """
+        self.wanted, self._reduced = times, reduced
+        bare = self._plan.schedule.stage()
         index, steps, most = 0, 0, self._plan.integrator.get("nsteps", math.inf)
         for piece in self.pieces(times[-1]):
             while index < len(times) and times[index] <= piece.last:
                 t = min(max(float(times[index]), piece.start), piece.end)
-                yield index, t, piece.stage, piece.at(t)
+                if reduced and isinstance(piece.at, Stepper):
+                    yield index, t, bare, piece.at.system_state(t)[:, None]
+                else:
+                    yield index, t, piece.stage, piece.at(t)
                 index, steps = index + 1, 0
             steps += 1
             if steps > most:
@@ -87,7 +98,7 @@ class Evolution:
             stop = float(max(min(until, span.end), self.t) if arrived else span.end)
             for start, end, at in self._steps(stop):
                 last = end if end < stop else until if arrived else span.last
-                yield Piece(span.stage, start, end, last, at, isinstance(at, Interpolant))
+                yield Piece(span.stage, start, end, last, at, isinstance(at, Stepper))
             if stop > self.t:
                 self.t, self.states = stop, at(stop)
             if arrived:
@@ -115,39 +126,27 @@ class Evolution:
             hermitian_kernel(stage, target) if self.hermitian else BatchKernel(stage, self.coupling)
         )
         longest = min(self.max_step, 2 * self._time_scale())
-        # SciPy bounds the mean square of the error; the trace distance goes with its sum.
+        # The stepper bounds the mean square of the error; the trace distance goes with its sum.
         tolerance = target * defaults.STEP_ERROR / math.sqrt(self.states.size)
-        with runge_kutta(
-            self._derivative(kernel, stop),
-            self.t - stop,  # counted from the end, where a source's rate is singular
-            kernel.pack(self.states),
-            0.0,
-            max_step=longest,
-            atol=chosen.get("atol", max(tolerance, 1e-16)),
-            rtol=max(chosen.get("rtol", tolerance), 3e-14),
-            first_step=min(self._step or self._first_step(), longest, stop - self.t),
-        ) as stepper:
-            while stepper.status == "running":
-                stepper.max_step = min(longest, self._drain_time(stop + stepper.t))
-                with np.errstate(all="ignore"):
-                    stepper.step()
-                if stepper.status == "failed":
-                    raise self._failure(stop + stepper.t, stepper.y)
-                if stepper.t < 0 or self._step is None:
-                    self._step = float(stepper.h_abs)
-                yield stop + stepper.t_old, stop + stepper.t, Interpolant(stepper, kernel, stop)
+        atol, rtol = chosen.get("atol", max(tolerance, 1e-16)), chosen.get("rtol", tolerance)
+        window, margin = (self.t, stop), self._plan.schedule.margin
+        with np.errstate(all="ignore"):
+            stepper = Stepper(
+                kernel, self.states, window, margin, (atol, max(rtol, 3e-14)), self._reduced
+            )
+        while not stepper.finished:
+            size = min(self._step or self._first_step(), longest, self._drain_time(stepper.t))
+            with np.errstate(all="ignore"):
+                self._step = stepper.step(min(size, 10 * (stop - self.t)), self._is_wanted)
+            if self._step is None:
+                raise self._failure(stepper.t, stepper.y)
+            yield stepper.start, stepper.t, stepper
 
-    def _derivative(self, kernel: Kernel, stop: float) -> Callable[[float, np.ndarray], np.ndarray]:
-        # At a jump the packet must be read on this span's side.
-        margin = min(2 * self._plan.schedule.margin, (stop - self.t) / 2)
-        first, last = float(self.t + margin), float(stop - margin)
-
-        def derivative(offset: float, y: np.ndarray) -> np.ndarray:
-            t = stop + float(offset)
-            t = first if t < first else last if t > last else t
-            return kernel.derivative(t, float(offset) - (t - stop), y)
-
-        return derivative
+    def _is_wanted(self, start: float, end: float) -> bool:
+        following = self.wanted.searchsorted(start, "right")
+        return self.polynomial or bool(
+            following < len(self.wanted) and self.wanted[following] < end
+        )
 
     def _by_qutip(self, stop: float) -> StatesAt:
         view, shape = QutipView(self.stage.system, self.stage.ladders), self.states.shape
@@ -193,7 +192,7 @@ class Evolution:
         return 1 / rate if rate else math.inf
 
     def _first_step(self) -> float:
-        """From the problem's own rates; SciPy's guess assumes times of order one."""
+        """From the problem's own rates, so that the unit of time does not matter."""
         probe = np.ones((self.stage.dimension, 1, self.stage.dimension), complex)
         rate = np.abs(self.stage.generate(self.stage.operators(self.t), probe)).max()
         return float(1 / rate) if 0 < rate < math.inf else math.inf

@@ -112,7 +112,8 @@ def evolve(
     result = Result(observables.given, options, "sqwp.mesolve") if final else None
     bar = progress_bar(options, len(times) - 1, final)
     rhos, fields = [], []
-    for index, t, stage, states in Evolution(plan, problem.rho0).visit(times):
+    reduced = not observables.fields and not plan.schedule.whole
+    for index, t, stage, states in Evolution(plan, problem.rho0).visit(times, reduced):
         rho, of_field = stage.system_states(states), observables.of_field(t, stage, states)
         if options["normalize_output"]:
             rho = rho / rho[0].trace()
