@@ -32,14 +32,14 @@ def main():
     exact = sqwp.mesolve(H, GROUND, TLIST, L=L, pulse=PULSE, e_ops=[EXCITED]).expect[0]
     runs = {
         "sqwp.smesolve": partial(ours, sqwp.smesolve, 1000, dt=1e-3),
-        "qutip.smesolve": partial(stock, qutip.smesolve, 10, dt=1e-3),
+        "qutip.smesolve": partial(stock, qutip.smesolve, 4, dt=1e-3),
         "sqwp.mcsolve": partial(ours, sqwp.mcsolve, 1000),
         "qutip.mcsolve": partial(stock, qutip.mcsolve, 200),
     }
     print(f"  {'solver':16}{'ntraj':>6}{'ms each':>10}{'error of mean':>15}{'standard error':>16}")
     each = {}
     for name, run in runs.items():
-        result, seconds = timed(run, budget=8)
+        result, seconds = timed(run, budget=12)
         count = result.num_trajectories
         each[name] = seconds / count
         error = np.abs(result.expect[0] - exact).max()

@@ -96,6 +96,13 @@ def left(operator: Operator, states: np.ndarray) -> np.ndarray:
     return multiply(operator, states.reshape(len(states), -1)).reshape(states.shape)
 
 
+def left_each(operators: Sequence[Operator], states: np.ndarray) -> np.ndarray:
+    """Each R times its own operator, from the left."""
+    if isinstance(operators, np.ndarray):
+        return np.ascontiguousarray((operators @ states.swapaxes(0, 1)).swapaxes(0, 1))
+    return np.stack([multiply(each, states[:, k]) for k, each in enumerate(operators)], axis=1)
+
+
 def right(states: np.ndarray, operator: Operator) -> np.ndarray:
     """R · operator† for each R."""
     rows = states.reshape(-1, states.shape[-1])

@@ -10,7 +10,7 @@ The operators act on the state directly, so nothing of superoperator size is bui
 import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
@@ -172,6 +172,13 @@ class Stage:
         channels = len(self.system.L)
         unobserved = list(zip(self.layout.signs[channels:], jumps[channels:], strict=True))
         return Operators(drift, jumps[:channels], unobserved, self._superoperator(t))
+
+    def outputs_at(self, times: Sequence[float]) -> list[Any]:
+        """For each channel, its output operator at each of the times."""
+        if self.dimension > defaults.DENSE_DIMENSION:
+            return list(zip(*(self.operators(t).outputs for t in times), strict=True))
+        matrices = self.layout.dense_matrices([self.coefficients(t) for t in times])
+        return [matrices[:, 1 + channel] for channel in range(len(self.system.L))]
 
     def generate(self, operators: Operators, states: np.ndarray) -> np.ndarray:
         """dR/dt for any matrices R."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ..forms.algebra import left, norm
+from ..forms.algebra import left_each, norm
 from ..forms.stage import Stage
 from .batch import Batch
 from .grid import Step
@@ -50,23 +50,28 @@ class Counter(Detector):
             members, batch, now = members[due], batch.take(due), now[due]
             times = self.when(members, batch, now, survival[due], step)
             batch, now = batch.flowed(step.operators, times - now), times
-            for k, (member, t) in enumerate(zip(members.tolist(), times.tolist(), strict=True)):
-                batch.array[:, k : k + 1] = self._click(member, batch.take([k]), t).array
+            batch = self._click(members, batch, times.tolist(), step)
             ahead = batch.flowed(step.operators, step.end - now)
             result.array[:, members] = ahead.array
 
     def record(self, member: int) -> dict[str, Any]:
         return {"collapse": self.clicks[member]}
 
-    def _click(self, member: int, state: Batch, t: float) -> Batch:
-        outputs = state.stage.operators(t).outputs
-        rates = np.array([state.flux(output)[0] for output in outputs]) * state.efficiency
-        channel = self.which(member, rates)
-        self.clicks[member].append((t, channel))
-        if not rates[channel] > _NO_RATE * norm(outputs[channel]) ** 2 * state.trace()[0]:
-            raise self.breakdown(state.stage, t)
-        self.log_likelihood[member] += np.log(state.efficiency[channel])
-        return self.normalised(state.transformed(partial(left, outputs[channel])), t, [member])
+    def _click(self, members: np.ndarray, batch: Batch, times: list[float], step: Step) -> Batch:
+        """The states after a click of each member at its own time."""
+        stage = batch.stage
+        jumped = [batch.transformed(partial(left_each, each)) for each in stage.outputs_at(times)]
+        rates = np.transpose([each.trace() for each in jumped]) * batch.efficiency
+        channels = [self.which(*pair) for pair in zip(members.tolist(), rates, strict=True)]
+        for member, t, channel in zip(members.tolist(), times, channels, strict=True):
+            self.clicks[member].append((t, channel))
+        places, sizes = np.arange(len(members)), np.array([norm(X) for X in step.operators.outputs])
+        possible = rates[places, channels] > _NO_RATE * sizes[channels] ** 2 * batch.trace()
+        if not possible.all():
+            raise self.breakdown(stage, times[possible.argmin()])
+        self.log_likelihood[members] += np.log(np.take(batch.efficiency, channels))
+        chosen = np.stack([each.array for each in jumped], axis=2)[:, places, channels]
+        return self.normalised(batch.like(np.ascontiguousarray(chosen)), times[0], members)
 
 
 class SimulatedClicks(Counter):

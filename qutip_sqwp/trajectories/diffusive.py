@@ -21,7 +21,7 @@ from .. import _checks
 from ..forms.algebra import Operator, left
 from ..forms.stage import Operators
 from ..solvers.problem import Problem
-from .batch import Batch, scaled
+from .batch import Batch, Kets, scaled
 from .grid import Grid, Step
 from .walk import Detector, per_channel
 
@@ -110,6 +110,8 @@ class SimulatedCurrent(Diffusive):
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         fields, h = self.quadratures.fields(step.operators), step.duration
+        if isinstance(batch, Kets) and len(fields) == 1 and step.half_propagator is not None:
+            return self._advance_small_kets(batch, step, fields[0])
         batch = batch.half_drift(step).unobserved(step)
         once = [left(field, batch.array) for field in fields]
         twice = [[left(field, image) for image in once] for field in fields]
@@ -134,6 +136,33 @@ class SimulatedCurrent(Diffusive):
         self.log(step, charge, mean)
         known = [[image, twice[j][j]] for j, image in enumerate(once)]
         return self.normalised(_conditioned(batch, step, fields, charge, known), step.end)
+
+    def _advance_small_kets(self, batch: Kets, step: Step, field: np.ndarray) -> Batch:
+        """The same step for the usual case, with one product that gives every term of the series.
+
+        The states come out only roughly normalised.
+        """
+        h, (size, members, rank) = step.duration, batch.array.shape
+        powers = np.empty((1 + _HERMITE_TERMS, size, size), complex)
+        powers[0] = step.half_propagator
+        for k in range(_HERMITE_TERMS):
+            field.dot(powers[k], out=powers[k + 1])
+        terms = (powers[0] @ powers).reshape(-1, size).dot(batch.array.reshape(size, -1))
+        terms = terms.view(float).reshape(len(powers), size, -1)
+        products = np.empty((5, terms.shape[2]))
+        np.einsum("ij,kij->kj", terms[0], terms[:3], out=products[:3])
+        np.einsum("ij,kij->kj", terms[1], terms[1:3], out=products[3:])
+        # The total probability, and the first two moments of the current above those of vacuum.
+        factors = np.array([[1, 0, 0, h, 0], [0, 2, 0, 0, 2 * h], [0, 0, 2, 2, 0]])
+        moments = factors.dot(products).reshape(-1, 2 * rank).dot(np.ones(2 * rank))
+        total, first, second = moments.reshape(3, members)
+        mean, normal = first / total, self._draw(step.number)[0]
+        charge = h * mean + math.sqrt(h) * normal * (1 + h / 2 * (second / total - mean * mean))
+        self.log(step, charge, mean)
+        self.log_likelihood += np.log(total)
+        weights = (_hermite_weights(charge, h) / np.sqrt(total)).repeat(2 * rank, axis=1)
+        after = np.einsum("kij,kj->ij", terms, weights)
+        return batch.like(after.view(complex).reshape(batch.array.shape))
 
     def _draw(self, number: int) -> np.ndarray:
         if number % _NOISE_CHUNK == 0:
@@ -193,9 +222,17 @@ def _conditioned(
 def _hermite_series(
     field: Operator, y: np.ndarray, h: float, array: np.ndarray, powers: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
-    total, power, lower, weight = array.copy(), array, np.zeros_like(y), np.ones_like(y)
-    for k in range(_HERMITE_TERMS):
+    total, power = array.copy(), array
+    for k, weight in enumerate(_hermite_weights(y, h)[1:]):
         power = powers[k] if k < len(powers) else left(field, power)
-        lower, weight = weight, (y * weight - h * lower) / (k + 1)
         total += scaled(power, weight)
     return total
+
+
+def _hermite_weights(y: np.ndarray, h: float) -> np.ndarray:
+    """Heₖ(y)/k! for the variance h, from k = 0 on."""
+    weights = np.ones((1 + _HERMITE_TERMS, len(y)))
+    weights[1] = y
+    for k in range(2, len(weights)):
+        weights[k] = (y * weights[k - 1] - h * weights[k - 2]) / k
+    return weights

@@ -34,7 +34,7 @@ class Detector(ABC):
 
     @abstractmethod
     def advance(self, batch: Batch, step: Step) -> Batch:
-        """The normalised states at the end of the step."""
+        """The states at the end of the step."""
 
     @abstractmethod
     def record(self, member: int) -> dict[str, Any]:
@@ -103,7 +103,9 @@ class Walk:
                     batch, t = detector.advance(batch, event), event.end
                     if time.time() > deadline:
                         return None
-                elif isinstance(event, Report):
+                    continue
+                batch = detector.normalised(batch, t)
+                if isinstance(event, Report):
                     self._report(track, batch, event)
                     if bar is not None and event.place:
                         bar.update()
