@@ -57,7 +57,7 @@ def output_variance(
         excess = number - abs(mean) ** 2 + (np.exp(-2j * phases) * (pair - mean**2)).real
         # A coarse run can overshoot a strongly squeezed variance; the comparison will show it.
         logarithms = np.log(np.maximum(1 + 2 * excess, 1e-300))
-        return Outcome(logarithms, arrays=[(logarithms, 1.0)])
+        return Outcome(logarithms, logarithms=logarithms)
 
     best = Search(problem, run, packets=(mode,), copies=2).converge()
     decibels = 10 / math.log(10) * best.outcome.value

@@ -44,14 +44,20 @@ class Truncation:
 
 @dataclass
 class Outcome(Generic[T]):
-    """What a run gave, and what of it to compare: system states, and arrays with a least scale."""
+    """What a run gave, and what of it to compare.
+
+    ``arrays`` are compared relative to their peak or their least scale, ``logarithms`` as they are.
+    """
 
     value: T
     states: np.ndarray | None = None
     arrays: list[tuple[np.ndarray, float]] = field(default_factory=list)
+    logarithms: np.ndarray | float = 0.0
 
     def distance(self, other: "Outcome[T]") -> float:
-        gaps = [0.0]
+        gaps = [
+            np.max(np.abs(self.logarithms - other.logarithms), initial=0) / defaults.FIELD_SLACK
+        ]
         if self.states is not None and other.states is not None:
             finite = np.isfinite(self.states).all() and np.isfinite(other.states).all()
             gaps.append(trace_distance(self.states, other.states) if finite else math.inf)

@@ -141,6 +141,7 @@ class Evolution:
             if self._step is None:
                 raise self._failure(stepper.t, stepper.y)
             yield stepper.start, stepper.t, stepper
+        stepper.release()
 
     def _is_wanted(self, start: float, end: float) -> bool:
         following = self.wanted.searchsorted(start, "right")

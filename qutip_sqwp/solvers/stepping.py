@@ -99,6 +99,10 @@ class Stepper:
         self._now = old
         return None
 
+    def release(self) -> None:
+        """Keep only the last state, so that two steppers never hold their slopes at once."""
+        del self._rows
+
     def __call__(self, t: float) -> np.ndarray:
         """The states at a time in the latest step."""
         return self._kernel.unpack(self._packed(t))

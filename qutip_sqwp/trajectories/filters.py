@@ -148,7 +148,7 @@ def _filter(
         bar.finished()
         assert track is not None
         rhos = np.array([track.states[k] for k in probes] if stored else track.states)
-        return Outcome(track, rhos, [(track.detector.log_likelihood, 1.0)])
+        return Outcome(track, rhos, logarithms=track.detector.log_likelihood)
 
     best = Search(problem, run, varying=False, positive=True, same_form=True).converge()
     track, template = best.outcome.value, Result(observables.given, options, solver)
