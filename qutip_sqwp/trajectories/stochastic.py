@@ -4,7 +4,6 @@ dR = G R dt + Σ (X R + R X† − m R) dW,  m = Tr_W[X R + R X†]
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,24 +11,16 @@ import numpy as np
 from .._qutip_internals import StochasticStepper
 from ..forms.algebra import left, right
 from .batch import Batch
-from .diffusive import Diffusive, Quadratures
-from .grid import Grid, Step
+from .diffusive import SimulatedCurrent
+from .grid import Step
 
 
-class IntegratedCurrent(Diffusive):
+class IntegratedCurrent(SimulatedCurrent):
     needs_matrices = True
 
-    def __init__(
-        self,
-        generators: Sequence[np.random.Generator],
-        quadratures: Quadratures,
-        grid: Grid,
-        store: bool,
-        method: str,
-    ) -> None:
-        super().__init__(len(generators), quadratures, grid, store)
-        self._generators = generators
-        self._stepper = StochasticStepper(method, math.prod(quadratures.shape))
+    def __init__(self, *arguments: Any, method: str, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self._stepper = StochasticStepper(method, math.prod(self.quadratures.shape))
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         stage, operators, h = batch.stage, step.operators, step.duration
@@ -52,4 +43,4 @@ class IntegratedCurrent(Diffusive):
         return self.normalised(after, step.end)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_generators": (), "_stepper": None}
+        return {**super().__getstate__(), "_stepper": None}

@@ -1,0 +1,70 @@
+"""The examples of the manual print what they say, and its reference is complete."""
+
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import qutip_sqwp as sqwp
+
+ROOT = Path(__file__).parents[2]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+MODULES = [sqwp, sqwp.packets, sqwp.states, sqwp.output, sqwp.markov, sqwp.diagnostics, sqwp.plot]
+
+
+@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if EXAMPLE.search(text)])
+def test_examples_print_what_the_page_shows(page, capsys):
+    names = {}
+    for code, shown in EXAMPLE.findall(TEXTS[page]):
+        exec(compile(code, page, "exec"), names)
+        assert capsys.readouterr().out == shown
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r'(?:\]\(|src=")(?!http)([\w./-]*)#?([\w-]*)[)"]', TEXTS[page]
+    ):
+        path = PAGES[page].parent / (target or page)
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", TEXTS[path.name], re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_the_reference_lists_every_name_and_argument(module):
+    reference = TEXTS["api.md"].replace("…)", "L, pulse, S, form, n_max, tol, args, options)")
+    for name in module.__all__:
+        member = getattr(module, name)
+        assert re.search(rf"`(sqwp\.)?{name}[`(]", reference), name
+        if inspect.isfunction(member):
+            listed = [
+                set(re.findall(r"(?:^|, )([A-Za-z]\w*)", arguments))
+                for arguments in re.findall(rf"`{name}\(([^`]*)\)`", reference)
+            ]
+            assert set(inspect.signature(member).parameters) in listed, name
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_gives_its_saved_kinds_of_output_and_no_warning(path, monkeypatch):
+    def kinds(notebook):
+        return [
+            {output.get("name") or output.output_type for output in cell.outputs} - {"stderr"}
+            for cell in notebook.cells
+            if cell.cell_type == "code"
+        ]
+
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, as_version=4)
+    saved = kinds(notebook)
+    NotebookClient(notebook, timeout=300).execute()
+    assert kinds(notebook) == saved
+    assert "Warning" not in nbformat.writes(notebook)
