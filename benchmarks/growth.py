@@ -44,12 +44,12 @@ def kerr_cavity():
 
 
 def table(name, values, solve):
-    """The time and the memory of the last value, over those of the one before."""
+    """The time and the working memory at the last value, over those at the one before."""
     print(f"  {name:>14}{'seconds':>10}{'MB':>8}{'error':>10}")
     rows = []
     for value in values:
         result, seconds = timed(partial(solve, value))
-        rows.append([seconds, peak_memory(partial(solve, value))])
+        rows.append([seconds, peak_memory(partial(solve, value), with_result=False)])
         print(f"  {value:14g}{seconds:10.3f}{rows[-1][1]:8.1f}{result.truncation.error:10.1e}")
     return np.divide(rows[-1], rows[-2])
 

@@ -18,13 +18,15 @@ def timed(function, budget=2.0):
     return result, best
 
 
-def peak_memory(function):
-    """The most MB that a run allocates at once, its result included."""
+def peak_memory(function, with_result=True):
+    """The most MB that a run allocates at once, with or without what its result keeps."""
     _clear_caches()
     tracemalloc.start()
     try:
-        function()
-        return tracemalloc.get_traced_memory()[1] / 1e6
+        results = [function()]
+        held, peak = tracemalloc.get_traced_memory()
+        results.clear()
+        return (peak if with_result else peak - held + tracemalloc.get_traced_memory()[0]) / 1e6
     finally:
         tracemalloc.stop()
 

@@ -50,6 +50,8 @@ MOST_REFINEMENTS = 4
 FIELD_SLACK = 30
 # Two runs are compared at up to twice this many times, so memory does not grow with `tlist`.
 PROBE_TIMES = 64
+# Each row of a correlation costs a solve, and its error changes slowly from row to row.
+PROBE_ROWS = 12
 # The loss that keeps the rate of a public `Cascade` finite at the end of a packet.
 CASCADE_EPSILON = 1e-9
 

@@ -12,7 +12,7 @@ from qutip import Qobj, QobjEvo
 from .. import _checks, defaults
 from ..forms.algebra import norm
 from ..forms.stage import Stage
-from ..solvers.convergence import Outcome, Search
+from ..solvers.convergence import Outcome, Search, probe_indices
 from ..solvers.evolution import Plan
 from ..solvers.keywords import solver_keywords
 from ..solvers.options import COMMON, MAP, map_settings
@@ -93,6 +93,12 @@ def delayed_problem(
     return problem, delays
 
 
+def rows_of(problem: Problem, plan: Plan) -> tuple[np.ndarray, Any]:
+    """The times of the rows that a run needs, and which of those rows are compared."""
+    probes = probe_indices(problem, defaults.PROBE_ROWS)
+    return (problem.times, probes) if plan.final else (problem.times[probes], slice(None))
+
+
 def acting(
     before: QobjEvo, after: QobjEvo, stage: Stage, t: float, states: np.ndarray
 ) -> np.ndarray:
@@ -119,19 +125,23 @@ def _correlate(
     least = math.prod(norm(op(problem.start).full()) for op in ops) / defaults.FIELD_SLACK
 
     def run(plan: Plan) -> Outcome[np.ndarray]:
+        times, compared = rows_of(problem, plan)
         if by_qutip and plan.schedule.whole:
-            values = _by_qutip(problem, plan, delays, ops)
+            values = _by_qutip(problem, plan, times, delays, ops)
         else:
-            later = list(problem.times[:, None] + delays)
             actions = partial(acting, C, A), partial(expecting, B)
-            values = np.array(two_time(problem, plan, problem.times, later, *actions))
-        return Outcome(values, arrays=[(values, least)])
+            values = np.array(
+                two_time(problem, plan, times, list(times[:, None] + delays), *actions)
+            )
+        return Outcome(values, arrays=[(values[compared], least)])
 
     best = Search(problem, run, whole=by_qutip).converge()
     return Estimate.of(best.outcome.value, best.truncation)
 
 
-def _by_qutip(problem: Problem, plan: Plan, delays: np.ndarray, ops: list[QobjEvo]) -> np.ndarray:
+def _by_qutip(
+    problem: Problem, plan: Plan, starts: np.ndarray, delays: np.ndarray, ops: list[QobjEvo]
+) -> np.ndarray:
     stage, options = next(plan.schedule.spans()).stage, problem.options
     form = plan.schedule.form.on_stage(stage)
     accuracy = max(plan.schedule.resolution.target * 1e-3, 1e-13)
@@ -149,7 +159,7 @@ def _by_qutip(problem: Problem, plan: Plan, delays: np.ndarray, ops: list[QobjEv
     B = ops[1].linear_map(form.observable)
     state = form.lifted_state(problem.rho0, problem.start)
     # QuTiP starts each row at its first delay, and cannot repeat a time.
-    times, rows = np.unique(problem.times, return_inverse=True)
+    times, rows = np.unique(starts, return_inverse=True)
     taus, columns = np.unique([0, *delays], return_inverse=True)
     mapping: dict[str, Any] = {}
     if options["map"] != "serial":

@@ -15,7 +15,7 @@ from ..solvers.convergence import Outcome, Search
 from ..solvers.evolution import Plan
 from ..solvers.keywords import solver_keywords
 from ..solvers.options import COMMON
-from .correlation import delayed_problem
+from .correlation import delayed_problem, rows_of
 from .rows import Estimate, one_time, two_time
 
 # The sides on which X acts at t, and then at t + τ.
@@ -67,17 +67,19 @@ def field_correlation(
     first, second = (problem.channel("channel", each) for each in pair)
     normalise, power = kind in ("g1", "g2"), 2 if kind in ("G2", "g2") else 1
     opening, closing = _SIDES[kind.upper() if normalise else kind]
-    later = problem.times[:, None] + delays
 
     def run(plan: Plan) -> Outcome[np.ndarray]:
+        # Whether a ratio is resolved is judged point by point, which takes every row.
+        starts, rows = (problem.times, slice(None)) if normalise else rows_of(problem, plan)
+        later = starts[:, None] + delays
         actions = partial(applied, opening, first), partial(traced, closing, second)
-        values = np.array(two_time(problem, plan, problem.times, list(later), *actions))
+        values = np.array(two_time(problem, plan, starts, list(later), *actions))
         values = values.real if power == 2 else values
         if not normalise:
-            return Outcome(values, arrays=[(values, (problem.rate / 100) ** power)])
+            return Outcome(values, arrays=[(values[rows], (problem.rate / 100) ** power)])
         now, then = (
             one_time(problem, plan, times, partial(traced, "both", index)).real
-            for times, index in ((problem.times[:, None], first), (later, second))
+            for times, index in ((starts[:, None], first), (later, second))
         )
         faintest = _DARK * max(now.max(), then.max(), 1e-3 * _DARK * problem.rate)
         scale = np.where((now > faintest) & (then > faintest), now * then, np.nan) ** (power / 2)

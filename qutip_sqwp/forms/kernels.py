@@ -19,7 +19,7 @@ class Kernel(Protocol):
     def unpack(self, y: np.ndarray) -> np.ndarray: ...
 
     def system_state(self, y: np.ndarray) -> np.ndarray:
-        """That of the first member."""
+        """That of one Hermitian matrix."""
 
     def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
         """The equation at each instant. A setting lasts only until the next is drawn."""
@@ -85,8 +85,13 @@ class DenseKernel(BatchKernel):
         np.add(half, half.conj().T, out=out.view(complex).reshape(size, size))
 
 
-def hermitian_kernel(stage: Stage, target: float) -> Kernel:
-    if SourceKernel.serves(stage):
-        return SourceKernel(stage, target)
+def best_kernel(
+    stage: Stage, target: float, members: int | None, coupling: Coupling | None
+) -> Kernel:
+    """For a batch of ``members`` matrices, or for one Hermitian matrix if that is None."""
+    if coupling is None and SourceKernel.serves(stage):
+        return SourceKernel(stage, target, members)
+    if members:
+        return BatchKernel(stage, coupling)
     is_small = stage.dimension <= defaults.DENSE_DIMENSION and stage.system.superoperator is None
     return DenseKernel(stage) if is_small else HermitianKernel(stage)

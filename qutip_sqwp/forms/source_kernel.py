@@ -17,11 +17,11 @@ from .system import System
 
 
 class SourceKernel:
-    """One Hermitian matrix of a small system and one source, in real arithmetic.
+    """A small system and one source, in real arithmetic.
 
-    R = Σ σₐ ⊗ Rₐ over a Hermitian basis σₐ, and Mₐ = Re Rₐ + Im Rₐ holds all of Rₐ. The source's
-    phase is rotated away, which makes its operators real, and its basis is that of its wide
-    quadrature x.
+    R = Σ σₐ ⊗ Rₐ over a Hermitian basis σₐ, and Mₐ = Re Rₐ + Im Rₐ holds all of a Hermitian Rₐ.
+    Each of a batch of ``members`` other matrices counts as two Hermitian ones. The source's phase
+    is rotated away, which makes its operators real, and its basis is that of its wide quadrature x.
 
     There the stiff part of the equation is a dephasing at the rate |Q|² (x − x')². For a Gaussian
     state the coherences that it damps fastest are far below ``target`` anyway, so their rate is
@@ -29,7 +29,7 @@ class SourceKernel:
     is taken off, so nothing can grow.
     """
 
-    def __init__(self, stage: Stage, target: float) -> None:
+    def __init__(self, stage: Stage, target: float, members: int | None) -> None:
         (source,) = stage.ladders
         assert isinstance(source, Source) and isinstance(source.pulse.state, FieldState)
         self._source, self._state, self._system = source, source.pulse.state, stage.system
@@ -42,7 +42,8 @@ class SourceKernel:
         self._spread = _interference(stage.system, source.pulse.channel)
         capped = self._state.kets is None and self._state.r > 0 and self._spread < math.inf
         self._reach = -defaults.COHERENCE_REACH * math.log(target) if capped else None
-        self._work = _Work(len(self._sigmas), levels)
+        self._hermitian = members is None
+        self._work = _Work(len(self._sigmas), 2 * members if members else 1, levels)
 
     @staticmethod
     def serves(stage: Stage) -> bool:
@@ -59,18 +60,23 @@ class SourceKernel:
 
     def pack(self, states: np.ndarray) -> np.ndarray:
         size, levels = self._system.size, len(self._basis)
-        blocks = states.reshape(size, levels, size, levels).swapaxes(1, 2).reshape(size**2, -1)
-        parts = (self._sigmas.conj() @ blocks).reshape(-1, levels, levels)
+        blocks = states.reshape(size, levels, -1, size, levels).transpose(0, 3, 2, 1, 4)
+        parts = (self._sigmas.conj() @ blocks.reshape(size**2, -1)).reshape(-1, levels, levels)
         parts = self._basis.conj().T @ parts @ self._basis
-        return (parts.real + parts.imag).ravel()
+        M = (0.5 - 0.5j) * parts + (0.5 + 0.5j) * parts.swapaxes(1, 2)
+        return (M.real if self._hermitian else np.stack([M.real, M.imag], axis=1)).ravel()
 
     def unpack(self, y: np.ndarray) -> np.ndarray:
         size, levels = self._system.size, len(self._basis)
         M = y.reshape(-1, levels, levels)
+        if not self._hermitian:
+            M = M[::2] + 1j * M[1::2]
         parts = self._basis @ ((0.5 + 0.5j) * M + (0.5 - 0.5j) * M.swapaxes(1, 2))
         parts = parts.reshape(-1, levels) @ self._basis.conj().T
-        blocks = (self._sigmas.T @ parts.reshape(size**2, -1)).reshape(size, size, levels, levels)
-        return blocks.swapaxes(1, 2).reshape(size * levels, 1, -1)
+        blocks = (self._sigmas.T @ parts.reshape(size**2, -1)).reshape(
+            size, size, -1, levels, levels
+        )
+        return blocks.transpose(0, 3, 2, 1, 4).reshape(size * levels, -1, size * levels)
 
     def system_state(self, y: np.ndarray) -> np.ndarray:
         size, levels = self._system.size, len(self._basis)
@@ -104,7 +110,7 @@ class SourceKernel:
         work.rows_of_QM.dot(rights[0], out=work.QMQ)
         mixing.dot(work.to_mix, out=work.mixed)
         if relief is not None:
-            np.multiply(work.to_mix[: len(mixing)], relief, out=work.relieved)
+            np.multiply(work.entries_of_M, relief, out=work.relieved)
         work.ones.dot(work.to_sum, out=out)
 
     def _factors(self, t: float, lag: float) -> tuple[Sequence[float], ...]:
@@ -135,14 +141,15 @@ class _Work:
     They are made once, since a view costs as much as a small product.
     """
 
-    def __init__(self, count: int, levels: int) -> None:
-        whole = np.zeros((9, count, levels, levels))
+    def __init__(self, count: int, members: int, levels: int) -> None:
+        whole = np.zeros((9, count * members, levels, levels))
         rows, flat = whole.reshape(9, -1, levels), whole.reshape(9, count, -1)
         self.M, self.QM, self.MQ = whole[:3]
         self.flat_M, self.rows_of_M, self.rows_of_QM = whole[0].reshape(-1), rows[0], rows[1]
         self.turned, self.QMQ = whole[3].swapaxes(1, 2), rows[4]
         self.left_products, self.right_products = whole[1:6:4], rows[2:7:4]
-        self.to_mix, self.mixed, self.relieved = flat[:5].reshape(5 * count, -1), flat[7], flat[8]
+        self.to_mix, self.mixed = flat[:5].reshape(5 * count, -1), flat[7]
+        self.entries_of_M, self.relieved = whole.reshape(9, -1, levels**2)[::8]
         self.to_sum, self.ones = whole[5:].reshape(4, -1), np.ones(4)
 
 

@@ -242,14 +242,14 @@ class Search(Generic[T]):
         )
 
 
-def probe_indices(problem: Problem) -> np.ndarray:
+def probe_indices(problem: Problem, count: int = defaults.PROBE_TIMES) -> np.ndarray:
     """The output times at which to compare runs: some overall, and some while there is light."""
     times = problem.times
     lit = np.zeros(len(times), bool)
     for pulse in problem.pulses:
         lit[times.searchsorted(pulse.support[0]) : times.searchsorted(pulse.support[1]) + 1] = True
     chosen = [
-        indices[np.linspace(0, len(indices) - 1, defaults.PROBE_TIMES).round().astype(int)]
+        indices[np.linspace(0, len(indices) - 1, count).round().astype(int)]
         for indices in (np.arange(len(times)), np.flatnonzero(lit))
         if len(indices)
     ]

@@ -10,7 +10,7 @@ import qutip
 
 from .. import defaults
 from ..errors import UnphysicalStateError
-from ..forms.kernels import BatchKernel, Coupling, hermitian_kernel
+from ..forms.kernels import Coupling, best_kernel
 from ..forms.schedule import Schedule, carry
 from ..forms.stage import Stage
 from ..forms.superoperator import QutipView
@@ -122,9 +122,8 @@ class Evolution:
     def _by_runge_kutta(self, stop: float) -> Iterator[tuple[float, float, StatesAt]]:
         stage, chosen = self.stage, self._plan.integrator
         target = self._plan.schedule.resolution.target
-        kernel = (
-            hermitian_kernel(stage, target) if self.hermitian else BatchKernel(stage, self.coupling)
-        )
+        members = None if self.hermitian else self.states.shape[1]
+        kernel = best_kernel(stage, target, members, self.coupling)
         longest = min(self.max_step, 2 * self._time_scale())
         # The stepper bounds the mean square of the error; the trace distance goes with its sum.
         tolerance = target * defaults.STEP_ERROR / math.sqrt(self.states.size)
@@ -144,6 +143,7 @@ class Evolution:
         stepper.release()
 
     def _is_wanted(self, start: float, end: float) -> bool:
+        start, end = start + 4 * math.ulp(start), end - 4 * math.ulp(end)
         following = self.wanted.searchsorted(start, "right")
         return self.polynomial or bool(
             following < len(self.wanted) and self.wanted[following] < end

@@ -153,9 +153,9 @@ class Stepper:
         return float(size) * _INTERPOLATION_ERROR / math.sqrt(len(y)) / defaults.INTERPOLATION_SLACK
 
     def _packed(self, t: float) -> np.ndarray:
-        if t >= self.t:
+        if t >= self.t - 4 * math.ulp(t):
             return self.y
-        if t <= self.start:
+        if t <= self.start + 4 * math.ulp(t):
             return self._rows[0].copy()
         x = (t - self._end - self._before) / (self._now - self._before)
         both = x * (1 - x)

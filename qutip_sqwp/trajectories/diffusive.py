@@ -25,8 +25,9 @@ from .batch import Batch, Kets, scaled
 from .grid import Grid, Step
 from .walk import Detector, per_channel
 
-# Fewer terms would make the ensemble's mean of first order only.
-_HERMITE_TERMS = 4
+# A simulation is of second order with the Hermite terms up to 2. Those up to 4 make its error
+# smaller, and keep a filter of second order if its record is smoother than noise.
+_FEWEST_TERMS, _HERMITE_TERMS = 2, 4
 _NOISE_CHUNK = 256
 
 
@@ -106,7 +107,7 @@ class SimulatedCurrent(Diffusive):
     ) -> None:
         super().__init__(len(generators), quadratures, grid, store)
         self._generators = generators
-        self._normals = np.zeros(0)
+        self._normals, self._is_fine = np.zeros(0), grid.is_fine
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         fields, h = self.quadratures.fields(step.operators), step.duration
@@ -135,7 +136,8 @@ class SimulatedCurrent(Diffusive):
         charge = h * mean + math.sqrt(h) * (normal + h / 2 * (excess * normal).sum(axis=1))
         self.log(step, charge, mean)
         known = [[image, twice[j][j]] for j, image in enumerate(once)]
-        return self.normalised(_conditioned(batch, step, fields, charge, known), step.end)
+        batch = _conditioned(batch, step, fields, charge, self._order(step), known)
+        return self.normalised(batch, step.end)
 
     def _advance_small_kets(self, batch: Kets, step: Step, field: np.ndarray) -> Batch:
         """The same step for the usual case, with one product that gives every term of the series.
@@ -143,9 +145,10 @@ class SimulatedCurrent(Diffusive):
         The states come out only roughly normalised.
         """
         h, (size, members, rank) = step.duration, batch.array.shape
-        powers = np.empty((1 + _HERMITE_TERMS, size, size), complex)
+        order = self._order(step)
+        powers = np.empty((1 + order, size, size), complex)
         powers[0] = step.half_propagator
-        for k in range(_HERMITE_TERMS):
+        for k in range(order):
             field.dot(powers[k], out=powers[k + 1])
         terms = (powers[0] @ powers).reshape(-1, size).dot(batch.array.reshape(size, -1))
         terms = terms.view(float).reshape(len(powers), size, -1)
@@ -160,9 +163,14 @@ class SimulatedCurrent(Diffusive):
         charge = h * mean + math.sqrt(h) * normal * (1 + h / 2 * (second / total - mean * mean))
         self.log(step, charge, mean)
         self.log_likelihood += np.log(total)
-        weights = (_hermite_weights(charge, h) / np.sqrt(total)).repeat(2 * rank, axis=1)
+        weights = (_hermite_weights(charge, h, order) / np.sqrt(total)).repeat(2 * rank, axis=1)
         after = np.einsum("kij,kj->ij", terms, weights)
         return batch.like(after.view(complex).reshape(batch.array.shape))
+
+    def _order(self, step: Step) -> int:
+        """A step that a record resolves is the filter's, so that the filter returns its states."""
+        is_resolved = step.duration > self._intervals[step.interval] / 2.5
+        return _FEWEST_TERMS if self._is_fine and not is_resolved else _HERMITE_TERMS
 
     def _draw(self, number: int) -> np.ndarray:
         if number % _NOISE_CHUNK == 0:
@@ -207,31 +215,34 @@ def _conditioned(
     step: Step,
     fields: list[Operator],
     charge: np.ndarray,
+    order: int = _HERMITE_TERMS,
     known: list[list[np.ndarray]] | None = None,
 ) -> Batch:
     """The measurement and the rest of the step. ``known`` may hold X·states and X²·states."""
-    # Alternating the order cancels the first-order error of fields that do not commute.
-    order = list(range(len(fields)))[:: -1 if step.number % 2 else 1]
-    for j in order:
-        kraus = partial(_hermite_series, fields[j], charge[j], step.duration)
-        image = kraus(batch.array, known[j]) if known and j == order[0] else None
+    # Taking turns cancels the first-order error of fields that do not commute.
+    turns = list(range(len(fields)))[:: -1 if step.number % 2 else 1]
+    for j in turns:
+        kraus = partial(
+            _hermite_series, fields[j], _hermite_weights(charge[j], step.duration, order)
+        )
+        image = kraus(batch.array, known[j]) if known and j == turns[0] else None
         batch = batch.transformed(kraus, image)
     return batch.unobserved(step).half_drift(step)
 
 
 def _hermite_series(
-    field: Operator, y: np.ndarray, h: float, array: np.ndarray, powers: Sequence[np.ndarray] = ()
+    field: Operator, weights: np.ndarray, array: np.ndarray, powers: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
     total, power = array.copy(), array
-    for k, weight in enumerate(_hermite_weights(y, h)[1:]):
+    for k, weight in enumerate(weights[1:]):
         power = powers[k] if k < len(powers) else left(field, power)
         total += scaled(power, weight)
     return total
 
 
-def _hermite_weights(y: np.ndarray, h: float) -> np.ndarray:
-    """Heₖ(y)/k! for the variance h, from k = 0 on."""
-    weights = np.ones((1 + _HERMITE_TERMS, len(y)))
+def _hermite_weights(y: np.ndarray, h: float, order: int) -> np.ndarray:
+    """Heₖ(y)/k! for the variance h, for k up to ``order``."""
+    weights = np.ones((1 + order, len(y)))
     weights[1] = y
     for k in range(2, len(weights)):
         weights[k] = (y * weights[k - 1] - h * weights[k - 2]) / k

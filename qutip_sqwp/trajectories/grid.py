@@ -79,6 +79,8 @@ class Grid:
             if stop == len(self.times):
                 break
         self.stages = list(dict.fromkeys(stage for stage, *_ in self._segments))
+        # Whether `dt` makes the steps much shorter than accuracy needs.
+        self.is_fine = rule.is_fine
         self.step_count = sum(len(edges) - 1 for _, edges, _ in self._segments)
         self._kept: list[Stage | Step | Report] | None = None
 
@@ -122,7 +124,7 @@ class _StepRule:
     """
 
     def __init__(self, problem: Problem, fineness: float) -> None:
-        system, self._count = problem.system, 0
+        system, self._count, self.is_fine = problem.system, 0, True
         tighter = min(max(math.sqrt(problem.tol / defaults.TRAJECTORY_TOL), 0.1), 1)
         self._angle = defaults.STEP_ANGLE * tighter / fineness
         self._system, self._rate = system, _system_rate(system, problem.start)
@@ -138,6 +140,7 @@ class _StepRule:
         rate = self._rate + sum(1 / packet.time_scale for packet in packets)
         usual = self._angle / rate if rate else math.inf
         longest = min(usual, self._longest)
+        self.is_fine &= 4 * longest <= usual
         self._count += math.ceil((cuts[-1] - cuts[0]) / longest)
         if self._count > defaults.MOST_STEPS:
             raise ValueError(

@@ -89,6 +89,27 @@ def test_a_blind_detector_gives_the_master_equation_to_second_order(solver):
     assert fine < coarse / 6 and coarse < 5e-4
 
 
+@pytest.mark.parametrize("dt", [None, 2e-3])
+def test_kets_and_density_matrices_take_the_same_steps(dt):
+    H, rho0, system = random_system(9)
+    light = {"L": system["L"], "S": system["S"], "pulse": square_pulse(1, r=0.3, phi=0.4)}
+    kets, matrices = (
+        sqwp.smesolve(
+            H, rho0, [0, 0.9], c_ops, **light, ntraj=2, seeds=1, options={**KEEP, "dt": dt}
+        )
+        for c_ops in ([], [0 * H])
+    )
+    assert distance(kets.runs_final_states, matrices.runs_final_states) < 1e-4
+
+
+def test_fine_steps_keep_the_variance_of_the_current():
+    options = {**RECORD, "dt": 5e-3}
+    result = sqwp.smesolve(
+        *NOTHING, [0, 2], L=0, pulse=DOUBLING, phase=0.4, ntraj=3000, seeds=6, options=options
+    )
+    assert 2 * np.var(result.measurement) == pytest.approx(1 / 4, rel=4 * np.sqrt(2 / 3000))
+
+
 def test_mean_current_and_count_rate():
     fine, pulse = np.linspace(0, 3, 601), square_pulse(db=6, alpha=0.7 + 0.2j)
     light, e_ops = (
