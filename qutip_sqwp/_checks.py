@@ -92,7 +92,7 @@ def array(name: str, value: Any, dtype: type = float) -> np.ndarray:
         raise ValueError(must(name, "be finite", "it holds NaN or infinity"))
     if dtype is complex:
         return values
-    if values.imag.any():
+    if np.abs(values.imag).max(initial=0) > 1e-12 * np.abs(values).max(initial=0):
         raise ValueError(must(name, "be real", "it has an imaginary part"))
     return values.real.copy()
 

@@ -45,6 +45,11 @@ CAPPED_PHOTONS = 0.15
 LEAST_STEPS = 100
 # Each refinement costs more than all before it, so a form gets only a few.
 MOST_REFINEMENTS = 4
+# A hierarchy whose state is this large has diverged.
+DIVERGED = 1e6
+# Far above the mean photon number the terms of the Fock hierarchy cancel, so its automatic cutoff
+# stops this many levels above it, and a fifth further in each finer run.
+FOCK_REACH = 100
 # Outputs of the field are held to this many `tol`, relative to their peak: they weigh the high
 # levels of a ladder more than the system's state does.
 FIELD_SLACK = 30
@@ -63,6 +68,8 @@ STEP_ANGLE = 0.1
 MOST_STEPS = 2e7
 # A hierarchy's conditional state warns if it is this far from physical; its steps stay within it.
 UNPHYSICAL = 1e-2
+# A recorded current this many standard deviations beyond any possible mean is in the wrong units.
+OUTLIER = 30
 # The first batch is small so that it ends soon, yet large enough to estimate a variance.
 FIRST_BATCH = 32
 # Larger batches, in members or in complex numbers, fall out of the processor's cache.

@@ -1,5 +1,6 @@
 """Two-time correlations of system operators."""
 
+import inspect
 import math
 from functools import partial
 from typing import Any
@@ -15,9 +16,11 @@ from ..forms.stage import Stage
 from ..solvers.convergence import Outcome, Search, probe_indices
 from ..solvers.evolution import Plan
 from ..solvers.keywords import solver_keywords
-from ..solvers.options import COMMON, MAP, map_settings
+from ..solvers.options import ANALYSIS, MAP, map_settings
 from ..solvers.problem import Problem
 from .rows import Estimate, two_time
+
+CORRELATIONS_TAKE_A_MAP = "map" in inspect.signature(qutip.correlation_3op).parameters
 
 
 @solver_keywords()
@@ -118,8 +121,11 @@ def _correlate(
     named: list[Any],
     keywords: dict[str, Any],
 ) -> Estimate:
-    problem, delays = delayed_problem(H, rho0, tlist, taulist, c_ops, {**COMMON, **MAP}, keywords)
+    problem, delays = delayed_problem(H, rho0, tlist, taulist, c_ops, {**ANALYSIS, **MAP}, keywords)
     system, by_qutip = problem.system, "map" in (keywords.get("options") or {})
+    if problem.options["map"] != "serial" and not CORRELATIONS_TAKE_A_MAP:
+        found = f"this is QuTiP {qutip.__version__}, whose correlations take no map before 5.3"
+        raise ValueError(_checks.must("options['map']", "be 'serial'", found))
     A, B, C = ops = [system.operator(*(each or ("1", qutip.qeye(system.dims)))) for each in named]
     # Far below the size of the operators, an error is judged absolutely.
     least = math.prod(norm(op(problem.start).full()) for op in ops) / defaults.FIELD_SLACK
@@ -153,6 +159,7 @@ def _by_qutip(
             "max_step": longest if longest < math.inf else 0,
             "progress_bar": options["progress_bar"] if plan.final else "",
             "progress_kwargs": options["progress_kwargs"],
+            **plan.integrator,
         }
     )
     A, C = (op.linear_map(form.lifted) for op in ops[::2])

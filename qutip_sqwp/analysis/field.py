@@ -14,7 +14,7 @@ from ..forms.stage import Stage
 from ..solvers.convergence import Outcome, Search
 from ..solvers.evolution import Plan
 from ..solvers.keywords import solver_keywords
-from ..solvers.options import COMMON
+from ..solvers.options import ANALYSIS
 from .correlation import delayed_problem, rows_of
 from .rows import Estimate, one_time, two_time
 
@@ -60,7 +60,7 @@ def field_correlation(
     [[0.75]]
     """
     _checks.choice("kind", kind, ("G1", "G2", "bb", "g1", "g2"))
-    problem, delays = delayed_problem(H, rho0, tlist, taulist, c_ops, COMMON, keywords)
+    problem, delays = delayed_problem(H, rho0, tlist, taulist, c_ops, ANALYSIS, keywords)
     pair = channel if isinstance(channel, list | tuple) else (channel, channel)
     if len(pair) != 2:
         raise ValueError(_checks.must("channel", "be one channel or a pair", f"it is {channel}"))

@@ -112,7 +112,8 @@ def output_state(
             whole = piece.stage.system_states(piece.at(piece.end))[0]
             state = np.einsum("imin->mn", whole.reshape(size, levels, size, levels))
             crowding = max(crowding, state.diagonal()[-2:].real.sum())
-        block = state[:dim, :dim]
+        caught = mode.remaining(problem.start) - mode.remaining(problem.end)
+        block = _after_loss(state, caught + 1 / dim)[:dim, :dim]
         return Outcome((block, max(1 - block.trace().real, crowding)), arrays=[(block, 1.0)])
 
     catching = partial(_with_catcher, problem, mode, channel, dim)
@@ -166,20 +167,30 @@ def _moments(
     return evolution.stage.trace(evolution.states)[1], totals[0].real, totals[1]
 
 
+def _after_loss(state: np.ndarray, transmission: float) -> np.ndarray:
+    """A transmission above one undoes the loss whose transmission is its inverse."""
+    a, total, term = qutip.destroy(len(state)).full(), state, state
+    for lost in range(1, len(state)):
+        term = (1 - transmission) / lost * a @ term @ a.T
+        total = total + term
+    kept = math.sqrt(transmission) ** np.arange(len(state))
+    return np.outer(kept, kept) * total
+
+
 def _with_catcher(
     problem: Problem, mode: Packet, channel: int, dim: int, targets: tuple[float, ...]
 ) -> System:
-    """The system, followed by a mode that absorbs v: L_v = −v/√(u + ε) · a, u = ∫ᵗ|v|²."""
+    """The system, followed by a mode that absorbs v: L_v = −v/√(u + ε) · a, u = ∫ᵗ|v|².
+
+    It ends with the state of B after the transmission 1/(u + ε), which is undone afterwards. So
+    ε = 1/``dim`` can be large, and the equation is not stiff; undoing it amplifies errors by e².
+    """
     levels = dim + (2 + dim // 20) * (len(targets) - 1)
-    start = max(mode.support[0], problem.start)
-    photons = sum(pulse.state.photons for pulse in problem.pulses)
-    # u is a difference, of weights and of times, so ε must stay above their rounding errors.
-    rounding = 1e4 * max(math.ulp(start) * abs(mode(start)) ** 2, 1e-16)
-    epsilon, first = max(targets[-1] / (1 + photons), rounding), mode.remaining(start)
+    first = mode.remaining(problem.start)
 
     def coupling(t: float) -> complex:
         amplitude, remaining = mode.sample(t)
-        return -amplitude / math.sqrt(max(first - remaining, 0) + epsilon)
+        return -amplitude / math.sqrt(first - remaining + 1 / dim)
 
     system = problem.system.enlarged([levels])
     a = qutip.tensor(qutip.qeye(problem.system.dims), qutip.destroy(levels))

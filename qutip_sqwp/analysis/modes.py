@@ -22,7 +22,7 @@ from ..light.piecewise import ORDER, Piecewise
 from ..solvers.convergence import Outcome, Search, Truncation
 from ..solvers.evolution import Plan
 from ..solvers.keywords import solver_keywords
-from ..solvers.options import COMMON
+from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
 from .field import applied, traced
 from .rows import two_time
@@ -87,7 +87,7 @@ def collecting_problem(
     H: Any, rho0: Any, tlist: Any, c_ops: Any, keywords: dict[str, Any]
 ) -> Problem:
     """A problem whose output light is collected from the first time to the last."""
-    problem = Problem(H, rho0, tlist, c_ops, known=COMMON, **keywords)
+    problem = Problem(H, rho0, tlist, c_ops, known=ANALYSIS, **keywords)
     if problem.end == problem.start:
         raise ValueError(
             _checks.must("tlist", "span an interval", f"it holds only {problem.end:g}")

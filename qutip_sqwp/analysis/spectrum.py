@@ -16,7 +16,7 @@ from ..forms.stage import Stage
 from ..solvers.convergence import Outcome, Search
 from ..solvers.evolution import Piece, Plan
 from ..solvers.keywords import solver_keywords
-from ..solvers.options import COMMON
+from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
 from .correlation import expecting
 from .resolvent import Resolvent
@@ -73,7 +73,9 @@ def spectrum(
         raise ValueError(_checks.must("t", "hold a time", "it is empty"))
     times, places = np.unique(asked, return_inverse=True)
     _checks.real("t", times[0], _checks.real("t0", t0))
-    problem = Problem(H, rho0, [t0], c_ops, known=COMMON, steady=True, start_name="t0", **keywords)
+    problem = Problem(
+        H, rho0, [t0], c_ops, known=ANALYSIS, steady=True, start_name="t0", **keywords
+    )
     problem.end = max([float(times[-1]), *(pulse.support[1] for pulse in problem.pulses)])
     best = Search(problem, _Spectrum(problem, frequencies, times, a_op, b_op).run).converge()
     values = best.outcome.value[places.ravel()].reshape(*asked.shape, -1)

@@ -80,7 +80,8 @@ def identity(size: int) -> Entries:
 def multiply(operator: Operator, matrix: np.ndarray) -> np.ndarray:
     if isinstance(operator, np.ndarray):
         return operator @ matrix
-    dense = qutip.data.Dense(np.ascontiguousarray(matrix), copy=False)
+    # QuTiP takes either order in memory, which spares a transposed matrix its copy.
+    dense = qutip.data.Dense(matrix if matrix.flags.forc else matrix.copy(), copy=False)
     return qutip.data.matmul_csr_dense_dense(operator, dense).as_ndarray()
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import defaults
 from ..light import oscillator
 from ..light.joint import JointState, TwoModeSqueezed
 from ..light.pulse import State
@@ -50,7 +51,8 @@ def number_levels(state: State, resolution: Resolution) -> tuple[int, ...]:
     reach = state.number_reach(resolution.target * 1e-6)
     resolution.admit(reach // 4)
     populations = state.number_populations(reach)
-    return (_listed_levels(populations, state.photons, resolution),)
+    useful = state.photons + defaults.FOCK_REACH * (1 + len(resolution.targets) / 5)
+    return (min(_listed_levels(populations, state.photons, resolution), math.ceil(useful)),)
 
 
 def drain_levels(state: FieldState, kept: float, resolution: Resolution) -> int:

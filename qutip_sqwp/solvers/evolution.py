@@ -133,11 +133,16 @@ class Evolution:
             stepper = Stepper(
                 kernel, self.states, window, margin, (atol, max(rtol, 3e-14)), self._reduced
             )
+        # At a cutoff that the user chose, a diverging hierarchy runs on, so that it can be studied.
+        is_own = not self._plan.schedule.resolution.fixed
+        watched = is_own and self.hermitian and stage.weight is not None
         while not stepper.finished:
             size = min(self._step or self._first_step(), longest, self._drain_time(stepper.t))
             with np.errstate(all="ignore"):
                 self._step = stepper.step(min(size, 10 * (stop - self.t)), self._is_wanted)
             if self._step is None:
+                raise self._failure(stepper.t, stepper.y)
+            if watched and np.abs(stepper.system_state(stepper.t)).max() > defaults.DIVERGED:
                 raise self._failure(stepper.t, stepper.y)
             yield stepper.start, stepper.t, stepper
         stepper.release()
@@ -199,7 +204,7 @@ class Evolution:
         return float(1 / rate) if 0 < rate < math.inf else math.inf
 
     def _failure(self, t: float, y: np.ndarray) -> Exception:
-        if np.abs(y).max() > 1e100 and self.stage.weight is not None:
+        if self.stage.weight is not None and not np.abs(y).max() < defaults.DIVERGED:
             return UnphysicalStateError(
                 f"The {self._plan.schedule.form.name} form diverged at t = {t:g}. "
                 'Use form="cascade".'

@@ -25,6 +25,7 @@ STORAGE: dict[str, Any] = {
 MAP: dict[str, Any] = {"map": "serial", "num_cpus": None, "mpi_options": {}}
 # The default stepper understands these. Any other integrator option selects QuTiP's integrator.
 STEPPER = ("atol", "rtol", "nsteps", "first_step", "min_step")
+ANALYSIS: dict[str, Any] = {**COMMON, **dict.fromkeys(STEPPER)}
 
 
 def checked_options(options: Any, known: Mapping[str, Any]) -> dict[str, Any]:
@@ -35,6 +36,8 @@ def checked_options(options: Any, known: Mapping[str, Any]) -> dict[str, Any]:
         if key not in known:
             close = difflib.get_close_matches(str(key), known, 1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
+            if key in (*STEPPER, "method", "norm_tol", "norm_t_tol", "norm_steps", "tol"):
+                hint = " Here the argument `tol` sets the accuracy."
             raise UnknownOptionError(
                 f"`options` has the unknown key {key!r}.{hint} "
                 f"This solver knows {', '.join(sorted(known))}."

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from ..forms.algebra import Operator, left
+from .. import _checks, defaults
+from ..forms.algebra import Operator, left, norm
 from ..forms.stage import Operators
 from ..solvers.problem import Problem
 from .batch import Batch, Kets, scaled
@@ -193,6 +193,7 @@ class RecordedCurrent(Diffusive):
     def advance(self, batch: Batch, step: Step) -> Batch:
         fields = self.quadratures.fields(step.operators)
         currents, h = self._currents[..., step.interval], step.duration
+        self._require_plausible(fields, currents, step)
         if h > 0.99 * self._intervals[step.interval]:
             # The step of a simulation, so that its record gives its states back.
             batch = _conditioned(
@@ -208,6 +209,14 @@ class RecordedCurrent(Diffusive):
 
     def record(self, member: int) -> dict[str, Any]:
         return {"measurement": self._given}
+
+    def _require_plausible(self, fields: list[Operator], currents: np.ndarray, step: Step) -> None:
+        noise = defaults.OUTLIER / math.sqrt(self._intervals[step.interval])
+        for field, current in zip(fields, np.abs(currents[:, 0]).tolist(), strict=True):
+            if current > noise and current > noise + 2 * norm(field):
+                requirement = "be scaled so that vacuum noise has the variance 1/Δt"
+                found = f"at t = {step.start:g} it is far larger than this light can make it"
+                raise ValueError(_checks.must("measurement", requirement, found))
 
 
 def _conditioned(

@@ -57,7 +57,8 @@ def test_spectra():
 
 
 def test_two_time():
-    close(drawn(plot.two_time, TIMES[:3], TIMES, GRID).collections[0].get_array(), GRID, 0)
+    mesh = drawn(plot.two_time, TIMES[:3], TIMES, GRID).collections[0]
+    close(mesh.get_array().ravel(), GRID.ravel(), 0)
     with pytest.raises(ValueError, match="`values`.*shape"):
         plot.two_time(TIMES, TIMES[:3], GRID)
 

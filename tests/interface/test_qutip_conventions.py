@@ -127,6 +127,14 @@ def test_integrator_options(options):
     assert distance(solve(options=options).states, solve().states) < 1e-6
 
 
+@pytest.mark.parametrize("route", [{}, {"map": "serial"}])
+def test_correlations_take_integrator_options(route):
+    problem = (X, GROUND, [0, 1], [0, 2], None, X, Z)
+    precise = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**5, **route}
+    usual = sqwp.correlation_2op_2t(*problem, **LIGHT)
+    close(sqwp.correlation_2op_2t(*problem, **LIGHT, options=precise), usual, 1e-6)
+
+
 def test_loose_integrator_options_are_measured_and_reported():
     with pytest.warns(sqwp.TruncationWarning, match="leave .*tol.* out of `options`") as caught:
         loose = solve(8 * X, options={"atol": 1e-2, "rtol": 1e-2})

@@ -5,6 +5,7 @@ from scipy.integrate import simpson
 
 import qutip_sqwp as sqwp
 from qutip_sqwp import Pulse, packets, states
+from qutip_sqwp.analysis.correlation import CORRELATIONS_TAKE_A_MAP
 from tests.support import (
     CHIRP,
     EXCITED,
@@ -97,7 +98,12 @@ def test_a_parallel_map_and_delays_that_skip_zero():
         (DETUNED, GROUND, [0, 1, 1], DELAYS[1:], None, LOWER.dag(), LOWER),
         {"L": LOWER, "pulse": square_pulse(r=0.3)},
     )
-    mapped = sqwp.correlation_2op_2t(*problem, **light, options={"map": "parallel", "num_cpus": 2})
+    options = {"map": "parallel", "num_cpus": 2}
+    if not CORRELATIONS_TAKE_A_MAP:
+        with pytest.raises(ValueError, match="`options.'map'.`.*5.3"):
+            sqwp.correlation_2op_2t(*problem, **light, options=options)
+        options["map"] = "serial"
+    mapped = sqwp.correlation_2op_2t(*problem, **light, options=options)
     close(mapped, sqwp.correlation_2op_2t(*problem, **light), 1e-6)
 
 
@@ -185,6 +191,14 @@ def test_the_bare_pulse_keeps_its_state(state, dim, form):
     pulse = Pulse(CHIRP, state)
     caught = sqwp.output_state(*NOTHING, [0, 2], mode=CHIRP, dim=dim, L=0, pulse=pulse, form=form)
     close(caught.full(), pulse.state.to_qobj(dim).full(), 2e-5)
+
+
+def test_the_part_of_a_mode_outside_the_times_counts_as_vacuum():
+    light = {"L": 0, "pulse": Pulse(packets.square(1), states.fock(1)), "mode": packets.square(2)}
+    with pytest.warns(sqwp.LostLightWarning, match="50.00% of `mode`"):
+        state = sqwp.output_state(*NOTHING, [0, 1], dim=2, **light)
+        variance = sqwp.output_variance(*NOTHING, [0, 1], **light)
+    close([*state.diag(), variance], [0.5, 0.5, 10 * np.log10(2)], 1e-6)
 
 
 def test_too_few_levels_for_the_output_state_warn():

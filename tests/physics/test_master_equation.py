@@ -222,6 +222,15 @@ def test_a_diverging_hierarchy_warns(n_max):
     assert result.truncation.error > 1e-2
 
 
+def test_a_hopeless_hierarchy_stops_early_and_points_to_the_cascade():
+    light = {"L": LOWER, "pulse": workload.pulse(20)}
+    with pytest.raises(sqwp.UnphysicalStateError, match='diverged.*form="cascade"'):
+        sqwp.mesolve(workload.H, GROUND, [0, 4], **light, form="squeezed")
+    with pytest.warns(sqwp.TruncationWarning, match='form="cascade"'):
+        result = sqwp.mesolve(workload.H, GROUND, [0, 0.1], **light, form="fock")
+    assert result.truncation.n_max < 250
+
+
 @pytest.mark.parametrize(
     "keywords", [{}, {"n_max": 9}, {"form": "fock"}, {"options": {"method": "vern7"}}]
 )

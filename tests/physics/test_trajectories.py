@@ -274,7 +274,7 @@ def test_the_filter_matches_stock_qutip_on_the_same_noise():
     )
     pulse = Pulse(packets.square(1), states.coherent(alpha))
     ours = sqwp.filter_homodyne(
-        H, rho0, times, **system, pulse=pulse, phase=0.4, measurement=stock.measurement[0].real
+        H, rho0, times, **system, pulse=pulse, phase=0.4, measurement=stock.measurement[0]
     )
     assert distance(ours.states, stock.states) < 3e-3
 
@@ -365,6 +365,11 @@ def test_an_unphysical_hierarchy_points_to_the_cascade(solver, L, n_max, ntraj):
             seeds=14,
             options=QUIET,
         )
+
+
+def test_a_current_in_the_wrong_units_is_refused():
+    with pytest.raises(ValueError, match="`measurement` must be scaled"):
+        sqwp.filter_homodyne(*ATOM, L=LOWER, pulse=DOUBLING, measurement=np.full(6, 1e4))
 
 
 def test_a_negative_state_from_qutips_integrators_is_reported():
