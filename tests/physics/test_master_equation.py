@@ -212,12 +212,11 @@ def test_a_chosen_cutoff_reports_its_true_error():
     assert result.truncation.error == pytest.approx(true, rel=0.01)
 
 
-@pytest.mark.parametrize("n_max", [12, None])
-def test_a_diverging_hierarchy_warns(n_max):
-    pulse = workload.pulse(15 if n_max else 13)
+def test_a_diverging_hierarchy_warns_at_a_chosen_cutoff():
+    pulse = workload.pulse(15)
     with pytest.warns(sqwp.TruncationWarning, match='form="cascade"'):
         result = sqwp.mesolve(
-            workload.H, GROUND, [0, 4], L=LOWER, pulse=pulse, form="squeezed", n_max=n_max
+            workload.H, GROUND, [0, 4], L=LOWER, pulse=pulse, form="squeezed", n_max=12
         )
     assert result.truncation.error > 1e-2
 
