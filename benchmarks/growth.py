@@ -44,14 +44,14 @@ def kerr_cavity():
 
 
 def table(name, values, solve):
-    """The time and the working memory at the last value, over those at the one before."""
+    """The time and the working memory at the last value, over those at a tenth of it."""
     print(f"  {name:>14}{'seconds':>10}{'MB':>8}{'error':>10}")
     rows = []
     for value in values:
         result, seconds = timed(partial(solve, value))
         rows.append([seconds, peak_memory(partial(solve, value), with_result=False)])
         print(f"  {value:14g}{seconds:10.3f}{rows[-1][1]:8.1f}{result.truncation.error:10.1e}")
-    return np.divide(rows[-1], rows[-2])
+    return np.divide(rows[-1], rows[values.index(values[-1] // 10)])
 
 
 def main():
@@ -64,8 +64,8 @@ def main():
     # The state has levels² entries, and a dense superoperator would have levels⁴.
     return [
         goal("Kerr cavity, GB", gigabytes, most=2),
-        goal("power of the levels in time", np.log2(size[0]), most=3),
-        goal("power of the levels in memory", np.log2(size[1]), most=2.1),
+        goal("power of the levels in time", np.log10(size[0]), most=3),
+        goal("power of the levels in memory", np.log10(size[1]), most=2.1),
         goal("time for a pulse ten times as long", length[0], most=10),
         goal("time for ten times the output times", outputs[0], most=10),
         goal("memory for ten times the output times", outputs[1], most=1.5),
