@@ -47,8 +47,8 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def integer(name: str, value: Any, low: int = 0) -> int:
-    number = real(name, value, low)
+def integer(name: str, value: Any, low: int = 0, high: float = np.inf) -> int:
+    number = real(name, value, low, high)
     if number != int(number):
         raise ValueError(must(name, "be a whole number", f"it is {value}"))
     return int(number)

@@ -66,7 +66,7 @@ CASCADE_EPSILON = 1e-9
 STEP_ANGLE = 0.1
 # Past this many steps a single trajectory takes hours.
 MOST_STEPS = 2e7
-# A hierarchy's conditional state warns if it is this far from physical; its steps stay within it.
+# A conditional state warns if it is this far from physical; the default steps stay within it.
 UNPHYSICAL = 1e-2
 # A recorded current this many standard deviations beyond any possible mean is in the wrong units.
 OUTLIER = 30

@@ -3,6 +3,7 @@
 import html
 import math
 import time
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -60,16 +61,15 @@ def discarded_population(form: str, r: float, n_max: ArrayLike) -> Any:
 def required_cutoff(form: str, r: float, population: float) -> int:
     """The smallest ``n_max`` whose :func:`discarded_population` is at most ``population``."""
     limit = _checks.positive("population", population) * (1 + 1e-12)
-    states.squeezed(r)
-    low, high = -1, 1
-    while discarded_population(form, r, high) > limit:
-        low, high = high, 2 * high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (
-            (middle, high) if discarded_population(form, r, middle) > limit else (low, middle)
-        )
-    return high
+    states.squeezed(r)  # refuses an r so large that no cutoff would do
+
+    def suffices(n_max: int) -> bool:
+        return bool(discarded_population(form, r, n_max) <= limit)
+
+    high = 1
+    while not suffices(high):
+        high *= 2
+    return bisect_left(range(high), True, key=suffices)
 
 
 class SweepRow(NamedTuple):

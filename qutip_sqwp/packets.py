@@ -38,8 +38,8 @@ def gaussian(center: float, sigma: float) -> Packet:
 
 def hermite_gauss(order: int, center: float, sigma: float) -> Packet:
     """The Hermite-Gauss mode of this order. Order 0 is ``gaussian(center, sigma)``."""
-    _checks.real("order", order, 0, _HIGHEST_ORDER)
-    shape = shapes.HermiteGauss(_checks.integer("order", order), _checks.positive("sigma", sigma))
+    order = _checks.integer("order", order, 0, _HIGHEST_ORDER)
+    shape = shapes.HermiteGauss(order, _checks.positive("sigma", sigma))
     return Packet(shape, _checks.real("center", center))
 
 

@@ -125,8 +125,8 @@ def trajectory(result: Any, index: int = 0, *, ax: "Axes | None" = None) -> "tup
         if not result.trajectories:
             found = "it was run without options={'keep_runs_results': True}"
             raise ValueError(_checks.must("result", "hold its trajectories", found))
-        _checks.real("index", index, 0, len(result.trajectories) - 1)
-        result = result.trajectories[_checks.integer("index", index)]
+        last = len(result.trajectories) - 1
+        result = result.trajectories[_checks.integer("index", index, 0, last)]
     if not hasattr(result, "log_likelihood"):
         raise _checks.wrong_type("result", "the result of a trajectory solver or a filter", result)
     (figure, ax), times = _axes(ax), np.array(result.times)

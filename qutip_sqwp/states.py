@@ -9,7 +9,7 @@ from scipy.special import gammaln
 from . import _checks
 from .light.from_qobj import trimmed
 from .light.joint import TwoModeSqueezed
-from .light.state import FieldState
+from .light.state import DB_PER_R, FieldState
 
 __all__ = [
     "FieldState",
@@ -47,8 +47,7 @@ def squeezed(
     3.478
     """
     r, phi = _squeezing(r, phi, db)
-    photons = _checks.integer("n", n)
-    _checks.real("n", n, 0, _MOST_PHOTONS)
+    photons = _checks.integer("n", n, 0, _MOST_PHOTONS)
     return FieldState(
         r,
         phi,
@@ -109,7 +108,6 @@ def _squeezing(r: float | None, phi: float, db: float | None) -> tuple[float, fl
         found = "neither was" if r is None else "both were"
         raise ValueError(f"Exactly one of `r` and `db` must be given, but {found}.")
     if r is None:
-        per_r = 20 / math.log(10)
-        r = _checks.real("db", db, -_STRONGEST_R * per_r, _STRONGEST_R * per_r) / per_r
+        r = _checks.real("db", db, -_STRONGEST_R * DB_PER_R, _STRONGEST_R * DB_PER_R) / DB_PER_R
     r, phi = _checks.real("r", r, -_STRONGEST_R, _STRONGEST_R), _checks.real("phi", phi)
     return (r, phi) if r >= 0 else (-r, phi + math.pi / 2)

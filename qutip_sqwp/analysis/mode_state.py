@@ -11,7 +11,7 @@ from qutip import Qobj, QobjEvo
 
 from .. import _checks, defaults
 from ..errors import LostLightWarning, TruncationWarning, warn
-from ..forms.algebra import left
+from ..forms.algebra import left, right
 from ..forms.stage import Operators, Stage
 from ..forms.system import System
 from ..light.packet import Packet
@@ -19,7 +19,6 @@ from ..solvers.convergence import Outcome, Search
 from ..solvers.evolution import Evolution, Plan
 from ..solvers.keywords import solver_keywords
 from ..solvers.problem import Problem
-from .field import traced
 from .modes import collecting_problem
 from .rows import Estimate, series_on
 
@@ -154,7 +153,8 @@ def _moments(
 
     def integrands(stage: Stage, t: float, states: np.ndarray) -> np.ndarray:
         v, Y = mode.sample(t)[0], states[:, 1:]
-        number, pair = (traced(side, channel, stage, t, Y)[0] for side in ("right", "left"))
+        field = stage.operators(t).outputs[channel]
+        number, pair = stage.trace(right(Y, field))[0], stage.trace(left(field, Y))[0]
         return np.array([v * number, v.conjugate() * pair])
 
     evolution, totals = Evolution(plan, problem.rho0), np.zeros(2, complex)

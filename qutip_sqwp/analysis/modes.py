@@ -74,8 +74,7 @@ def output_modes(
     1.00000 1.00000
     """
     problem = collecting_problem(H, rho0, tlist, c_ops, keywords)
-    _checks.real("n_modes", n_modes, 1, ORDER * _MOST_PANELS)
-    count = _checks.integer("n_modes", n_modes)
+    count = _checks.integer("n_modes", n_modes, 1, ORDER * _MOST_PANELS)
     projection = _Projection(problem, problem.channel("channel", channel), count)
     best = Search(problem, projection.run).converge()
     occupations, vectors, photons = best.outcome.value

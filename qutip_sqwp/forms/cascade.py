@@ -82,9 +82,11 @@ class Cascade(Form):
         in the tail of a Gaussian, the ket ignores that; a density matrix ``rho0`` keeps it.
         """
         state, ladders = super().initial_state(rho0, t0), self._stage.ladders
+        if not rho0.isket:
+            return state
         whole = lost_light([ladder.pulse for ladder in ladders], t0) <= defaults.LOST_LIGHT
         sources = [factor(ladder.initial(-math.inf if whole else t0)) for ladder in ladders]
-        if not rho0.isket or any(source.shape[1] > 1 for source in sources):
+        if any(source.shape[1] > 1 for source in sources):
             return state
         ket = factor(state.full())[:, -1]
         ket /= np.linalg.norm(ket) * np.exp(1j * np.angle(ket[np.abs(ket).argmax()]))

@@ -90,8 +90,7 @@ Pulses = Pulse | Sequence[Pulse | None] | None
 
 def checked_pulses(pulse: Any, channels: int) -> tuple[Pulse, ...]:
     """The argument ``pulse`` as a tuple."""
-    listed = pulse if isinstance(pulse, list | tuple) else [pulse]
-    pulses = tuple(each for each in listed if each is not None)
+    pulses = tuple(each for each in _checks.listed(pulse) if each is not None)
     for each in pulses:
         if not isinstance(each, Pulse):
             raise _checks.wrong_type("pulse", "a Pulse or a list of them", each)

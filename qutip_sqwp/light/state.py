@@ -13,6 +13,7 @@ from . import oscillator
 
 # Populations are listed down to this weight, below the rounding error of an amplitude.
 _NEGLIGIBLE = 1e-30
+DB_PER_R = 20 / math.log(10)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +37,7 @@ class FieldState:
     @property
     def db(self) -> float:
         """The squeezing before any loss, 10 log₁₀ exp(2r)."""
-        return 20 * self.r / math.log(10)
+        return DB_PER_R * self.r
 
     @cached_property
     def photons(self) -> float:

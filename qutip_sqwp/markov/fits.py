@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 from .. import _checks
 from ..errors import warn
 from ..light.pulse import Pulses, checked_pulses
-from ..light.state import FieldState
+from ..light.state import DB_PER_R, FieldState
 from ..output import FieldObservable
 from ..solvers.keywords import solver_keywords
 from ..solvers.mesolve import mesolve
@@ -37,7 +37,7 @@ class BroadbandFit:
 
     @property
     def db(self) -> float:
-        return 20 * self.r / math.log(10)
+        return DB_PER_R * self.r
 
 
 @dataclass(frozen=True)

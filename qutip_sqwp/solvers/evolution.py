@@ -36,7 +36,10 @@ class Piece(NamedTuple):
     end: float
     last: float
     at: StatesAt
-    polynomial: bool
+
+    @property
+    def polynomial(self) -> bool:
+        return isinstance(self.at, Stepper)
 
 
 class Evolution:
@@ -98,7 +101,7 @@ class Evolution:
             stop = float(max(min(until, span.end), self.t) if arrived else span.end)
             for start, end, at in self._steps(stop):
                 last = end if end < stop else until if arrived else span.last
-                yield Piece(span.stage, start, end, last, at, isinstance(at, Stepper))
+                yield Piece(span.stage, start, end, last, at)
             if stop > self.t:
                 self.t, self.states = stop, at(stop)
             if arrived:

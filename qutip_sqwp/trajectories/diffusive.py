@@ -196,15 +196,14 @@ class RecordedCurrent(Diffusive):
         self._require_plausible(fields, currents, step)
         if h > 0.99 * self._intervals[step.interval]:
             # The step of a simulation, so that its record gives its states back.
-            batch = _conditioned(
-                batch.half_drift(step).unobserved(step), step, fields, currents * h
-            )
-            return self.normalised(batch, step.end)
-        # A current that holds over several steps is part of the drift, and needs no splitting.
-        drift = step.operators.drift
-        for field, current in zip(fields, currents[:, 0].tolist(), strict=True):
-            drift = drift + field * current - (field @ field) * 0.5
-        batch = batch.flowed(step.operators._replace(drift=drift), h)
+            halfway = batch.half_drift(step).unobserved(step)
+            batch = _conditioned(halfway, step, fields, currents * h)
+        else:
+            # A current that holds over several steps is part of the drift, and needs no splitting.
+            drift = step.operators.drift
+            for field, current in zip(fields, currents[:, 0].tolist(), strict=True):
+                drift = drift + field * current - (field @ field) * 0.5
+            batch = batch.flowed(step.operators._replace(drift=drift), h)
         return self.normalised(batch, step.end)
 
     def record(self, member: int) -> dict[str, Any]:

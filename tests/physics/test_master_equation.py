@@ -29,16 +29,14 @@ FIELD = [sqwp.output.flux(), sqwp.output.amplitude(), sqwp.output.quadrature(0.7
 WEAK = {"squeezed": states.squeezed(0.15, 0.4, alpha=0.3 - 0.2j), "superposition": SUPERPOSITION}
 
 
+def on_workload(db, **keywords):
+    problem = (workload.H, workload.RHO0, workload.TLIST)
+    return sqwp.mesolve(*problem, L=workload.L, pulse=workload.pulse(db), **keywords)
+
+
 @pytest.mark.parametrize("db", [4.5, 12, 15, 20])
 def test_standard_workload(db):
-    result = sqwp.mesolve(
-        workload.H,
-        workload.RHO0,
-        workload.TLIST,
-        L=workload.L,
-        pulse=workload.pulse(db),
-        e_ops=[*workload.E_OPS, sqwp.output.flux()],
-    )
+    result = on_workload(db, e_ops=[*workload.E_OPS, sqwp.output.flux()])
     x, y, excited, flux = workload.reference(db)
     bloch = np.array(result.expect[:3]) - [x, y, excited]
     assert (
@@ -49,15 +47,7 @@ def test_standard_workload(db):
 
 @pytest.mark.parametrize("keywords", [{"n_max": 22}, {"options": {"store_hierarchy": True}}])
 def test_flux_at_the_last_instant_with_a_fixed_ladder(keywords):
-    result = sqwp.mesolve(
-        workload.H,
-        workload.RHO0,
-        workload.TLIST,
-        L=workload.L,
-        pulse=workload.pulse(12),
-        e_ops=sqwp.output.flux(),
-        **keywords,
-    )
+    result = on_workload(12, e_ops=sqwp.output.flux(), **keywords)
     close(result.expect[0], workload.reference(12)[3], 5e-5)
 
 
@@ -199,11 +189,8 @@ def test_the_capped_dephasing_is_safe_when_the_system_interferes_with_the_light(
 
 
 def test_a_chosen_cutoff_reports_its_true_error():
-    problem = (workload.H, workload.RHO0, workload.TLIST)
     with pytest.warns(sqwp.TruncationWarning, match="leave `n_max` out"):
-        result = sqwp.mesolve(
-            *problem, L=LOWER, pulse=workload.pulse(12), n_max=6, e_ops=workload.E_OPS
-        )
+        result = on_workload(12, n_max=6, e_ops=workload.E_OPS)
     true = (
         np.linalg.norm((result.expect - workload.reference(12)[:3]) * [[1], [1], [2]], axis=0).max()
         / 2
