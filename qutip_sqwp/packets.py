@@ -26,36 +26,143 @@ _HIGHEST_ORDER = 400
 
 
 def square(duration: float, start: float = 0) -> Packet:
-    """ξ = 1/√duration from ``start`` to ``start + duration``, both included."""
+    """A square packet, ξ(t) = 1/√duration from ``start`` to ``start + duration``, both included.
+
+    Parameters
+    ----------
+    duration, start : float
+        Its length, and the time at which it begins.
+
+    Returns
+    -------
+    Packet
+        The normalised packet.
+
+    Examples
+    --------
+    >>> sqwp.packets.square(4, start=1)([0, 1, 5, 6]).real
+    array([0. , 0.5, 0.5, 0. ])
+    """
     shape = shapes.Square(_checks.positive("duration", duration))
     return Packet(shape, _checks.real("start", start))
 
 
 def gaussian(center: float, sigma: float) -> Packet:
-    """ξ ∝ exp(−(t − center)²/4σ²): ``sigma`` is the standard deviation of |ξ|²."""
+    """A Gaussian packet, ξ(t) = (2πσ²)^(−1/4) exp(−(t − center)²/4σ²).
+
+    Parameters
+    ----------
+    center, sigma : float
+        The mean and the standard deviation σ of the intensity |ξ|², whose full width at half
+        maximum is 2.355 σ.
+
+    Returns
+    -------
+    Packet
+        The normalised packet.
+
+    Examples
+    --------
+    >>> packet = sqwp.packets.gaussian(center=5, sigma=1)
+    >>> print(f"{packet.remaining(4) - packet.remaining(6):.4f}")
+    0.6827
+    """
     return hermite_gauss(0, center, sigma)
 
 
 def hermite_gauss(order: int, center: float, sigma: float) -> Packet:
-    """The Hermite-Gauss mode of this order. Order 0 is ``gaussian(center, sigma)``."""
+    """A Hermite-Gauss packet, ξ(t) ∝ Hₙ(x) exp(−x²/2) with x = (t − center)/(√2 σ).
+
+    Parameters
+    ----------
+    order : int
+        The order n, from 0 to 400. Order 0 is ``gaussian(center, sigma)``.
+    center, sigma : float
+        The mean and the standard deviation σ of |ξ|² at order 0.
+
+    Returns
+    -------
+    Packet
+        The normalised packet, which is orthogonal to those of the other orders.
+
+    Examples
+    --------
+    >>> even, odd = (sqwp.packets.hermite_gauss(n, center=0, sigma=1) for n in (0, 1))
+    >>> print(f"{abs(even.overlap(odd)):.6f} {abs(odd.overlap(odd)):.6f}")
+    0.000000 1.000000
+    """
     order = _checks.integer("order", order, 0, _HIGHEST_ORDER)
     shape = shapes.HermiteGauss(order, _checks.positive("sigma", sigma))
     return Packet(shape, _checks.real("center", center))
 
 
 def sech(center: float, width: float) -> Packet:
-    """ξ ∝ sech((t − center)/width)."""
+    """A hyperbolic-secant packet, ξ(t) = sech((t − center)/width)/√(2 width).
+
+    Parameters
+    ----------
+    center, width : float
+        The time of the peak, and the time scale. The full width of |ξ|² at half maximum is 1.763
+        ``width``.
+
+    Returns
+    -------
+    Packet
+        The normalised packet.
+
+    Examples
+    --------
+    >>> sqwp.packets.sech(center=0, width=2)([0, 2]).real.round(3)
+    array([0.5  , 0.324])
+    """
     return Packet(shapes.Sech(_checks.positive("width", width)), _checks.real("center", center))
 
 
 def decaying_exponential(rate: float, start: float = 0) -> Packet:
-    """ξ = √rate exp(−rate (t − start)/2) from ``start`` on: ``rate`` is that of |ξ|²."""
+    """A packet with a sharp start, ξ(t) = √rate exp(−rate (t − start)/2) for t ≥ start.
+
+    Parameters
+    ----------
+    rate, start : float
+        The decay rate of the intensity |ξ|², and the time at which it begins.
+
+    Returns
+    -------
+    Packet
+        The normalised packet.
+
+    Examples
+    --------
+    >>> print(f"{sqwp.packets.decaying_exponential(rate=2).remaining(1):.4f} {np.exp(-2):.4f}")
+    0.1353 0.1353
+    """
     shape = shapes.DecayingExponential(_checks.positive("rate", rate))
     return Packet(shape, _checks.real("start", start))
 
 
 def rising_exponential(rate: float, end: float = 0) -> Packet:
-    """ξ = √rate exp(rate (t − end)/2) up to ``end``: ``rate`` is that of |ξ|²."""
+    """A packet with a sharp end, ξ(t) = √rate exp(rate (t − end)/2) for t ≤ end.
+
+    Parameters
+    ----------
+    rate, end : float
+        The growth rate of the intensity |ξ|², and the time at which it ends.
+
+    Returns
+    -------
+    Packet
+        The normalised packet.
+
+    Examples
+    --------
+    An atom absorbs a photon in this packet fully, if their rates match:
+
+    >>> photon = sqwp.Pulse(sqwp.packets.rising_exponential(rate=1), sqwp.states.fock(1))
+    >>> L, ground = qutip.sigmam(), qutip.basis(2, 1)
+    >>> result = sqwp.mesolve(0 * L, ground, [-20, 0], L=L, pulse=photon, e_ops=L.dag() * L)
+    >>> print(f"{result.expect[0][-1]:.4f}")
+    1.0000
+    """
     shape = shapes.RisingExponential(_checks.positive("rate", rate))
     return Packet(shape, _checks.real("end", end))
 
@@ -63,14 +170,28 @@ def rising_exponential(rate: float, end: float = 0) -> Packet:
 def from_function(
     f: Callable[[float], complex], support: tuple[float, float], breakpoints: Sequence[float] = ()
 ) -> Packet:
-    """The packet ∝ ``f(t)`` on the finite interval ``support``, and zero outside.
+    """A packet of any shape, ξ(t) = f(t)/√(∫|f|² dt) on ``support`` and zero outside.
 
-    ``f`` is sampled here and not kept. List its jumps and kinks in ``breakpoints``, and put a
-    pair around any feature narrower than a thousandth of the support.
+    Parameters
+    ----------
+    f : callable
+        ``f(t)`` takes one time and returns a real or complex number. It is sampled here and not
+        kept.
+    support : (float, float)
+        The finite interval on which ``f`` is sampled. Features down to 1/10,000 of it are found.
+    breakpoints : sequence of float
+        Times in ``support`` that mark anything finer: put one on each side of such a feature.
 
+    Returns
+    -------
+    Packet
+        The normalised packet.
+
+    Examples
+    --------
     >>> chirp = sqwp.packets.from_function(lambda t: np.exp(-t**2 + 2j * t**2), (-5, 5))
-    >>> round(chirp.remaining(0), 9)
-    0.5
+    >>> print(f"{chirp.remaining(0):.6f}")
+    0.500000
     """
     if not callable(f):
         raise _checks.wrong_type("f", "a function of time", f)
@@ -84,10 +205,28 @@ def from_function(
 
 
 def from_samples(times: ArrayLike, values: ArrayLike) -> Packet:
-    """The packet through the samples, and zero outside them.
+    """A packet through samples, and zero outside them.
 
     The real and imaginary parts are interpolated by monotone cubics, so they never overshoot.
     Sample the envelope, and add a fast carrier with :meth:`Packet.detuned`.
+
+    Parameters
+    ----------
+    times : array_like
+        At least two times, strictly increasing.
+    values : array_like
+        The real or complex amplitude at each time, on any scale.
+
+    Returns
+    -------
+    Packet
+        The normalised packet.
+
+    Examples
+    --------
+    >>> ramp = sqwp.packets.from_samples([0, 1, 2, 3], [0, 10, 20, 30])
+    >>> ramp([1.5, 3, 4]).real.round(6)
+    array([0.5, 1. , 0. ])
     """
     grid = _checks.times("times", times, least=2, strict=True)
     samples = _checks.array("values", values, complex)

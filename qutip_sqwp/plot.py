@@ -34,7 +34,26 @@ _TIME = "time $t$"
 def packet(
     packet: Packet, tlist: ArrayLike | None = None, *, ax: "Axes | None" = None
 ) -> "tuple[Figure, Axes]":
-    """The modulus of a packet, and its real and imaginary parts unless it is positive."""
+    """Plot |ξ(t)|, and the real and imaginary parts of ξ unless it is positive.
+
+    Parameters
+    ----------
+    packet : Packet or Pulse
+        The packet, or a pulse with one packet.
+    tlist : array_like, optional
+        The times; by default they show all but the faintest tails.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    figure, ax : Figure, Axes
+        The figure and the axes that were drawn on.
+
+    Examples
+    --------
+    >>> figure, ax = sqwp.plot.packet(sqwp.packets.gaussian(center=5, sigma=1).detuned(3))
+    """
     packet = _require("packet", getattr(packet, "packet", packet), Packet)
     times = _span([packet]) if tlist is None else _checks.times("tlist", tlist)
     values, (figure, ax) = packet(times), _axes(ax)
@@ -50,7 +69,30 @@ def packet(
 def comparison(
     comparison: Comparison, keys: Sequence[Any] | None = None, *, ax: "Axes | None" = None
 ) -> "tuple[Figure, Axes]":
-    """The ``e_ops`` with these ``keys`` under the pulse, the broadband fit and vacuum."""
+    """Plot expectation values under a pulse, under its best broadband bath, and in vacuum.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        The result of :func:`qutip_sqwp.markov.compare`.
+    keys : sequence, optional
+        The keys or indices of the ``e_ops`` to show; by default all.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    figure, ax : Figure, Axes
+        The figure and the axes that were drawn on.
+
+    Examples
+    --------
+    >>> H, L, ground = qutip.sigmax(), qutip.sigmam(), qutip.basis(2, 1)
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.squeezed(db=3))
+    >>> tlist, e_ops = np.linspace(0, 2, 21), {"excited": L.dag() * L}
+    >>> baths = sqwp.markov.compare(H, ground, tlist, L=L, pulse=pulse, e_ops=e_ops)
+    >>> figure, ax = sqwp.plot.comparison(baths)
+    """
     data = _require("comparison", comparison, Comparison).pulse.e_data
     chosen = [_checks.choice("keys", key, data) for key in (data if keys is None else keys)]
     figure, ax = _axes(ax)
@@ -68,7 +110,27 @@ def comparison(
 
 
 def convergence(sweep: Sweep, *, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
-    """The error against the cutoff for each form. Errors above 10 are drawn at the top edge."""
+    """Plot the error against the cutoff for each form. Errors above 10 are drawn at the top edge.
+
+    Parameters
+    ----------
+    sweep : Sweep
+        The result of :func:`qutip_sqwp.diagnostics.convergence`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    figure, ax : Figure, Axes
+        The figure and the axes that were drawn on.
+
+    Examples
+    --------
+    >>> H, L, ground = qutip.sigmax(), qutip.sigmam(), qutip.basis(2, 1)
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.squeezed(db=3))
+    >>> sweep = sqwp.diagnostics.convergence(H, ground, [0, 1], L=L, pulse=pulse, cutoffs=[2, 4])
+    >>> figure, ax = sqwp.plot.convergence(sweep)
+    """
     rows, (figure, ax) = _require("sweep", sweep, Sweep).rows, _axes(ax)
     for k, form in enumerate(dict.fromkeys(row.form for row in rows)):
         cutoffs, errors = np.array([(row.n_max, row.error) for row in rows if row.form == form]).T
@@ -84,7 +146,30 @@ def convergence(sweep: Sweep, *, ax: "Axes | None" = None) -> "tuple[Figure, Axe
 def spectra(
     wlist: ArrayLike, t: ArrayLike, values: ArrayLike, *, ax: "Axes | None" = None
 ) -> "tuple[Figure, Axes]":
-    """The rows of :func:`qutip_sqwp.spectrum`, stacked upwards by their time ``t``."""
+    """Plot spectra S(ω, t) on one scale, stacked upwards by their time.
+
+    Parameters
+    ----------
+    wlist, t : array_like
+        The frequencies and the times that were given to :func:`qutip_sqwp.spectrum`.
+    values : array_like
+        Its result, of shape (len(t), len(wlist)).
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    figure, ax : Figure, Axes
+        The figure and the axes that were drawn on.
+
+    Examples
+    --------
+    >>> H, L, ground = qutip.sigmax(), qutip.sigmam(), qutip.basis(2, 1)
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.squeezed(db=3))
+    >>> wlist, t = np.linspace(-5, 5, 41), [0.2, 0.8]
+    >>> S = sqwp.spectrum(H, ground, wlist, None, L.dag(), L, t=t, L=L, pulse=pulse, tol=1e-3)
+    >>> figure, ax = sqwp.plot.spectra(wlist, t, S)
+    """
     frequencies, times = _checks.array("wlist", wlist), np.atleast_1d(_checks.array("t", t))
     rows, (figure, ax) = _grid(np.atleast_2d(values), times, frequencies), _axes(ax)
     offsets = 0.5 * (np.abs(rows).max() or 1) * np.arange(len(rows))
@@ -104,7 +189,31 @@ def two_time(
     label: str = "correlation",
     ax: "Axes | None" = None,
 ) -> "tuple[Figure, Axes]":
-    """A map of a two-time function; of its real part if it is complex. NaN stays blank."""
+    """Plot a map of a two-time function, or of its real part if it is complex.
+
+    Parameters
+    ----------
+    tlist, taulist : array_like
+        The times t and the delays τ.
+    values : array_like
+        The function, of shape (len(tlist), len(taulist)). NaN stays blank.
+    label : str
+        The label of the colour bar.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    figure, ax : Figure, Axes
+        The figure and the axes that were drawn on.
+
+    Examples
+    --------
+    >>> H, L, ground = qutip.sigmax(), qutip.sigmam(), qutip.basis(2, 1)
+    >>> t = tau = np.linspace(0, 2, 11)
+    >>> G2 = sqwp.field_correlation(H, ground, t, tau, kind="G2", L=L, pulse=None)
+    >>> figure, ax = sqwp.plot.two_time(t, tau, G2, label="G2")
+    """
     times, delays = _checks.times("tlist", tlist), _checks.times("taulist", taulist)
     grid, (figure, ax) = _grid(values, times, delays), _axes(ax)
     top = np.nanmax(np.abs(grid.real), initial=0)
@@ -117,9 +226,29 @@ def two_time(
 
 
 def trajectory(result: Any, index: int = 0, *, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
-    """The ``e_ops`` of one trajectory, over its current or its clicks.
+    """Plot the ``e_ops`` of one trajectory over its current or its clicks.
 
-    ``result`` comes from a filter, or from a simulation with ``keep_runs_results``.
+    Parameters
+    ----------
+    result : result of a filter, ``smesolve`` or ``mcsolve``
+        A simulation needs the option ``keep_runs_results``.
+    index : int
+        Which trajectory of a simulation to show.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    figure, ax : Figure, Axes
+        The figure and the axes that were drawn on.
+
+    Examples
+    --------
+    >>> H, L, ground = qutip.sigmax(), qutip.sigmam(), qutip.basis(2, 1)
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.squeezed(db=3))
+    >>> tlist, e_ops = np.linspace(0, 2, 21), {"excited": L.dag() * L}
+    >>> result = sqwp.filter_counts(H, ground, tlist, L=L, pulse=pulse, clicks=[0.75], e_ops=e_ops)
+    >>> figure, ax = sqwp.plot.trajectory(result)
     """
     if hasattr(result, "trajectories"):
         if not result.trajectories:
@@ -164,7 +293,28 @@ def trajectory(result: Any, index: int = 0, *, ax: "Axes | None" = None) -> "tup
 def modes(
     modes: OutputModes, tlist: ArrayLike | None = None, *, ax: "Axes | None" = None
 ) -> "tuple[Figure, Axes]":
-    """The intensity |vₖ(t)|² of each output mode, labelled with its occupation."""
+    """Plot the intensity |vₖ(t)|² of each output mode, labelled with its occupation.
+
+    Parameters
+    ----------
+    modes : OutputModes
+        The result of :func:`qutip_sqwp.output_modes`.
+    tlist : array_like, optional
+        The times; by default they span the modes that hold light.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    figure, ax : Figure, Axes
+        The figure and the axes that were drawn on.
+
+    Examples
+    --------
+    >>> L, excited = qutip.sigmam(), qutip.basis(2, 0)
+    >>> emitted = sqwp.output_modes(0 * L, excited, [0, 15], n_modes=1, L=L, pulse=None, tol=1e-3)
+    >>> figure, ax = sqwp.plot.modes(emitted)
+    """
     packets = _require("modes", modes, OutputModes).packets
     lit = [
         v
@@ -180,7 +330,26 @@ def modes(
 
 
 def couplings(form: Hierarchy, *, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
-    """An arrow from each ρᵐⁿ of a hierarchy to those that it drives, for one packet."""
+    """Draw an arrow from each ρᵐⁿ of a hierarchy to those that it drives.
+
+    Parameters
+    ----------
+    form : FockHierarchy or SqueezedHierarchy
+        A hierarchy with one packet.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    figure, ax : Figure, Axes
+        The figure and the axes that were drawn on.
+
+    Examples
+    --------
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.squeezed(db=3))
+    >>> form = sqwp.SqueezedHierarchy(qutip.sigmax(), qutip.sigmam(), pulse, n_max=3)
+    >>> figure, ax = sqwp.plot.couplings(form)
+    """
     _, *blocks = _require("form", form, Hierarchy).blocks
     if len(blocks) != 3:
         raise ValueError(_checks.must("form", "have one packet", "it has several"))

@@ -38,13 +38,35 @@ def squeezed(
     n: int = 0,
     efficiency: float = 1,
 ) -> FieldState:
-    """D(α) S(r exp(2iφ)) |n⟩, with ``efficiency`` a loss before the displacement.
+    """A squeezed state, D(α) S(r exp(2iφ)) |n⟩, with S as in ``qutip.squeeze``.
 
-    Give ``r`` or ``db`` = 10 log₁₀ exp(2r). The quadrature at phase φ is the squeezed one:
-    squeezed vacuum has ⟨B†B⟩ = sinh²r and ⟨BB⟩ = −exp(2iφ) sinh r cosh r.
+    Squeezed vacuum has ⟨B†B⟩ = sinh²r and ⟨BB⟩ = −exp(2iφ) sinh r cosh r.
 
+    Parameters
+    ----------
+    r, db : float
+        The squeezing parameter, or the same in decibels, 10 log₁₀ exp(2r). Give exactly one. A
+        negative value squeezes the other quadrature.
+    phi : float
+        The phase φ of the squeezed quadrature, exp(−iφ) B + exp(iφ) B†.
+    alpha : complex
+        The displacement α.
+    n : int
+        The number state that is squeezed.
+    efficiency : float
+        The transmission, from 0 to 1, of a loss after the squeezing and before the displacement.
+
+    Returns
+    -------
+    FieldState
+        The state, for a ``Pulse``.
+
+    Examples
+    --------
     >>> round(sqwp.states.squeezed(db=12).photons, 3)
     3.478
+    >>> round(sqwp.states.squeezed(db=12, efficiency=0.5).photons, 3)
+    1.739
     """
     r, phi = _squeezing(r, phi, db)
     photons = _checks.integer("n", n, 0, _MOST_PHOTONS)
@@ -58,27 +80,104 @@ def squeezed(
 
 
 def vacuum() -> FieldState:
-    """No light."""
+    """No light, |0⟩.
+
+    Returns
+    -------
+    FieldState
+        The state, for a ``Pulse``.
+
+    Examples
+    --------
+    >>> print(f"{sqwp.states.vacuum().photons:g}")
+    0
+    """
     return FieldState()
 
 
 def fock(n: int) -> FieldState:
-    """Exactly ``n`` photons."""
+    """A number state, |n⟩ = B†ⁿ|0⟩/√n!.
+
+    Parameters
+    ----------
+    n : int
+        The number of photons.
+
+    Returns
+    -------
+    FieldState
+        The state, for a ``Pulse``.
+
+    Examples
+    --------
+    >>> sqwp.states.fock(2).to_qobj(4).diag().real.round(6)
+    array([0., 0., 1., 0.])
+    """
     return squeezed(0, n=n)
 
 
 def coherent(alpha: complex) -> FieldState:
-    """A coherent state, which acts as the classical drive α ξ(t)."""
+    """A coherent state, |α⟩ = exp(αB† − α*B)|0⟩. It acts as the classical field α ξ(t).
+
+    Parameters
+    ----------
+    alpha : complex
+        The amplitude α. The mean photon number is |α|².
+
+    Returns
+    -------
+    FieldState
+        The state, for a ``Pulse``.
+
+    Examples
+    --------
+    >>> print(f"{sqwp.states.coherent(2j).photons:g}")
+    4
+    """
     return squeezed(0, alpha=alpha)
 
 
 def thermal(nbar: float) -> FieldState:
-    """A thermal state of the packet, with ``nbar`` photons on average."""
+    """A thermal state of the packet, ρ = Σ n̄ⁿ/(1 + n̄)ⁿ⁺¹ |n⟩⟨n|.
+
+    Parameters
+    ----------
+    nbar : float
+        The mean photon number n̄.
+
+    Returns
+    -------
+    FieldState
+        The state, for a ``Pulse``.
+
+    Examples
+    --------
+    >>> sqwp.states.thermal(1).to_qobj(3).diag().real
+    array([0.5  , 0.25 , 0.125])
+    """
     return FieldState(nbar=_checks.real("nbar", nbar, 0, _MOST_PHOTONS))
 
 
 def cat(alpha: complex, parity: int = 1) -> FieldState:
-    """|α⟩ + parity |−α⟩, normalised. ``parity`` is 1 or −1."""
+    """A cat state, |α⟩ + parity |−α⟩, normalised.
+
+    Parameters
+    ----------
+    alpha : complex
+        The amplitude α.
+    parity : {1, -1}
+        1 for even photon numbers, −1 for odd ones.
+
+    Returns
+    -------
+    FieldState
+        The state, for a ``Pulse``.
+
+    Examples
+    --------
+    >>> sqwp.states.cat(1, parity=-1).to_qobj(4).diag().real.round(3)
+    array([0.   , 0.851, 0.   , 0.142])
+    """
     size, angle = cmath.polar(_checks.complex_number("alpha", alpha))
     _checks.real("alpha", size, 0, math.sqrt(_MOST_PHOTONS))
     lowest = int(_checks.choice("parity", parity, (1, -1)) == -1)
@@ -94,10 +193,30 @@ def cat(alpha: complex, parity: int = 1) -> FieldState:
 def two_mode_squeezed(
     r: float | None = None, phi: float = 0, *, db: float | None = None
 ) -> TwoModeSqueezed:
-    """Two-mode squeezed vacuum, for a ``Pulse`` with two packets.
+    """Two-mode squeezed vacuum, exp(ζ* B₁B₂ − ζ B₁†B₂†)|0, 0⟩ with ζ = r exp(2iφ).
 
-    Each packet has ⟨B†B⟩ = sinh²r, and ⟨B₁B₂⟩ = −exp(2iφ) sinh r cosh r. At phase φ the sum of
-    the two quadratures is squeezed and their difference is anti-squeezed.
+    Each packet has ⟨B†B⟩ = sinh²r, and ⟨B₁B₂⟩ = −exp(2iφ) sinh r cosh r.
+
+    Parameters
+    ----------
+    r, db : float
+        The squeezing parameter, or the same in decibels, 10 log₁₀ exp(2r). Give exactly one. A
+        negative value squeezes the other quadrature.
+    phi : float
+        The phase φ at which the sum of the two quadratures is squeezed, and their difference is
+        anti-squeezed.
+
+    Returns
+    -------
+    TwoModeSqueezed
+        The joint state, for a ``Pulse`` with two packets.
+
+    Examples
+    --------
+    >>> packet, pair = sqwp.packets.square(1), sqwp.states.two_mode_squeezed(r=0.5)
+    >>> pulse = sqwp.Pulse([packet, packet], pair, channel=[0, 1])
+    >>> print(f"{pair.photons:.4f} {2 * np.sinh(0.5) ** 2:.4f}")
+    0.5431 0.5431
     """
     return TwoModeSqueezed(*_squeezing(r, phi, db))
 

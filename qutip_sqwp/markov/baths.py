@@ -21,15 +21,31 @@ def broadband(
     efficiency: float = 1,
     nbar: float = 0,
 ) -> list[Qobj]:
-    """The collapse operators of broadband squeezing, for ``qutip.mesolve``. They replace ``L``.
+    """The collapse operators of a broadband squeezed bath, for ``qutip.mesolve``.
 
-    They give (N+1) D[L] + N D[L†] + (M/2)[L†,[L†,·]] + (M*/2)[L,[L,·]]. For pure squeezing
-    N = sinh²r and M = −exp(2iφ) sinh r cosh r, and there is one operator.
+    They give (N+1) D[L] + N D[L†] + (M/2)[L†,[L†,·]] + (M*/2)[L,[L,·]], with
+
+        N = η [(n̄ + ½) cosh 2r − ½],      M = −η (n̄ + ½) exp(2iφ) sinh 2r
+
+    For pure squeezing that is D[cosh r L + exp(2iφ) sinh r L†].
 
     Parameters
     ----------
-    efficiency, nbar
-        Impure squeezing: a thermal state with ``nbar`` photons is squeezed, and then meets a loss.
+    L : Qobj
+        The operator that couples the system to the bath, with the root of its rate.
+    r, db : float
+        The squeezing parameter, or the same in decibels, 10 log₁₀ exp(2r). Give exactly one. A
+        negative value squeezes the other quadrature.
+    phi : float
+        The phase φ of the squeezed quadrature.
+    efficiency, nbar : float
+        η and n̄ of impure squeezing: a thermal state with n̄ photons is squeezed, and then meets a
+        loss with the transmission η.
+
+    Returns
+    -------
+    list of Qobj
+        One operator for pure squeezing, and otherwise two. They replace ``L`` in ``c_ops``.
 
     Examples
     --------
@@ -51,10 +67,34 @@ def broadband(
 def amplifier_noise(
     delta: ArrayLike, gamma_c: float, epsilon: float, phi: float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """N(δ) and M(δ) of a degenerate parametric amplifier, at the offset δ from its carrier.
+    """The noise spectra of a degenerate parametric amplifier.
 
-    ``gamma_c`` is the amplitude decay rate of its cavity, and the gain ``epsilon`` must lie below
-    it. The quadrature at phase ``phi`` is the squeezed one.
+    With μ = γc − ε and λ = γc + ε,
+
+        N(δ) = γc ε [1/(δ² + μ²) − 1/(δ² + λ²)]
+        M(δ) = −exp(2iφ) γc ε [1/(δ² + μ²) + 1/(δ² + λ²)]
+
+    Parameters
+    ----------
+    delta : array_like
+        The offsets δ from the carrier, as angular frequencies.
+    gamma_c, epsilon : float
+        The amplitude decay rate γc of the amplifier's cavity, and its gain ε, with 0 ≤ ε < γc.
+    phi : float
+        The phase φ of the squeezed quadrature.
+
+    Returns
+    -------
+    N, M : ndarray
+        The real N(δ) and the complex M(δ), with the shape of ``delta``.
+
+    Examples
+    --------
+    At the carrier, the squeezed quadrature has (μ/λ)² of the variance of vacuum:
+
+    >>> N, M = sqwp.markov.amplifier_noise(0, gamma_c=3, epsilon=1)
+    >>> print(f"{1 + 2 * N - 2 * abs(M):.4f}")
+    0.2500
     """
     offset, gamma_c = _checks.array("delta", delta), _checks.positive("gamma_c", gamma_c)
     if _checks.real("epsilon", epsilon, 0) >= gamma_c:
@@ -78,9 +118,41 @@ def quasi_markov(
 ) -> Qobj:
     """The Liouvillian of Yeoman and Barnett: a driven atom in the light of a parametric amplifier.
 
-    The atom has L = √gamma σ₋ and H = (rabi/2)(exp(iφ_L) σ₊ + h.c.) + (detuning/2) σz, where φ_L
-    is ``laser_phase``. See :func:`amplifier_noise` for the other arguments. The equation holds if
-    the amplifier's bandwidth is well above ``gamma``, and it is not of Lindblad form.
+    With N, M, μ and λ of :func:`amplifier_noise`, and the subscripts 0 and Ω for δ,
+
+        dρ/dt = −i[Ωx/2 + Δσz/2, ρ] + Γ D[σ₋]ρ + f [σz, [y, ρ]] + g [σz, [x, ρ]]
+                − (Γ/4) {(N₀ − Re m₀)[x, [x, ρ]] + (N_Ω + Re m_Ω)[y, [y, ρ]]
+                         + Im m₀ [x, [y, ρ]] + Im m_Ω [y, [x, ρ]]}
+
+        x + iy = 2 exp(iφ_L) σ₊,      m = M exp(−2iφ_L),      Φ = 2φ_L − 2φ − π
+        f = [d_μ (1 + cos Φ) − d_λ (1 − cos Φ)]/4,      g = −(d_μ + d_λ) sin Φ/4
+        d_z = Γ Ω γc ε/(z (Ω² + z²))
+
+    It holds if the amplifier's bandwidth is well above Γ, and it is not of Lindblad form.
+
+    Parameters
+    ----------
+    rabi, gamma : float
+        The Rabi frequency Ω, and the atom's decay rate Γ.
+    gamma_c, epsilon : float
+        The amplitude decay rate γc of the amplifier's cavity, and its gain ε, with 0 ≤ ε < γc.
+    phi : float
+        The phase φ of the squeezed quadrature.
+    laser_phase, detuning : float
+        The phase φ_L of the drive, and the atom's frequency Δ above it.
+
+    Returns
+    -------
+    Qobj
+        The superoperator, for ``qutip.mesolve``, ``qutip.steadystate`` or ``qutip.spectrum``.
+
+    Examples
+    --------
+    The light moves the Mollow sideband off the Rabi frequency:
+
+    >>> liouvillian = sqwp.markov.quasi_markov(rabi=60, gamma=1, gamma_c=40, epsilon=10)
+    >>> print(f"{liouvillian.eigenenergies().imag.max():.3f}")
+    59.921
     """
     rabi, gamma = _checks.real("rabi", rabi), _checks.positive("gamma", gamma)
     laser = cmath.exp(1j * _checks.real("laser_phase", laser_phase))

@@ -16,6 +16,36 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 MODULES = [sqwp, sqwp.packets, sqwp.states, sqwp.output, sqwp.markov, sqwp.diagnostics, sqwp.plot]
+# Users receive these classes and do not call them. The second kind still needs an example.
+RESULTS = {"Result", "Truncation", "Estimate", "OutputModes", "Sweep", "SweepRow"}
+RESULTS |= {"BroadbandFit", "AmplifierFit", "Comparison"}
+NOT_CONSTRUCTED = {"Packet", "FieldState", "TwoModeSqueezed", "FieldObservable", "Form"}
+
+
+def public_callables():
+    for module in MODULES:
+        for name in module.__all__:
+            if callable(member := getattr(module, name)):
+                yield f"{module.__name__}.{name}", member
+    if hasattr(sqwp, "PulseSolver"):
+        for name, method in inspect.getmembers(sqwp.PulseSolver, inspect.isroutine):
+            if not name.startswith("_"):
+                yield f"qutip_sqwp.PulseSolver.{name}", method
+
+
+PUBLIC = dict(public_callables())
+
+
+def sections(docstring):
+    """The text under each heading of a NumPy-style docstring."""
+    _, *parts = re.split(r"^(\w[\w ]*)\n-{3,}$", inspect.cleandoc(docstring), flags=re.MULTILINE)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def is_called_by_users(member):
+    if inspect.isclass(member) and issubclass(member, BaseException):
+        return False
+    return member.__name__ not in RESULTS | NOT_CONSTRUCTED
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if EXAMPLE.search(text)])
@@ -51,6 +81,31 @@ def test_the_reference_lists_every_name_and_argument(module):
                 for arguments in re.findall(rf"`{name}\(([^`]*)\)`", reference)
             ]
             assert set(inspect.signature(member).parameters) in listed, name
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_has_parameters_returns_and_an_example(name):
+    member = PUBLIC[name]
+    # A dataclass or a named tuple without a docstring is given its signature as one.
+    assert member.__doc__ and not member.__doc__.startswith(f"{member.__name__}(")
+    found = sections(member.__doc__)
+    if member.__name__ in NOT_CONSTRUCTED:
+        assert ">>> " in member.__doc__
+    if is_called_by_users(member):
+        assert ">>> " in found.get("Examples", "")
+        entries = re.findall(r"^[^\s:][^:\n]*", found.get("Parameters", ""), re.MULTILINE)
+        described = set(re.findall(r"\w+", " ".join(entries)))
+        assert described == set(inspect.signature(member).parameters) - {"self"}
+        assert inspect.isclass(member) or found.get("Returns", "").strip()
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if is_called_by_users(PUBLIC[name])])
+def test_a_signature_spells_out_its_arguments(name):
+    member = PUBLIC[name]
+    function = member.__init__ if inspect.isclass(member) else member
+    assert not hasattr(member, "__signature__") and not hasattr(function, "__signature__")
+    parameters = inspect.signature(function).parameters.values()
+    assert all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
