@@ -98,6 +98,12 @@ def comparison(
     figure, ax = _axes(ax)
     labels = ["pulse", f"broadband, $r$ = {comparison.fit.r:.3f}", "vacuum"]
     styles = ("-", "--", ":")
+    if len(chosen) == 1:  # colour is free to tell the three kinds of light apart
+        for style, label, result in zip(styles, labels, comparison.results.values(), strict=True):
+            ax.plot(result.times, np.real(result.e_data[chosen[0]]), style, label=label)
+        ax.set(xlabel=_TIME, ylabel=_name(chosen[0]))
+        ax.legend(fontsize="small")
+        return figure, ax
     for style, result in zip(styles, comparison.results.values(), strict=True):
         for k, key in enumerate(chosen):
             name = _name(key) if style == "-" else None
@@ -105,7 +111,7 @@ def comparison(
     for style, label in zip(styles, labels, strict=True):
         ax.plot([], [], style, color="0.3", label=label)
     ax.set(xlabel=_TIME, ylabel="expectation value")
-    ax.legend(ncols=2 if len(chosen) > 1 else 1, fontsize="small")
+    ax.legend(ncols=2, fontsize="small")
     return figure, ax
 
 
@@ -172,10 +178,11 @@ def spectra(
     """
     frequencies, times = _checks.array("wlist", wlist), np.atleast_1d(_checks.array("t", t))
     rows, (figure, ax) = _grid(np.atleast_2d(values), times, frequencies), _axes(ax)
-    offsets = 0.5 * (np.abs(rows).max() or 1) * np.arange(len(rows))
-    for k, (row, offset) in enumerate(zip(rows, offsets, strict=True)):
-        ax.fill_between(frequencies, offset, offset + row, color="C0", alpha=0.2, zorder=-k)
-        ax.plot(frequencies, offset + row, color="C0", linewidth=1, zorder=-k)
+    height = rows.max(initial=0) - rows.min(initial=0)
+    offsets = 1.05 * (height or 1) * np.arange(len(rows))
+    for row, offset in zip(rows, offsets, strict=True):
+        ax.fill_between(frequencies, offset, offset + row, color="C0", alpha=0.2)
+        ax.plot(frequencies, offset + row, color="C0", linewidth=1)
     ax.set_yticks(offsets, [f"{time:.3g}" for time in times])
     ax.set(xlabel=r"frequency $\omega$", ylabel=r"$S(\omega, t)$, stacked by time $t$")
     return figure, ax
@@ -285,8 +292,8 @@ def trajectory(result: Any, index: int = 0, *, ax: "Axes | None" = None) -> "tup
         ax.set_zorder(behind.get_zorder() + 1)
         ax.patch.set_visible(False)
     ax.set(xlabel=_TIME, ylabel="conditional expectation value")
-    if result.e_data or clicks:
-        ax.legend(fontsize="small")
+    if result.e_data or clicks:  # the record fills the axes, so the legend goes above them
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
     return figure, ax
 
 

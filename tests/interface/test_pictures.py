@@ -38,11 +38,13 @@ def test_packet():
     close(real + 1j * imaginary, CHIRP(TIMES), 0)
 
 
-def test_comparison():
-    comparison = sqwp.markov.compare(*PROBLEM, **LIGHT, e_ops={"n": NUMBER})
-    lines = drawn(plot.comparison, comparison).lines[:3]
-    exact = [result.e_data["n"] for result in comparison.results.values()]
+@pytest.mark.parametrize("keys", [["n"], ["n", "2n"]])
+def test_comparison(keys):
+    comparison = sqwp.markov.compare(*PROBLEM, **LIGHT, e_ops={"n": NUMBER, "2n": 2 * NUMBER})
+    exact = [result.e_data[key] for result in comparison.results.values() for key in keys]
+    lines = drawn(plot.comparison, comparison, keys).lines[: len(exact)]
     close([line.get_ydata() for line in lines], exact, 0)
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == len(exact)
 
 
 def test_convergence():
@@ -54,6 +56,7 @@ def test_convergence():
 def test_spectra():
     ax = drawn(plot.spectra, TIMES, TIMES[:3], GRID)
     close([line.get_ydata() for line in ax.lines] - ax.get_yticks()[:, None], GRID, 1e-15)
+    assert (np.diff([line.get_ydata() for line in ax.lines], axis=0) > 0).all()
 
 
 def test_two_time():
