@@ -5,9 +5,7 @@ import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import qutip_sqwp as sqwp
 
@@ -106,20 +104,3 @@ def test_a_signature_spells_out_its_arguments(name):
     assert not hasattr(member, "__signature__") and not hasattr(function, "__signature__")
     parameters = inspect.signature(function).parameters.values()
     assert all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters)
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_gives_its_saved_kinds_of_output_and_no_warning(path, monkeypatch):
-    def kinds(notebook):
-        return [
-            {output.get("name") or output.output_type for output in cell.outputs} - {"stderr"}
-            for cell in notebook.cells
-            if cell.cell_type == "code"
-        ]
-
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    saved = kinds(notebook)
-    NotebookClient(notebook, timeout=300).execute()
-    assert kinds(notebook) == saved
-    assert "Warning" not in nbformat.writes(notebook)

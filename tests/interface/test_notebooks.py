@@ -1,0 +1,173 @@
+"""The notebooks run, cite the paper, and their key numbers agree with values from elsewhere."""
+
+import pickle
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+import qutip
+from nbclient import NotebookClient
+from numpy.testing import assert_allclose
+from scipy.special import voigt_profile
+from scipy.stats import norm
+
+NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+LOWER, GROUND = qutip.sigmam(), qutip.basis(2, 1)
+R_PER_DB = np.log(10) / 20
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a notebook in a kernel, and return the values of expressions in its variables."""
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+
+    def kinds(notebook):
+        return [
+            {output.get("name") or output.output_type for output in cell.outputs} - {"stderr"}
+            for cell in notebook.cells
+            if cell.cell_type == "code"
+        ]
+
+    def run(number, *expressions):
+        notebook, store = nbformat.read(NOTEBOOKS[number - 1], as_version=4), tmp_path / "values"
+        saved = kinds(notebook)
+        dump = f"pickle.dump([{', '.join(expressions)}], file)"
+        source = f"import pickle\nwith open({str(store)!r}, 'wb') as file:\n    {dump}"
+        notebook.cells.append(nbformat.v4.new_code_cell(source))
+        NotebookClient(notebook, timeout=300).execute()
+        assert kinds(notebook)[:-1] == saved
+        assert "Warning" not in nbformat.writes(notebook)
+        return pickle.loads(store.read_bytes())
+
+    return run
+
+
+def close(actual, expected, atol):
+    assert_allclose(actual, expected, rtol=0, atol=atol)
+
+
+def from_a_cavity(H, tlist, rate, db, phi=0):
+    """The population of an atom fed by a cavity that leaks squeezed vacuum, in plain QuTiP.
+
+    For a positive packet the cavity's decay rate is |ξ|² over the weight that is yet to come.
+    """
+    size = 30
+    light = qutip.squeeze(2 * size, db * R_PER_DB * np.exp(2j * phi)).full()[:size, 0]
+    a, L = qutip.destroy(size) & qutip.qeye(2), qutip.qeye(size) & LOWER
+    leak = qutip.QobjEvo([a, lambda t: np.sqrt(rate(t))])
+    H = (qutip.qeye(size) & H) + 0.5j * (leak.dag() * L - L.dag() * leak)
+    start = qutip.Qobj(light).unit() & GROUND
+    options = {"max_step": 0.1, "nsteps": 100_000}
+    return qutip.mesolve(H, start, tlist, [leak + L], e_ops=[L.dag() * L], options=options).expect[
+        0
+    ]
+
+
+def within_sampling_error(runs, exact):
+    """For any seed: a population has a variance of at most 1/4, and this allows five errors."""
+    for mean, count in runs:
+        close(mean, exact, 5 * 0.5 / np.sqrt(count))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_cites_the_paper_and_has_a_test(path):
+    introduction = nbformat.read(path, as_version=4).cells[0].source
+    assert "Gross, Baragiola, Stace and Combes" in introduction
+    assert "Phys. Rev. A **105**, 023721 (2022)" in introduction
+    assert f"test_{path.stem}" in globals()
+
+
+def test_1_first_steps(run):
+    photons, tlist, populations = run(1, "photons_out", "tlist", "populations")
+    close(photons, np.sinh(12 * R_PER_DB) ** 2, 1e-3)
+    close(max(populations["Fock"]), 0.80454, 1e-3)
+    drive = [qutip.sigmay(), lambda t: np.sqrt(2 * norm.pdf(t, 5, 1 / 1.46))]
+    classical = qutip.mesolve(
+        [drive], GROUND, tlist, [LOWER], e_ops=[LOWER.dag() * LOWER], options={"max_step": 0.1}
+    )
+    close(populations["coherent"], classical.expect[0], 1e-4)
+
+
+def test_2_stock_solvers(run):
+    means = "[(x.average_expect[0], x.num_trajectories) for x in (jumps, currents)]"
+    tlist, exact, errors, runs = run(2, "tlist", "exact", "errors", means)
+
+    def rate(t):
+        return np.exp(norm.logpdf(t, 3, 0.5) - norm.logsf(t, 3, 0.5))
+
+    close(exact, from_a_cavity(qutip.sigmax(), tlist, rate, db=4), 1e-4)
+    assert max(errors["Cascade"], errors["SqueezedHierarchy"]) < 1e-5
+    assert 1e-5 < errors["FockHierarchy"] < 1e-2
+    within_sampling_error(runs, exact)
+
+
+def test_3_decay_against_broadband(run):
+    close(run(3, "early.fit.r", "late.fit.r"), [0.0957, 0.2141], 1e-4)  # as printed in the paper
+
+
+def test_4_resonance_fluorescence(run):
+    wlist, vacuum, lit, ratio, peaks = run(
+        4, "wlist", "vacuum", "lit", "fit.epsilon / fit.gamma_c", "peaks"
+    )
+    H = 16 * qutip.sigmax()
+    shifted = LOWER - qutip.expect(LOWER, qutip.steadystate(H, [LOWER]))
+    close(vacuum, qutip.spectrum(H, wlist, [LOWER], shifted.dag(), shifted), 1e-3)
+    centre, sideband = (abs(wlist - frequency).argmin() for frequency in (0, 32))
+    close(lit[centre], vacuum[centre], 0.01)
+    assert lit[sideband] < 0.7 * vacuum[sideband]
+    close(ratio, 0.48 / 3.17, 0.015)  # the amplifier of the paper's Fig. 7
+    close(peaks, [1, 1, 0.565, 0.534], 3e-3)
+
+
+def test_5_truncation(run):
+    rows = "{(row.form, row.n_max): row.error for row in sweep.rows}"
+    discarded, worst, choi, errors = run(5, "discarded", "worst", "choi", rows)
+    close(discarded["fock"][:5], 1 - np.cumsum([0.8, 0, 0.144, 0, 0.03888]), 1e-9)
+    assert_allclose(discarded["squeezed"], 9.0 ** -np.arange(1, 14), rtol=1e-3)
+    assert worst[1.5, 1, 11] < worst[1.5, 1, 5] < 1e-3
+    assert worst[3, 4, 11] > worst[3, 4, 5] > 1
+    close(choi["SqueezedHierarchy"][0].min(), -21.855, 2e-3)  # the paper's Fig. 11
+    for form in ("SqueezedHierarchy", "Cascade"):
+        close(choi[form][1], [0.0091, 0.0422, 0.819, 1.129], 1e-3)
+    assert min(choi[form][0].min() for form in ("FockHierarchy", "Cascade")) > -1e-4
+    assert errors["cascade", 16] < 1e-6 < errors["fock", 16] < 1 < errors["squeezed", 16]
+
+
+def test_6_trajectories_and_filtering(run):
+    means = "[(x.average_expect[0], x.num_trajectories) for x in (counts, currents)]"
+    tlist, exact, runs, gap, trials, sums = run(6, "tlist", "exact", means, "gap", "trials", "sums")
+    during = tlist < 3.99
+    expected = from_a_cavity(qutip.sigmax(), tlist[during], lambda t: 1 / (4 - t), db=6, phi=0.5)
+    close(exact[during], expected, 1e-4)
+    within_sampling_error(runs, exact)
+    assert gap < 0.05
+    # A false value is e¹⁰ times as likely as the true one with a probability below e⁻¹⁰.
+    assert sums.max() - sums[trials.index(6)] < 10
+    assert np.ptp(sums) > 1
+
+
+def test_7_output_light(run):
+    photons, occupations, variances, wigner = run(
+        7, "modes.photons", "modes.occupations", "variances", "wigner"
+    )
+    close(photons, np.sinh(4 * R_PER_DB) ** 2, 2e-4)
+    assert 0.98 * photons < sum(occupations) < photons
+    for name, occupation in zip(("first mode", "second mode"), occupations[:2], strict=True):
+        # With no mean field, the variance is 1 + 2n on average over the phase.
+        close(np.mean(10 ** (variances[name][:-1] / 10)), 1 + 2 * occupation, 2e-3)
+    assert -4 < variances["second mode"].min() < variances["first mode"].min() < 0
+    before, after = (wigner[name][60, 60] for name in ("in", "out"))
+    close(before, -1 / np.pi, 1e-4)  # the origin holds the parity over π
+    assert before < after < -0.05
+
+
+def test_8_waveguide_and_train(run):
+    shares, errors = run(8, "shares", "errors")
+    # One photon: the atom's Lorentzian, of half width 1/2, over a spectrum of deviation 1/4.
+    close(shares["one photon", "reflected"], np.pi / 2 * voigt_profile(0, 1 / 4, 1 / 2), 1e-3)
+    for light in ("one photon", "8 dB squeezed vacuum"):
+        close(shares[light, "reflected"] + shares[light, "transmitted"], 1, 1e-3)
+    assert shares["8 dB squeezed vacuum", "reflected"] < 0.5
+    assert (np.diff(errors) < 0).all()
+    close(errors[-2] / errors[-1], 2, 0.1)  # the train tends to the bath at first order
