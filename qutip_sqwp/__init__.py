@@ -11,9 +11,9 @@ from .errors import LostLightWarning, SizeLimitError, TruncationWarning, Unphysi
 from .forms import Cascade, FockHierarchy, Form, SqueezedHierarchy
 from .light.packet import Packet
 from .light.pulse import Pulse
-from .solvers.convergence import Truncation
-from .solvers.mesolve import mesolve
+from .solvers.mesolve import PulseSolver, mesolve
 from .solvers.result import Result
+from .solvers.run import Truncation
 from .trajectories.filters import filter_counts, filter_homodyne
 from .trajectories.mcsolve import mcsolve
 from .trajectories.smesolve import smesolve
@@ -29,6 +29,7 @@ __all__ = [
     "OutputModes",
     "Packet",
     "Pulse",
+    "PulseSolver",
     "Result",
     "SizeLimitError",
     "SqueezedHierarchy",

@@ -1,15 +1,18 @@
 """Checks of user input. Each error gives the argument, what it must be and what it was."""
 
 import cmath
+import functools
 import numbers
 import pickle
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Mapping
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import qutip
 
 from . import defaults
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def must(name: str, requirement: str, found: str) -> str:
@@ -18,6 +21,23 @@ def must(name: str, requirement: str, found: str) -> str:
 
 def wrong_type(name: str, expected: str, value: Any) -> TypeError:
     return TypeError(must(name, f"be {expected}", f"it is of type {type(value).__name__}"))
+
+
+def stock_names(**ours: str) -> Callable[[F], F]:
+    """Lets a function take the names that QuTiP has for some of its arguments."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            for name in ours.keys() & keywords.keys():
+                if ours[name] in keywords:
+                    raise TypeError(f"`{name}` is QuTiP's name for `{ours[name]}`: give only one.")
+                keywords[ours[name]] = keywords.pop(name)
+            return function(*arguments, **keywords)
+
+        return cast(F, call)
+
+    return decorate
 
 
 def complex_number(name: str, value: Any) -> complex:
@@ -55,7 +75,7 @@ def integer(name: str, value: Any, low: int = 0, high: float = np.inf) -> int:
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
-    if not any(value is option or value == option for option in allowed):
+    if not isinstance(value, Hashable) or value not in list(allowed):
         listed = ", ".join(map(repr, allowed))
         raise ValueError(must(name, f"be one of {listed}", f"it is {value!r}"))
     return value
@@ -74,6 +94,22 @@ def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
+def mapping(name: str, value: Any) -> dict[str, Any]:
+    """None or a dict, as a new dict."""
+    if value is not None and not isinstance(value, Mapping):
+        raise wrong_type(name, "a dict", value)
+    return dict(value or {})
+
+
+def is_infinite(value: Any) -> bool:
+    return isinstance(value, float) and value == np.inf
+
+
+def is_array(value: Any) -> bool:
+    """Whether it is an array, a pandas Series or the like."""
+    return not isinstance(value, qutip.Qobj) and bool(getattr(value, "ndim", 0))
+
+
 def pickles(value: Any) -> bool:
     try:
         pickle.dumps(value)
@@ -84,9 +120,11 @@ def pickles(value: Any) -> bool:
 
 def array(name: str, value: Any, dtype: type = float) -> np.ndarray:
     """A finite copy of ``value``."""
+    if np.ma.is_masked(value):
+        raise ValueError(must(name, "have no masked entries", "it has; use .compressed()"))
     try:
         values = np.array(value, dtype=complex)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise wrong_type(name, "an array of numbers", value) from None
     if not np.isfinite(values).all():
         raise ValueError(must(name, "be finite", "it holds NaN or infinity"))
@@ -111,7 +149,7 @@ def times(name: str, value: Any, *, least: int = 1, strict: bool = False) -> np.
     return values
 
 
-def density_matrix(name: str, state: Any) -> np.ndarray:
+def density_matrix(name: str, state: Any, slack: float = defaults.INPUT_SLACK) -> np.ndarray:
     """The matrix of a normalised ket or positive density ``Qobj``."""
     if not isinstance(state, qutip.Qobj):
         raise wrong_type(name, "a ket or a density matrix (Qobj)", state)
@@ -125,10 +163,10 @@ def density_matrix(name: str, state: Any) -> np.ndarray:
     if np.abs(matrix - matrix.conj().T).max() > defaults.INPUT_SLACK:
         raise ValueError(must(name, "be Hermitian", "it is not"))
     trace = matrix.trace().real
-    if abs(trace - 1) > defaults.INPUT_SLACK:
+    if abs(trace - 1) > slack / 10 + defaults.INPUT_SLACK:
         raise ValueError(must(name, "be normalised", f"its trace is {trace:.9g}; use .unit()"))
     lowest = 0 if is_ket else np.linalg.eigvalsh(matrix)[0]
-    if lowest < -defaults.INPUT_SLACK:
+    if lowest < -slack:
         raise ValueError(must(name, "be positive", f"it has the eigenvalue {lowest:.3g}"))
     return (matrix + matrix.conj().T) / (2 * trace)
 

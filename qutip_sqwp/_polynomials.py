@@ -36,11 +36,15 @@ def fourier_integral(
     return half * np.exp(1j * frequencies * (left + half)) * (series @ moments)
 
 
-def subdivide(edges: np.ndarray, width: float) -> np.ndarray:
+def subdivide(edges: np.ndarray, width: float | np.ndarray) -> np.ndarray:
     """The mesh with each panel cut into equal parts no longer than ``width``."""
     counts = np.maximum(np.ceil(np.diff(edges) / width * (1 - 1e-9)), 1).astype(int)
-    parts = [
-        np.linspace(left, right, count, endpoint=False)
-        for left, right, count in zip(edges, edges[1:], counts, strict=False)
-    ]
-    return np.concatenate([*parts, edges[-1:]])
+    panel = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(panel)) - (counts.cumsum() - counts)[panel]
+    return np.append(edges[panel] + within * (np.diff(edges) / counts)[panel], edges[-1])
+
+
+def recut(edges: np.ndarray, kept: np.ndarray, factor: float) -> np.ndarray:
+    """The mesh with ``factor`` times as many panels. It shares only the edges ``kept``."""
+    fixed = np.flatnonzero(np.isin(edges, kept))
+    return np.interp(subdivide(fixed, 1 / factor), np.arange(len(edges)), edges)

@@ -4,23 +4,51 @@
 
 # States, Hamiltonians and S that came out of another solver are exact only to about this.
 INPUT_SLACK = 1e-6
+# A stock solver at its default tolerances can leave a state this far from positive.
+STATE_SLACK = 1e-3
 # Packets count as orthogonal below this overlap, which Gaussians reach ten sigma apart.
 OVERLAP_SLACK = 1e-5
 # Missing more of a pulse than this warns; a Gaussian centred four sigma after the start does not.
 LOST_LIGHT = 1e-4
+# A train is a list, and this many pulses take about a minute to solve.
+LONGEST_TRAIN = 100_000
 
-# Packets
+# Time dependence
+
+# A function is first sampled at this many even times, so a feature of 1/10,000 of the run is hit.
+# The number is prime, so that no round period hides between the samples.
+SCAN_SAMPLES = 12_007
+# On each panel a series of this many terms must match it to this fraction of its peak. A step of
+# order 8 samples a panel densely enough to see whatever such a series holds.
+SCAN_ORDER, SCAN_FIT = 16, 1e-8
+# Noise up to this many times the fit, as from single precision, is not taken for a feature.
+SCAN_NOISE = 1e3
+# Two panels for each of the finest features; past that the steps' own control takes over.
+MOST_PANELS = 25_000
+# An endless tail is scanned for this many of the fastest decay times.
+TAIL_REACH = 10_000
+
+# Light
 
 # Endless packets are cut where this weight is left: its amplitude, 1e-10, is below any `tol`.
 PACKET_TAIL = 1e-20
 # A packet from a function matches it to this fraction of its peak.
 PACKET_FIT = 1e-11
-# The fit starts from this many panels of ten samples, so it finds features of 1/1000 the support.
-FIRST_PANELS = 128
-# A function that needs more panels than this is noise.
-MOST_PANELS = 50_000
 # The steppers restart at a sample if the curve bends by this fraction of its peak beside it.
 SAMPLE_KINK = 1e-6
+# Gauss's rule with this many nodes is exact for the product of two packets on a panel.
+QUADRATURE_ORDER = 12
+# Populations and amplitudes of a field state below these are left out.
+LEAST_POPULATION, LEAST_AMPLITUDE = 1e-30, 1e-13
+# Two frames for a user's state are compared by the levels that they need for this amplitude.
+FRAME_ACCURACY = 1e-7
+# The weights still to come at which the cutoff of a source may change.
+CUTOFF_MARKS = (0.97, 0.85, 0.5, 0.2, 0.1, 0.05, 0.02, 1e-2, 3e-3, 1e-3, 1e-4, 1e-6)
+# A new cutoff costs a restart, so it must change the size of the ladder by this factor.
+CUTOFF_CHANGE = 1.2
+# The photons that a source never emits, over the root of the run's target. With fewer, rounding
+# would show in the flux at the end of a packet.
+SOURCE_LOSS = 5e-6
 
 # Accuracy
 
@@ -41,8 +69,28 @@ INTERPOLATION_SLACK = 6
 COHERENCE_REACH = 6.0
 # The flux of fewer photons than this is a small population times a large rate, so it gets no cap.
 CAPPED_PHOTONS = 0.15
-# A time-dependent system gets this many steps, so a drive of a thousandth of the run is seen.
-LEAST_STEPS = 100
+# An output this far below its natural size is faint, and gets runs that keep small entries exact.
+FAINT = 1e-4
+# The faintest entries that a run keeps exact: those of two photons from light of 1e-20.
+LEAST_FLOOR = 1e-40
+# A solver's next run starts one refinement coarser if the error was this far below `tol`.
+AMPLE = 30
+# Rounding leaves this much of an output's natural size, whatever its true value.
+OUTPUT_ROUNDING = 1e-15
+# The real kernel mixes a ladder's levels, and so cannot keep entries below this size exact.
+REAL_KERNEL_FLOOR = 1e-8
+# The tail of a spectrum is followed in stretches that double, from ten decay times on.
+MOST_STRETCHES = 24
+# A step that turns nothing by more than this is exact to rounding, even for an entry born in it.
+EXACT_ANGLE = 0.02
+# A flux this far below its peak is rounding error.
+DARK = 1e-13
+# A normalised value on which two runs differ by more than this fraction is not resolved.
+UNRESOLVED = 0.05
+# A generator is singular, and a mode undamped, at this fraction of its fastest rate.
+SINGULAR = 1e-12
+# A polynomial with this many terms follows an observable through a step, or the step is halved.
+SERIES_TERMS = 14
 # Each refinement costs more than all before it, so a form gets only a few.
 MOST_REFINEMENTS = 4
 # A hierarchy whose state is this large has diverged.
@@ -53,10 +101,6 @@ FOCK_REACH = 100
 # Outputs of the field are held to this many `tol`, relative to their peak: they weigh the high
 # levels of a ladder more than the system's state does.
 FIELD_SLACK = 30
-# Two runs are compared at up to twice this many times, so memory does not grow with `tlist`.
-PROBE_TIMES = 64
-# Each row of a correlation costs a solve, and its error changes slowly from row to row.
-PROBE_ROWS = 12
 # The loss that keeps the rate of a public `Cascade` finite at the end of a packet.
 CASCADE_EPSILON = 1e-9
 
@@ -64,8 +108,28 @@ CASCADE_EPSILON = 1e-9
 
 # No step turns the system, or drains a source, by more than this.
 STEP_ANGLE = 0.1
+# The same for counting and for filters, whose steps are of fourth order.
+EXACT_STEP_ANGLE = 0.2
+# Where nothing changes those steps are exact, and this many times longer.
+CONSTANT_STRIDE = 5
+# A panel on which a function was resolved counts as this angle, however weak the function.
+PANEL_ANGLE = 0.6
+# The part of `tol` that a simulation leaves for its cutoff; the rest is for the steps.
+CUTOFF_SHARE = 0.5
+# A filter tries at most this many spare levels for a record that is far from a typical one.
+MOST_SPARE = 64
+# QuTiP's integrators treat the drift only to second order, and do not keep states positive.
+STOCK_FINENESS = 8
+# The steps are made at most this many times shorter to meet `tol`.
+MOST_FINENESS = 30
 # Past this many steps a single trajectory takes hours.
-MOST_STEPS = 2e7
+MOST_FIXED_STEPS = 2e7
+# A step's series is summed to this, so that a trajectory does not depend on its batch.
+SERIES_PRECISION = 1e-14
+# A click whose rate is this far below the largest possible one is rounding error.
+NO_RATE = 1e-24
+# A record with less than this part of the variance of vacuum noise is in the wrong units.
+QUIET_RECORD = 0.1
 # A conditional state warns if it is this far from physical; the default steps stay within it.
 UNPHYSICAL = 1e-2
 # A recorded current this many standard deviations beyond any possible mean is in the wrong units.
@@ -82,6 +146,20 @@ BATCH_MEMORY = 2**27
 
 # Enough for a system and ladders of 4,000 states together, far more than is practical to wait for.
 MAX_MEMORY = 8 * 2**30
+# Past this many steps a run takes a day; nearly always an optical frequency was left in H.
+MOST_STEPS = 1e8
+# Past this much memory two runs compare every observable, but the states only at some times.
+COMPARED_MEMORY = 2**26
+# A two-time function holds its values, times and order for two runs, with this much for each point.
+BYTES_PER_POINT = 160
+# About what Python needs for a seed and its record, or for a Qobj besides its numbers.
+SEED_BYTES = 600
+# The states at this many times are reduced together.
+TIMES_AT_ONCE = 256
+# A system keeps this many ladders and tables for later runs.
+MOST_BUILT = 512
+# Beyond this many panels the projected G1 of the output modes takes long to diagonalise.
+MOST_MODE_PANELS = 400
 # The stepper holds about this many copies of the state.
 STATE_COPIES = 32
 # Up to this dimension BLAS on dense operators beats sparse products.

@@ -6,7 +6,6 @@ import time
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +17,17 @@ from scipy.special import betainc
 from . import _checks, defaults, states
 from ._threads import one_blas_thread
 from .errors import EmptyLadderError, SizeLimitError, UnphysicalStateError
-from .forms import FORMS, Form, SqueezedHierarchy
-from .forms.form import fixed_levels
+from .forms import Form, SqueezedHierarchy
+from .light.ladder import FORMS
 from .light.packet import Packet
-from .light.pulse import Pulse, any_coincide
-from .solvers.convergence import Search, Truncation
-from .solvers.keywords import solver_keywords
-from .solvers.mesolve import evolve, mesolve
-from .solvers.observables import Observables, keyed
+from .light.pulse import Pulse, Pulses, any_coincide, fixed_levels, require_form
+from .solvers.master import MasterEquation
+from .solvers.mesolve import mesolve
+from .solvers.observables import keyed
 from .solvers.options import COMMON, STORAGE
 from .solvers.problem import Problem
+from .solvers.run import Truncation
+from .solvers.search import Search
 
 __all__ = [
     "Sweep",
@@ -46,6 +46,22 @@ def discarded_population(form: str, r: float, n_max: ArrayLike) -> Any:
     In the Fock form it is the population above ``n_max``. In the squeezed form and the cascade it
     is tanh(r/2)^(2 n_max + 2). Only in the cascade does a small value promise a small error.
 
+    Parameters
+    ----------
+    form
+        ``"squeezed"``, ``"fock"`` or ``"cascade"``.
+    r
+        The squeezing parameter.
+    n_max
+        The highest level, or an array of them.
+
+    Returns
+    -------
+    float or ndarray
+        With the shape of ``n_max``.
+
+    Examples
+    --------
     >>> print(f"{sqwp.diagnostics.discarded_population('fock', np.log(2), 2):.4f}")
     0.0560
     """
@@ -59,7 +75,25 @@ def discarded_population(form: str, r: float, n_max: ArrayLike) -> Any:
 
 
 def required_cutoff(form: str, r: float, population: float) -> int:
-    """The smallest ``n_max`` whose :func:`discarded_population` is at most ``population``."""
+    """The smallest ``n_max`` whose :func:`discarded_population` is at most ``population``.
+
+    Parameters
+    ----------
+    form, r
+        As in :func:`discarded_population`.
+    population
+        The most that may be left out.
+
+    Returns
+    -------
+    int
+        The cutoff.
+
+    Examples
+    --------
+    >>> [sqwp.diagnostics.required_cutoff(form, 1, 1e-6) for form in ("fock", "cascade")]
+    [44, 8]
+    """
     limit = _checks.positive("population", population) * (1 + 1e-12)
     states.squeezed(r)  # refuses an r so large that no cutoff would do
 
@@ -139,7 +173,6 @@ class Sweep:
         return cells
 
 
-@solver_keywords("form", "n_max")
 @one_blas_thread()
 def convergence(
     H: Any,
@@ -147,36 +180,65 @@ def convergence(
     tlist: ArrayLike,
     c_ops: Any = None,
     *,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
     forms: Sequence[str] | None = None,
     cutoffs: Sequence[int] = (2, 4, 8, 12, 16, 24),
     tol: float = defaults.TOL,
-    **keywords: Any,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
 ) -> Sweep:
     """Solve a problem in each of ``forms`` at each of ``cutoffs``, and measure the errors.
 
-    By default all forms that apply are run. An error is the largest trace distance from a run
-    converged to ``tol``/10. The other keywords are ``L, pulse, S, args, options``, as in
-    :func:`qutip_sqwp.mesolve`.
+    Parameters
+    ----------
+    forms
+        The names of the forms. By default all that apply are run.
+    cutoffs
+        The values of ``n_max``.
+    tol
+        An error is the largest trace distance from a run converged to ``tol``/10.
+    H, rho0, tlist, c_ops, L, pulse, S, args, options
+        As in :func:`qutip_sqwp.mesolve`.
+
+    Returns
+    -------
+    Sweep
+        It prints as a table, with a verdict.
+
+    Examples
+    --------
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.fock(2))
+    >>> sqwp.diagnostics.convergence(qutip.sigmax(), qutip.basis(2, 1), [0, 1], L=qutip.sigmam(),
+    ...                              pulse=pulse, forms=["fock"], cutoffs=[1, 2, 3]).verdict
+    'form="fock", n_max=2 meets tol = 1e-06.'
     """
-    tol = _checks.positive("tol", tol)
-    problem = Problem(H, rho0, tlist, c_ops, known={**COMMON, **STORAGE}, tol=tol / 10, **keywords)
+    tol, times, known = (
+        _checks.positive("tol", tol),
+        _checks.times("tlist", tlist),
+        {**COMMON, **STORAGE},
+    )
+    problem = Problem(H, c_ops, L, pulse, S, "auto", None, tol / 10, args, options, known, times)
+    problem.options.update(progress_bar="", store_states=False)
     if forms is None:
         forms = [name for name in FORMS if name != "cascade" or not any_coincide(problem.pulses)]
-    chosen = [FORMS[_checks.choice("forms", name, FORMS)] for name in np.atleast_1d(forms).tolist()]
-    levels = sorted(_checks.integer("cutoffs", n_max) for n_max in cutoffs)
+    chosen = [_checks.choice("forms", name, FORMS) for name in np.ravel(np.array(forms, object))]
+    levels = sorted(_checks.integer("cutoffs", n) for n in _checks.array("cutoffs", cutoffs).flat)
     for form in chosen:
-        form.require_applicable(problem.pulses)
-    search = Search(problem, partial(evolve, problem, Observables(None, problem), silent=True))
+        require_form(form, problem.pulses)
+    equation = MasterEquation(problem, rho0, None, times)
+    search = Search(equation.problem, equation.solve)
     reference, rows = search.converge(), []
     for form in chosen:
         for n_max in levels:
-            started = time.perf_counter()
+            started, fixed = time.perf_counter(), fixed_levels(n_max, problem.pulses)
             try:
-                plan = search.plan(form, (tol / 100,), fixed_levels(n_max, problem.pulses))
-                error = search.run(plan).distance(reference.outcome)
+                model = search.model(form, (tol / 100,), fixed=fixed, final=False)
+                error = search.run(model).distance(reference)[0]
             except (UnphysicalStateError, SizeLimitError, EmptyLadderError):
                 error = math.inf
-            rows.append(SweepRow(form.name, n_max, error, time.perf_counter() - started))
+            rows.append(SweepRow(form, n_max, error, time.perf_counter() - started))
     return Sweep(tuple(rows), tol, reference.truncation)
 
 
@@ -197,8 +259,26 @@ def vacuum_test(
 ) -> np.ndarray:
     """The paper's vacuum test: the error of the squeezed hierarchy when it is fed vacuum.
 
-    Vacuum is written in the basis squeezed by ``r``, and cut at ``n_max``. The result is each of
-    ``e_ops`` minus its true value in vacuum, of shape (len(e_ops), len(tlist)).
+    Parameters
+    ----------
+    packet, r, phi, n_max
+        Vacuum in ``packet`` is written in the basis squeezed by r exp(2iφ), and cut at ``n_max``.
+    e_ops
+        Operators of the system.
+    H, rho0, tlist, c_ops, L, S, args
+        As in :func:`qutip_sqwp.mesolve`.
+
+    Returns
+    -------
+    ndarray
+        Each of ``e_ops`` minus its true value in vacuum, of shape (len(e_ops), len(tlist)).
+
+    Examples
+    --------
+    >>> errors = sqwp.diagnostics.vacuum_test(qutip.qzero(2), qutip.basis(2, 1), [0, 1],
+    ...     L=qutip.destroy(2), packet=sqwp.packets.square(1), r=0.2, n_max=8, e_ops=[qutip.num(2)])
+    >>> bool(abs(errors).max() < 1e-5)
+    True
     """
     times, ops = _checks.times("tlist", tlist), list(keyed(e_ops).values())
     shared: dict[str, Any] = {"S": S, "args": args, "c_ops": c_ops}
@@ -213,9 +293,31 @@ def vacuum_test(
 def choi_eigenvalues(form: Form, t: float, *, t0: float = 0, reduced: bool = True) -> np.ndarray:
     """The sorted eigenvalues of the Choi matrix of a form's evolution from ``t0`` to ``t``.
 
-    With ``reduced`` the map takes the system to the system; a negative eigenvalue then means an
-    unphysical truncation. Otherwise it takes the system to the whole larger space, which is the
-    paper's Fig. 11; a hierarchy fails that test even when its reduced map is right.
+    The Choi matrix of a map Φ is Σ |i⟩⟨j| ⊗ Φ(|i⟩⟨j|).
+
+    Parameters
+    ----------
+    form
+        A :class:`SqueezedHierarchy`, :class:`FockHierarchy` or :class:`Cascade`.
+    t, t0
+        The last time and the first.
+    reduced
+        If so, the map takes the system to the system, and a negative eigenvalue means an unphysical
+        truncation. Otherwise it takes the system to the whole larger space, which is the paper's
+        Fig. 11; a hierarchy fails that test even when its reduced map is right.
+
+    Returns
+    -------
+    ndarray
+        The eigenvalues, in increasing order.
+
+    Examples
+    --------
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.fock(1))
+    >>> form = sqwp.FockHierarchy(qutip.sigmax(), qutip.sigmam(), pulse, n_max=1)
+    >>> values = sqwp.diagnostics.choi_eigenvalues(form, 1)
+    >>> print(values[0] > 0, f"{values.sum():.6f}")
+    True 2.000000
     """
     if not isinstance(form, Form):
         raise _checks.wrong_type("form", "a SqueezedHierarchy, FockHierarchy or Cascade", form)

@@ -17,6 +17,13 @@ class LostLightWarning(UserWarning):
 class SizeLimitError(ValueError, MemoryError):
     """The problem needs more memory than ``options["max_memory"]`` allows."""
 
+    @classmethod
+    def of(cls, needed: float, limit: float, purpose: str, remedy: str) -> "SizeLimitError":
+        return cls(
+            f"This problem needs at least {needed / 2**30:.3g} GiB of memory, for {purpose}, but "
+            f'the limit is {limit / 2**30:.3g} GiB. {remedy}, or raise options["max_memory"].'
+        )
+
 
 class UnknownOptionError(ValueError, KeyError):
     """``options`` has a key that the solver does not know. It is a ``KeyError``, as in QuTiP."""
@@ -26,6 +33,10 @@ class UnknownOptionError(ValueError, KeyError):
 
 class EmptyLadderError(ValueError):
     """None of a field state lies below the cutoff."""
+
+
+class ImpossibleRecordError(ValueError):
+    """A record has no probability, at least below the cutoff."""
 
 
 class UnphysicalStateError(RuntimeError):

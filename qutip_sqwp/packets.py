@@ -215,7 +215,7 @@ def from_samples(times: ArrayLike, values: ArrayLike) -> Packet:
     times : array_like
         At least two times, strictly increasing.
     values : array_like
-        The real or complex amplitude at each time, on any scale.
+        The real or complex amplitude at each time, on any scale. Masked samples are left out.
 
     Returns
     -------
@@ -228,6 +228,11 @@ def from_samples(times: ArrayLike, values: ArrayLike) -> Packet:
     >>> ramp([1.5, 3, 4]).real.round(6)
     array([0.5, 1. , 0. ])
     """
+    if np.ma.is_masked(times) or np.ma.is_masked(values):
+        times, values = np.ma.asarray(times), np.ma.asarray(values)
+        if times.shape == values.shape:
+            known = ~(np.ma.getmaskarray(times) | np.ma.getmaskarray(values))
+            times, values = times[known], values[known]
     grid = _checks.times("times", times, least=2, strict=True)
     samples = _checks.array("values", values, complex)
     if samples.shape != grid.shape:

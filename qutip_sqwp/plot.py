@@ -366,7 +366,7 @@ def couplings(form: Hierarchy, *, ax: "Axes | None" = None) -> "tuple[Figure, Ax
         zip(blocks, (r"$\xi$", r"$\xi^*$", r"$|\xi|^2$"), strict=True)
     ):
         entries = block.to("csr").data.as_scipy().tocoo()
-        real = np.abs(entries.data) > 1e-12
+        real = np.abs(entries.data) > 1e-12 * np.abs(entries.data).max(initial=0)
         # QuTiP stacks columns, so n comes before m.
         ends = [np.unravel_index(index[real], shape)[1::2] for index in (entries.col, entries.row)]
         links: np.ndarray = np.unique(np.concatenate(ends), axis=1)

@@ -1,29 +1,32 @@
 """Two-time correlations of system operators."""
 
-import inspect
 import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import qutip
 from numpy.typing import ArrayLike
-from qutip import Qobj, QobjEvo
+from qutip import Qobj
 
 from .. import _checks, defaults
-from ..forms.algebra import norm
-from ..forms.stage import Stage
-from ..solvers.convergence import Outcome, Search, probe_indices
-from ..solvers.evolution import Plan
-from ..solvers.keywords import solver_keywords
-from ..solvers.options import ANALYSIS, MAP, map_settings
+from .._threads import one_blas_thread
+from ..light.pulse import Pulses
+from ..model.equation import Equation
+from ..model.model import Model
+from ..model.operator import Operator
+from ..solvers.options import ANALYSIS, MAP, MAPS, integrator_keys, map_settings
 from ..solvers.problem import Problem
-from .rows import Estimate, two_time
+from ..solvers.run import Output, Run
+from ..solvers.search import Search
+from .rows import Action, Estimate, two_time
 
-CORRELATIONS_TAKE_A_MAP = "map" in inspect.signature(qutip.correlation_3op).parameters
+# The rows go through QuTiP's maps themselves, which every supported version has.
+CORRELATIONS_TAKE_A_MAP = True
 
 
-@solver_keywords()
+@_checks.stock_names(state0="rho0")
 def correlation_2op_2t(
     H: Any,
     rho0: Qobj | None,
@@ -32,24 +35,55 @@ def correlation_2op_2t(
     c_ops: Any,
     a_op: Any,
     b_op: Any,
-    *,
+    solver: str = "me",
     reverse: bool = False,
-    **keywords: Any,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
+    *,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    max_t_plus_tau: float | None = None,
+    map: str | None = None,
+    map_kw: dict[str, Any] | None = None,
 ) -> Estimate:
-    """⟨A(t+τ) B(t)⟩, or ⟨A(t) B(t+τ)⟩ if ``reverse``. See :func:`correlation_3op_2t`.
+    """⟨A(t+τ) B(t)⟩ under the pulse.
 
+    Parameters
+    ----------
+    H, rho0, tlist, taulist, c_ops, solver, max_t_plus_tau, map, map_kw
+        As in :func:`correlation_3op_2t`.
+    a_op, b_op
+        A and B, which may depend on time.
+    reverse
+        Give ⟨A(t) B(t+τ)⟩ instead.
+    L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`.
+
+    Returns
+    -------
+    Estimate
+        A complex array of shape (len(tlist), len(taulist)), with ``.truncation``.
+
+    Examples
+    --------
     >>> G = sqwp.correlation_2op_2t(qutip.qzero(2), qutip.basis(2, 1), [0, 1], [0, 2], None,
     ...     qutip.create(2), qutip.destroy(2), L=qutip.destroy(2), pulse=None)
     >>> np.log(G.real).round(6) + 0
     array([[ 0., -1.],
            [-1., -2.]])
     """
+    known, options = _options(solver, options, map, map_kw)
+    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, known)
     named = [("a_op", a_op), ("b_op", b_op)]
-    ops = [*named, None] if reverse else [None, *named]
-    return _correlate(H, rho0, tlist, taulist, c_ops, ops, keywords)
+    ops = [*named, None] if _checks.choice("reverse", reverse, (False, True)) else [None, *named]
+    return _correlate(*delayed_problem(setup, rho0, tlist, taulist, max_t_plus_tau), ops)
 
 
-@solver_keywords()
+@_checks.stock_names(state0="rho0")
 def correlation_3op_2t(
     H: Any,
     rho0: Qobj | None,
@@ -59,9 +93,21 @@ def correlation_3op_2t(
     a_op: Any,
     b_op: Any,
     c_op: Any,
-    **keywords: Any,
+    solver: str = "me",
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
+    *,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    max_t_plus_tau: float | None = None,
+    map: str | None = None,
+    map_kw: dict[str, Any] | None = None,
 ) -> Estimate:
-    """⟨A(t) B(t+τ) C(t)⟩, as an array of shape (len(tlist), len(taulist)) with ``.truncation``.
+    """⟨A(t) B(t+τ) C(t)⟩ under the pulse, by quantum regression on the system and its light.
 
     Parameters
     ----------
@@ -69,107 +115,124 @@ def correlation_3op_2t(
         The state at ``tlist[0]``. None is the steady state without light.
     tlist, taulist
         The sorted times t, and delays τ ≥ 0. A ``tlist`` of None is ``[0]``.
-    **keywords
-        ``L, pulse, S, form, n_max, tol, args, options``, as in :func:`mesolve`. With
-        ``options={"map": ...}`` each row is a solve of its own, through ``qutip.correlation_3op``
-        and that map. Otherwise all rows advance together, which is faster on one machine.
+    a_op, b_op, c_op
+        A, B and C, which may depend on time.
+    H, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`.
+    solver
+        QuTiP's ``"me"`` or ``"es"``, which give the same here.
+    max_t_plus_tau
+        As in QuTiP: entries with a larger t + τ are not computed, and are 0.
+    map, map_kw
+        As in QuTiP, or as ``options["map"]``: each worker takes a share of the times t. On one
+        machine the default is often faster, since there all the times advance together.
+
+    Returns
+    -------
+    Estimate
+        A complex array of shape (len(tlist), len(taulist)), with ``.truncation``.
+
+    Examples
+    --------
+    An atom that has just emitted cannot emit again at once.
+
+    >>> a = qutip.destroy(2)
+    >>> sqwp.correlation_3op_2t(qutip.sigmax(), None, None, [0, 40], None, a.dag(), a.dag() * a, a,
+    ...                         L=a, pulse=None).real.round(4).tolist()
+    [[0.0, 0.1975]]
     """
+    known, options = _options(solver, options, map, map_kw)
+    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, known)
     ops = [("a_op", a_op), ("b_op", b_op), ("c_op", c_op)]
-    return _correlate(H, rho0, tlist, taulist, c_ops, ops, keywords)
+    return _correlate(*delayed_problem(setup, rho0, tlist, taulist, max_t_plus_tau), ops)
 
 
 def delayed_problem(
-    H: Any,
+    setup: Callable[[np.ndarray], Problem],
     rho0: Any,
     tlist: Any,
     taulist: Any,
-    c_ops: Any,
-    known: dict[str, Any],
-    keywords: dict[str, Any],
+    latest: float | None = None,
 ) -> tuple[Problem, np.ndarray]:
-    """The problem, and the delays."""
+    """The problem that ``setup`` makes for its times, and all the times t + τ."""
+    times = _checks.times("tlist", [0] if tlist is None else tlist)
     delays = _checks.times("taulist", taulist)
     _checks.real("taulist", delays[0], 0)
-    times = [0] if tlist is None else tlist
-    problem = Problem(H, rho0, times, c_ops, known=known, steady=True, **keywords)
-    problem.end += float(delays[-1])
-    return problem, delays
-
-
-def rows_of(problem: Problem, plan: Plan) -> tuple[np.ndarray, Any]:
-    """The times of the rows that a run needs, and which of those rows are compared."""
-    probes = probe_indices(problem, defaults.PROBE_ROWS)
-    return (problem.times, probes) if plan.final else (problem.times[probes], slice(None))
+    end = float(times[-1] + delays[-1])
+    if latest is not None and not _checks.is_infinite(latest):
+        end = min(end, _checks.real("max_t_plus_tau", latest, times[0]))
+    # As in QuTiP, a call without `tlist` has its arrays on the delays.
+    problem = setup(delays if tlist is None else times)
+    purpose = f"{len(times)} times by {len(delays)} delays"
+    memory = defaults.BYTES_PER_POINT * len(times) * len(delays)
+    problem.admit(memory, purpose, "Shorten `tlist` or `taulist`")
+    return problem.starting(problem.state(rho0, True), times, end), times[:, None] + delays
 
 
 def acting(
-    before: QobjEvo, after: QobjEvo, stage: Stage, t: float, states: np.ndarray
+    before: Operator, after: Operator, equation: Equation, t: float, states: np.ndarray
 ) -> np.ndarray:
-    return stage.act(before(t).full(), states, after(t).full())
+    return equation.act(before.matrix(t), states, after.matrix(t))
 
 
-def expecting(operator: QobjEvo, stage: Stage, t: float, states: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,bji->b", operator(t).full(), stage.system_states(states))
+def expecting(operator: Operator, equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,bji->b", operator.matrix(t), equation.system_states(states))
 
 
-def _correlate(
-    H: Any,
-    rho0: Any,
-    tlist: Any,
-    taulist: Any,
-    c_ops: Any,
-    named: list[Any],
-    keywords: dict[str, Any],
-) -> Estimate:
-    problem, delays = delayed_problem(H, rho0, tlist, taulist, c_ops, {**ANALYSIS, **MAP}, keywords)
-    system, by_qutip = problem.system, "map" in (keywords.get("options") or {})
-    if problem.options["map"] != "serial" and not CORRELATIONS_TAKE_A_MAP:
-        found = f"this is QuTiP {qutip.__version__}, whose correlations take no map before 5.3"
-        raise ValueError(_checks.must("options['map']", "be 'serial'", found))
-    A, B, C = ops = [system.operator(*(each or ("1", qutip.qeye(system.dims)))) for each in named]
-    # Far below the size of the operators, an error is judged absolutely.
-    least = math.prod(norm(op(problem.start).full()) for op in ops) / defaults.FIELD_SLACK
-
-    def run(plan: Plan) -> Outcome[np.ndarray]:
-        times, compared = rows_of(problem, plan)
-        if by_qutip and plan.schedule.whole:
-            values = _by_qutip(problem, plan, times, delays, ops)
-        else:
-            actions = partial(acting, C, A), partial(expecting, B)
-            values = np.array(
-                two_time(problem, plan, times, list(times[:, None] + delays), *actions)
-            )
-        return Outcome(values, arrays=[(values[compared], least)])
-
-    best = Search(problem, run, whole=by_qutip).converge()
-    return Estimate.of(best.outcome.value, best.truncation)
+def _options(
+    solver: str, options: Any, map: str | None, map_kw: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The known options, and the given ones with the keywords of the map among them."""
+    if isinstance(solver, str) and solver == "mc":
+        found = "it is 'mc', which QuTiP 5 has dropped too; 'me' gives the same mean without noise"
+        raise ValueError(_checks.must("solver", "be 'me' or 'es'", found))
+    _checks.choice("solver", solver, ("me", "es"))
+    given, settings = _checks.mapping("options", options), _checks.mapping("map_kw", map_kw)
+    if map is not None:
+        given["map"] = _checks.choice("map", map, MAPS)
+    if settings:
+        given["num_cpus"] = settings.pop("num_cpus", given.get("num_cpus"))
+        given["map_kw"] = settings
+    unused = dict.fromkeys(("store_states", "store_final_state", "normalize_output", "matrix_form"))
+    return {**ANALYSIS, **MAP, **integrator_keys(given), **unused, "map_kw": {}}, given
 
 
-def _by_qutip(
-    problem: Problem, plan: Plan, starts: np.ndarray, delays: np.ndarray, ops: list[QobjEvo]
-) -> np.ndarray:
-    stage, options = next(plan.schedule.spans()).stage, problem.options
-    form = plan.schedule.form.on_stage(stage)
-    accuracy = max(plan.schedule.resolution.target * 1e-3, 1e-13)
-    longest = min(form.options["max_step"] or math.inf, plan.max_step)
-    solver = form.solver(
-        {
-            "atol": accuracy / 10,
-            "rtol": accuracy,
-            "max_step": longest if longest < math.inf else 0,
-            "progress_bar": options["progress_bar"] if plan.final else "",
-            "progress_kwargs": options["progress_kwargs"],
-            **plan.integrator,
-        }
-    )
-    A, C = (op.linear_map(form.lifted) for op in ops[::2])
-    B = ops[1].linear_map(form.observable)
-    state = form.lifted_state(problem.rho0, problem.start)
-    # QuTiP starts each row at its first delay, and cannot repeat a time.
-    times, rows = np.unique(starts, return_inverse=True)
-    taus, columns = np.unique([0, *delays], return_inverse=True)
-    mapping: dict[str, Any] = {}
-    if options["map"] != "serial":
-        mapping = {"map": options["map"], "map_kw": map_settings(options)}
-    values = qutip.correlation_3op(solver, state, times, taus, A, B, C, **mapping)
-    return np.asarray(values, complex)[np.ix_(rows, columns[1:])]
+def _correlate(problem: Problem, later: np.ndarray, named: list[Any]) -> Estimate:
+    one = ("1", problem.system.qobj(np.eye(problem.system.size, dtype=complex)))
+    A, B, C = ops = [problem.operator(*(each or one)) for each in named]
+    problem.require_sendable("`a_op`, `b_op` and `c_op`", ops)
+    natural, options = math.prod(op.largest() for op in ops), problem.options
+    wanted, workers = later <= problem.end, options["num_cpus"] or qutip.settings.num_cpus
+    rows = np.flatnonzero(wanted[:, 0])
+    shares = np.array_split(rows, 1 if options["map"] == "serial" else workers)
+    tasks = [[later[row, wanted[row]] for row in share] for share in shares if len(share)]
+    starts = [problem.times[share] for share in shares if len(share)]
+    actions = partial(acting, C, A), partial(expecting, B)
+
+    def solve(model: Model) -> Run[np.ndarray]:
+        values, settings = np.zeros(later.shape, complex), map_settings(options)
+        parts = MAPS[options["map"]](
+            _share,
+            list(zip(starts, tasks, strict=True)),
+            (problem, model, *actions, len(tasks) == 1),
+            map_kw=settings,
+        )
+        if any(part is None for part in parts):
+            raise TimeoutError("The `timeout` in `map_kw` passed before all times were done.")
+        values[wanted] = np.concatenate([[], *(row for part in parts for row in part)])
+        return Run(values, outputs=[Output(values, natural, problem.least(natural))])
+
+    best = Search(problem, solve, meshes=B.meshes).converge()
+    return Estimate.of(best.value, best.truncation)
+
+
+@one_blas_thread()
+def _share(
+    task: tuple[np.ndarray, list[np.ndarray]],
+    problem: Problem,
+    model: Model,
+    prepare: Action,
+    close: Action,
+    shown: bool,
+) -> list[np.ndarray]:
+    return two_time(problem, model, *task, prepare, close, shown)

@@ -1,5 +1,6 @@
 """Two-time correlations of the outgoing light."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -7,26 +8,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
-from .. import _checks
+from .. import _checks, defaults
+from .._algebra import left, right
 from ..errors import warn
-from ..forms.algebra import left, right
-from ..forms.stage import Stage
-from ..solvers.convergence import Outcome, Search
-from ..solvers.evolution import Plan
-from ..solvers.keywords import solver_keywords
+from ..light.pulse import Pulses
+from ..model.equation import Equation
+from ..model.model import Model
 from ..solvers.options import ANALYSIS
-from .correlation import delayed_problem, rows_of
+from ..solvers.problem import Problem
+from ..solvers.run import Output, Run, is_unresolved
+from ..solvers.search import Search
+from .correlation import delayed_problem
 from .rows import Estimate, one_time, two_time
 
 # The sides on which X acts at t, and then at t + τ.
 _SIDES = {"G1": ("right", "left"), "bb": ("left", "left"), "G2": ("both", "both")}
-# A flux this far below its peak is rounding error.
-_DARK = 1e-13
-# A normalised value on which two runs differ by more than this fraction is not resolved.
-_UNRESOLVED = 0.05
 
 
-@solver_keywords()
 def field_correlation(
     H: Any,
     rho0: Qobj | None,
@@ -36,14 +34,21 @@ def field_correlation(
     *,
     kind: str,
     channel: int | tuple[int, int] = 0,
-    **keywords: Any,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
 ) -> Estimate:
-    """A correlation of the output field, of shape (len(tlist), len(taulist)).
-
-    See :func:`correlation_3op_2t` for the arguments that are not listed here.
+    """A two-time correlation of the output field b = S b_in + L.
 
     Parameters
     ----------
+    rho0, tlist, taulist
+        As in :func:`correlation_3op_2t`.
     kind
         ``"G1"``: ⟨b†(t) b(t+τ)⟩. ``"bb"``: ⟨b(t+τ) b(t)⟩. ``"G2"``, which is real:
         ⟨b†(t) b†(t+τ) b(t+τ) b(t)⟩. ``"g1"`` and ``"g2"`` are divided by √(n(t) n(t+τ)) and by
@@ -51,6 +56,13 @@ def field_correlation(
         undefined: the value is NaN, and a ``RuntimeWarning`` says so.
     channel
         The output channel, or a pair: that of the field at t, and that of the field at t + τ.
+    H, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`.
+
+    Returns
+    -------
+    Estimate
+        An array of shape (len(tlist), len(taulist)), with ``.truncation``.
 
     Examples
     --------
@@ -60,40 +72,39 @@ def field_correlation(
     [[0.75]]
     """
     _checks.choice("kind", kind, ("G1", "G2", "bb", "g1", "g2"))
-    problem, delays = delayed_problem(H, rho0, tlist, taulist, c_ops, ANALYSIS, keywords)
+    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
+    problem, later = delayed_problem(setup, rho0, tlist, taulist)
     pair = channel if isinstance(channel, list | tuple) else (channel, channel)
     if len(pair) != 2:
         raise ValueError(_checks.must("channel", "be one channel or a pair", f"it is {channel}"))
-    first, second = (problem.channel("channel", each) for each in pair)
-    normalise, power = kind in ("g1", "g2"), 2 if kind in ("G2", "g2") else 1
+    first, second = channels = [problem.channel("channel", each) for each in pair]
+    normalise, power = kind in ("g1", "g2"), 1 if kind in ("G2", "g2") else 0.5
     opening, closing = _SIDES[kind.upper() if normalise else kind]
+    actions = partial(applied, opening, first), partial(traced, closing, second)
+    natural, least = problem.flux_scales(channels, power)
 
-    def run(plan: Plan) -> Outcome[np.ndarray]:
-        # Whether a ratio is resolved is judged point by point, which takes every row.
-        starts, rows = (problem.times, slice(None)) if normalise else rows_of(problem, plan)
-        later = starts[:, None] + delays
-        actions = partial(applied, opening, first), partial(traced, closing, second)
-        values = np.array(two_time(problem, plan, starts, list(later), *actions))
-        values = values.real if power == 2 else values
-        if not normalise:
-            return Outcome(values, arrays=[(values[rows], (problem.rate / 100) ** power)])
-        now, then = (
-            one_time(problem, plan, times, partial(traced, "both", index)).real
-            for times, index in ((starts[:, None], first), (later, second))
-        )
-        faintest = _DARK * max(now.max(), then.max(), 1e-3 * _DARK * problem.rate)
-        scale = np.where((now > faintest) & (then > faintest), now * then, np.nan) ** (power / 2)
-        least = np.nanmax(scale, initial=(_DARK * problem.rate) ** power)
-        compared = [(values, least), *((flux, _DARK * problem.rate) for flux in (now, then))]
-        with np.errstate(invalid="ignore"):
-            return Outcome(values / scale, arrays=compared)
+    def flux(model: Model, times: np.ndarray, channel: int) -> np.ndarray:
+        """NaN where it is rounding error."""
+        values = one_time(problem, model, times, partial(traced, "both", channel)).real
+        rounding = problem.flux_scales([channel])[1] * problem.tol / 10
+        return np.where(values > max(defaults.DARK * values.max(), rounding), values, np.nan)
 
-    best = Search(problem, run).converge()
-    values = best.outcome.value
+    def solve(model: Model) -> Run[np.ndarray]:
+        values = np.array(two_time(problem, model, problem.times, list(later), *actions))
+        values, scale = values.real if power == 1 else values, None
+        if normalise:
+            scale = (
+                flux(model, problem.times[:, None], first) * flux(model, later, second)
+            ) ** power
+            with np.errstate(invalid="ignore"):
+                values = values / scale
+        return Run(values, outputs=[Output(values, natural, least, scale)])
+
+    best = Search(problem, solve).converge()
+    values = best.value
     if normalise:
         # A run that the user made coarse has had its own warning.
-        gap = np.abs(values - best.rival.value) * (best.error <= problem.tol)
-        values[gap > _UNRESOLVED * (1 + np.abs(values))] = np.nan
+        values[is_unresolved(values, best.rival) & (best.error <= problem.tol)] = np.nan
         if undefined := np.isnan(values).sum():
             warn(
                 f"{kind} is undefined, and set to NaN, at {undefined} of {values.size} points, "
@@ -104,13 +115,17 @@ def field_correlation(
     return Estimate.of(values, best.truncation)
 
 
-def applied(sides: str, channel: int, stage: Stage, t: float, states: np.ndarray) -> np.ndarray:
+def applied(
+    sides: str, channel: int, equation: Equation, t: float, states: np.ndarray
+) -> np.ndarray:
     """b acts as X from the left, and b† as X† from the right."""
-    field = stage.operators(t).outputs[channel]
+    field = equation.operators(t).outputs[channel]
     if sides != "right":
         states = left(field, states)
     return states if sides == "left" else right(states, field)
 
 
-def traced(sides: str, channel: int, stage: Stage, t: float, states: np.ndarray) -> np.ndarray:
-    return stage.trace(applied(sides, channel, stage, t, states))
+def traced(
+    sides: str, channel: int, equation: Equation, t: float, states: np.ndarray
+) -> np.ndarray:
+    return equation.trace(applied(sides, channel, equation, t, states))

@@ -1,6 +1,7 @@
 """The state of the outgoing light in one chosen packet v, with B = ∫ v*(t) b(t) dt."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,20 +11,24 @@ from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
 from .. import _checks, defaults
+from .._algebra import left, right
 from ..errors import LostLightWarning, TruncationWarning, warn
-from ..forms.algebra import left, right
-from ..forms.stage import Operators, Stage
-from ..forms.system import System
 from ..light.packet import Packet
-from ..solvers.convergence import Outcome, Search
-from ..solvers.evolution import Evolution, Plan
-from ..solvers.keywords import solver_keywords
+from ..light.pulse import Pulses
+from ..model.equation import Equation, Operators
+from ..model.model import Model
+from ..model.operator import Operator
+from ..model.system import System
+from ..resolution import Resolution
+from ..solvers.evolution import Evolution
+from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
+from ..solvers.run import Output, Run
+from ..solvers.search import Search
 from .modes import collecting_problem
-from .rows import Estimate, series_on
+from .rows import Estimate, panels
 
 
-@solver_keywords()
 def output_variance(
     H: Any,
     rho0: Qobj,
@@ -33,37 +38,58 @@ def output_variance(
     mode: Packet,
     phase: ArrayLike = 0,
     channel: int = 0,
-    **keywords: Any,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
 ) -> Any:
     """The variance of exp(−iθ) B + exp(iθ) B† in the output packet ``mode``, in dB over vacuum.
 
-    A negative value is squeezing. θ = ``phase`` may be an array, and then so is the result. It
-    needs no cutoff for the mode, so it works at any squeezing. See :func:`output_state` for the
-    other arguments.
+    A negative value is squeezing. It needs no cutoff for the mode, so it works at any squeezing.
 
+    Parameters
+    ----------
+    phase
+        θ, or an array of them.
+    tlist, mode, channel
+        As in :func:`output_state`.
+    H, rho0, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`.
+
+    Returns
+    -------
+    float or Estimate
+        For an array of phases, an array of that shape with ``.truncation``.
+
+    Examples
+    --------
     >>> packet = sqwp.packets.square(1)
     >>> pulse = sqwp.Pulse(packet, sqwp.states.squeezed(db=10))
     >>> sqwp.output_variance(qutip.qzero(2), qutip.basis(2, 0), [0, 1], mode=packet,
     ...                      phase=[0, np.pi / 2], L=0, pulse=pulse).round(3).tolist()
     [-10.0, 10.0]
     """
-    problem = collecting_problem(H, rho0, tlist, c_ops, keywords)
+    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
+    problem = collecting_problem(setup, rho0, tlist)
     channel, phases = problem.channel("channel", channel), _checks.array("phase", phase)
     _check_mode(problem, mode)
 
-    def run(plan: Plan) -> Outcome[np.ndarray]:
-        mean, number, pair = _moments(problem, plan, mode, channel)
+    def solve(model: Model) -> Run[np.ndarray]:
+        mean, number, pair = _moments(problem, model, mode, channel)
         excess = number - abs(mean) ** 2 + (np.exp(-2j * phases) * (pair - mean**2)).real
         # A coarse run can overshoot a strongly squeezed variance; the comparison will show it.
         logarithms = np.log(np.maximum(1 + 2 * excess, 1e-300))
-        return Outcome(logarithms, logarithms=logarithms)
+        return Run(logarithms, logarithms=logarithms)
 
-    best = Search(problem, run, packets=(mode,), copies=2).converge()
-    decibels = 10 / math.log(10) * best.outcome.value
+    best = Search(problem, solve, Resolution(copies=2), [mode.mesh]).converge()
+    decibels = 10 / math.log(10) * best.value
     return Estimate.of(decibels, best.truncation) if phases.ndim else float(decibels)
 
 
-@solver_keywords()
 def output_state(
     H: Any,
     rho0: Qobj,
@@ -73,7 +99,14 @@ def output_state(
     mode: Packet,
     dim: int,
     channel: int = 0,
-    **keywords: Any,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
 ) -> Qobj:
     """The density matrix of the output packet ``mode`` in the number basis, for ``qutip.wigner``.
 
@@ -88,8 +121,13 @@ def output_state(
         ``TruncationWarning`` says so. The cost grows as its cube.
     channel
         The output channel.
-    **keywords
-        ``L, pulse, S, form, n_max, tol, args, options``, as in :func:`mesolve`.
+    H, rho0, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`.
+
+    Returns
+    -------
+    Qobj
+        The state of B = ∫ v*(t) b(t) dt, where v is the ``mode``.
 
     Examples
     --------
@@ -98,26 +136,28 @@ def output_state(
     >>> print(f"{state[1, 1].real:.5f}")
     1.00000
     """
-    problem = collecting_problem(H, rho0, tlist, c_ops, keywords)
+    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
+    problem = collecting_problem(setup, rho0, tlist)
     channel, dim = problem.channel("channel", channel), _checks.integer("dim", dim, 1)
     _check_mode(problem, mode)
 
-    def run(plan: Plan) -> Outcome[tuple[np.ndarray, float]]:
-        levels, size = plan.schedule.system.dims[-1], problem.system.size
-        evolution = Evolution(plan, np.kron(problem.rho0, qutip.fock_dm(levels).full()))
+    def solve(model: Model) -> Run[tuple[np.ndarray, float]]:
+        levels, size = model.system.dims[-1], problem.system.size
+        evolution = Evolution(model, np.kron(problem.rho0, qutip.fock_dm(levels).full())[None])
         # On the way, the catching mode can hold more photons than it ends with.
         crowding = 0.0
-        for piece in evolution.pieces(min(problem.end, max(mode.support[1], problem.start))):
-            whole = piece.stage.system_states(piece.at(piece.end))[0]
+        for step in evolution.steps(min(problem.end, max(mode.support[1], problem.start))):
+            whole = step.equation.system_states(step.at(step.end))[0]
             state = np.einsum("imin->mn", whole.reshape(size, levels, size, levels))
             crowding = max(crowding, state.diagonal()[-2:].real.sum())
         caught = mode.remaining(problem.start) - mode.remaining(problem.end)
         block = _after_loss(state, caught + 1 / dim)[:dim, :dim]
-        return Outcome((block, max(1 - block.trace().real, crowding)), arrays=[(block, 1.0)])
+        beyond = max(1 - block.trace().real, crowding)
+        return Run((block, beyond), outputs=[Output(block, 1, 1)])
 
     catching = partial(_with_catcher, problem, mode, channel, dim)
-    best = Search(problem, run, packets=(mode,), system_for=catching).converge()
-    block, beyond = best.outcome.value
+    best = Search(problem, solve, meshes=[mode.mesh], system_for=catching).converge()
+    block, beyond = best.value
     if beyond > defaults.FIELD_SLACK * problem.tol:
         warn(
             f"`dim` = {dim} is too small: {beyond:.2g} of the state lies above it. Raise it.",
@@ -143,7 +183,7 @@ def _check_mode(problem: Problem, mode: Any) -> None:
 
 
 def _moments(
-    problem: Problem, plan: Plan, mode: Packet, channel: int
+    problem: Problem, model: Model, mode: Packet, channel: int
 ) -> tuple[complex, float, complex]:
     """⟨B⟩, ⟨B†B⟩ and ⟨BB⟩, from a second matrix Y that gathers v* X R and evolves with R."""
 
@@ -151,20 +191,22 @@ def _moments(
         gathered = mode.sample(t)[0].conjugate() * left(operators.outputs[channel], states[:, :1])
         return np.concatenate([np.zeros_like(gathered), gathered], axis=1)
 
-    def integrands(stage: Stage, t: float, states: np.ndarray) -> np.ndarray:
+    def integrands(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
         v, Y = mode.sample(t)[0], states[:, 1:]
-        field = stage.operators(t).outputs[channel]
-        number, pair = stage.trace(right(Y, field))[0], stage.trace(left(field, Y))[0]
+        field = equation.operators(t).outputs[channel]
+        number, pair = equation.trace(right(Y, field))[0], equation.trace(left(field, Y))[0]
         return np.array([v * number, v.conjugate() * pair])
 
-    evolution, totals = Evolution(plan, problem.rho0), np.zeros(2, complex)
+    evolution, totals = Evolution(model, problem.rho0[None]), np.zeros(2, complex)
     start, end = np.clip(mode.support, *problem.window)
     evolution.advance(start)
     evolution.states = np.concatenate([evolution.states, 0 * evolution.states], axis=1)
-    evolution.hermitian, evolution.polynomial, evolution.coupling = False, True, gather
-    for piece in evolution.pieces(end):
-        totals += 2 * (piece.end - piece.start) * series_on(piece, integrands)[:, 0]
-    return evolution.stage.trace(evolution.states)[1], totals[0].real, totals[1]
+    demand = evolution.demand
+    demand.hermitian, demand.everywhere, demand.coupling = False, True, gather
+    for step in evolution.steps(end):
+        for first, last, series in panels(step, integrands):
+            totals += 2 * (last - first) * series[:, 0]
+    return evolution.equation.trace(evolution.states)[1], totals[0].real, totals[1]
 
 
 def _after_loss(state: np.ndarray, transmission: float) -> np.ndarray:
@@ -178,23 +220,21 @@ def _after_loss(state: np.ndarray, transmission: float) -> np.ndarray:
 
 
 def _with_catcher(
-    problem: Problem, mode: Packet, channel: int, dim: int, targets: tuple[float, ...]
+    problem: Problem, mode: Packet, channel: int, dim: int, resolution: Resolution
 ) -> System:
     """The system, followed by a mode that absorbs v: L_v = −v/√(u + ε) · a, u = ∫ᵗ|v|².
 
     It ends with the state of B after the transmission 1/(u + ε), which is undone afterwards. So
     ε = 1/``dim`` can be large, and the equation is not stiff; undoing it amplifies errors by e².
     """
-    levels = dim + (2 + dim // 20) * (len(targets) - 1)
+    levels = dim + (2 + dim // 20) * (len(resolution.targets) - 1)
     first = mode.remaining(problem.start)
 
     def coupling(t: float) -> complex:
         amplitude, remaining = mode.sample(t)
         return -amplitude / math.sqrt(first - remaining + 1 / dim)
 
-    system = problem.system.enlarged([levels])
-    a = qutip.tensor(qutip.qeye(problem.system.dims), qutip.destroy(levels))
-    catcher, couplings = QobjEvo([[a, coupling]], function_style="pythonic"), list(system.L)
-    exchange = catcher.dag() * couplings[channel]
-    couplings[channel] = couplings[channel] + catcher
-    return system.replaced(H=system.H + (exchange - exchange.dag()) / 2j, L=couplings)
+    carrier = QobjEvo([[qutip.qeye(2), coupling]], function_style="pythonic")
+    # Its entries are built at once, so its size is judged first.
+    resolution.changed(system_size=problem.system.size * levels).admit(1)
+    return problem.system.followed_by(levels, channel, Operator("mode", carrier, None, None))

@@ -3,20 +3,21 @@
 import numpy as np
 from scipy.linalg import expm, schur, solve_sylvester, solve_triangular
 
-from ..forms.system import System
-
-# A mode that decays this much more slowly than the fastest rate is undamped.
-_UNDAMPED = 1e-11
+from .. import defaults
+from ..model.equation import Equation
 
 
 class Resolvent:
     """tr[A exp(Gτ) Y], split into the part that decays and the part that does not."""
 
-    def __init__(self, system: System, operator: np.ndarray) -> None:
-        generator = system.liouvillian()(0).full()
+    def __init__(self, equation: Equation, t: float, operator: np.ndarray) -> None:
+        table = equation.generator
+        generator = table.dense(table.weights([equation.coefficients(t)]))[0, 0]
         self._rate = np.abs(generator).max() or 1.0
         triangle, self._basis, count = schur(
-            generator, "complex", sort=lambda value: value.real > -_UNDAMPED * self._rate
+            generator,
+            "complex",
+            sort=lambda value: value.real > -10 * defaults.SINGULAR * self._rate,
         )
         self._lasting, self._decaying = triangle[:count, :count], triangle[count:, count:]
         self._mixing = np.zeros((count, len(self._decaying)))

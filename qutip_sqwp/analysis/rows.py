@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
+from .. import defaults
 from .._polynomials import gauss_points, legendre_series
-from ..forms.stage import Stage
-from ..solvers.convergence import Truncation
-from ..solvers.evolution import Evolution, Piece, Plan
+from ..integrators.integrator import Integrator
+from ..model.equation import Equation
+from ..model.model import Model
+from ..solvers.evolution import Evolution
 from ..solvers.options import progress_bar
 from ..solvers.problem import Problem
+from ..solvers.run import Truncation
 
-# Maps the stage, the time and a batch of states to new states, or to a value for each.
-Action = Callable[[Stage, float, np.ndarray], np.ndarray]
-
-# A polynomial with this many terms follows any observable through one step.
-SERIES_TERMS = 14
+# Maps the equation, the time and a batch of states to new states, or to a value for each.
+Action = Callable[[Equation, float, np.ndarray], np.ndarray]
+# An interval, and the Legendre series on it, of shape (members, terms).
+Panel = tuple[float, float, np.ndarray]
 
 
 class Rows:
@@ -32,101 +34,124 @@ class Rows:
     """
 
     def __init__(
-        self, problem: Problem, plan: Plan, times: np.ndarray, ends: np.ndarray, prepare: Action
+        self, problem: Problem, model: Model, times: np.ndarray, ends: np.ndarray, prepare: Action
     ) -> None:
-        self._problem, self._plan = problem, plan
+        self._problem, self._model = problem, model
         self._times, self._ends, self._prepare = times, ends, prepare
-        self.evolution = Evolution(plan, 0 * problem.rho0)
-        self.evolution.hermitian = False
-        self.active = np.zeros(0, int)
-        self._mix, self._sizes = np.zeros((1, 0), complex), np.zeros(len(times))
+        self.evolution = Evolution(model, 0 * problem.rho0[None], False)
+        self.active, self.sizes = np.zeros(0, int), np.zeros(len(times))
+        self._mix = np.zeros((1, 0), complex)
 
     @property
     def weights(self) -> np.ndarray:
-        return self._mix * self._sizes[self.active]
+        return self._mix * self.sizes[self.active]
 
-    def pieces(self) -> Iterator[tuple[Piece, float]]:
+    def steps(self, shown: bool = True) -> Iterator[tuple[Integrator, float]]:
         """Each step, and the time from which the next row takes over the reporting."""
-        problem, times = self._problem, self._times
-        bar = progress_bar(problem.options, len(times), self._plan.final)
+        problem, times, end = self._problem, self._times, self._ends.max()
+        bar = progress_bar(problem.options, len(times), shown and self._model.resolution.final)
         self.evolution.advance(times[0])
-        for row, t, stage, states in Evolution(self._plan, problem.rho0).visit(times):
-            self._insert(row, self._prepare(stage, t, states))
-            limit = times[row + 1] if row + 1 < len(times) else np.inf
-            for piece in self.evolution.pieces(min(limit, self._ends.max())):
-                yield piece, limit
-            bar.update()
+        for part, source in Evolution(self._model, problem.rho0[None]).visit(times):
+            for row, t in enumerate(times[part].tolist(), part.start):
+                self._insert(row, self._prepare(source.equation, t, source.at(t)))
+                limit = times[row + 1] if row + 1 < len(times) else np.inf
+                for step in self.evolution.steps(min(limit, end)):
+                    yield step, limit
+                bar.update()
         bar.finished()
 
+    def rescale(self) -> None:
+        """Keep rows that have decayed as accurate as they were at first."""
+        size = float(np.linalg.norm(self.evolution.states)) or 1.0
+        self.evolution.states, self._mix = self.evolution.states / size, self._mix * size
+
     def _insert(self, row: int, state: np.ndarray) -> None:
-        size, needed = len(state), self._ends[self.active] >= self._times[row]
-        self._sizes[row] = np.linalg.norm(state)
-        basis = np.concatenate([self.evolution.states, state / (self._sizes[row] or 1)], axis=1)
+        size, resolution = len(state), self._model.resolution
+        needed = self._ends[self.active] >= self._times[row]
+        self.sizes[row] = np.linalg.norm(state)
+        basis = np.concatenate([self.evolution.states, state / (self.sizes[row] or 1)], axis=1)
+        columns = basis.swapaxes(1, 2).reshape(size**2, -1)
         mix = np.pad(self._mix[:, needed], ((0, 1), (0, 1)))
         mix[-1, -1] = 1
-        orthonormal, triangle = np.linalg.qr(basis.swapaxes(1, 2).reshape(size**2, -1))
-        left, values, right = np.linalg.svd(triangle @ mix, full_matrices=False)
-        rank = max(int((values > self._plan.schedule.resolution.target).sum()), 1)
-        self._plan.schedule.resolution.admit(size // self._problem.system.size, rank)
-        basis = orthonormal @ (left[:, :rank] * values[:rank])
-        self.evolution.states = np.ascontiguousarray(basis.reshape(size, size, -1).swapaxes(1, 2))
-        self.active, self._mix = np.append(self.active[needed], row), right[:rank]
+        # Each entry counts in its own unit, so that the faint ones stay exact.
+        units = np.clip(np.abs(columns).max(axis=1, keepdims=True), resolution.floor, 1)
+        triangle = np.linalg.qr(columns / units, mode="r")
+        _, values, right = np.linalg.svd(triangle @ mix, full_matrices=False)
+        self._mix = right[: max(int((values > resolution.target).sum()), 1)]
+        resolution.admit(size // self._problem.system.size, len(self._mix))
+        basis = (columns @ (mix @ self._mix.conj().T)).reshape(size, size, -1)
+        self.evolution.states = np.ascontiguousarray(basis.swapaxes(1, 2))
+        self.active = np.append(self.active[needed], row)
 
 
 def two_time(
     problem: Problem,
-    plan: Plan,
+    model: Model,
     times: np.ndarray,
     later: Sequence[np.ndarray],
     prepare: Action,
     close: Action,
+    shown: bool = True,
 ) -> list[np.ndarray]:
     """For each start time, the closed row at each of its ``later`` times."""
     counts = [len(each) for each in later]
     wanted, owner = np.concatenate(later), np.repeat(np.arange(len(times)), counts)
     order = np.argsort(wanted, kind="stable")
     wanted, owner, values, done = wanted[order], owner[order], np.zeros(len(wanted), complex), 0
-    rows = Rows(problem, plan, times, np.array([each.max() for each in later]), prepare)
-    rows.evolution.wanted = wanted
-    for piece, limit in rows.pieces():
-        stop = int(min(wanted.searchsorted(piece.last, "right"), wanted.searchsorted(limit)))
+    ends = np.array([each.max(initial=t) for t, each in zip(times, later, strict=True)])
+    rows = Rows(problem, model, times, ends, prepare)
+    rows.evolution.demand.wanted = wanted
+    for step, limit in rows.steps(shown):
+        stop = int(min(wanted.searchsorted(step.last, "right"), wanted.searchsorted(limit)))
         if stop > done:
-            members = values_at(piece, wanted[done:stop], close)
+            members = _values_at(step, wanted[done:stop], close)
             weights = rows.weights[:, rows.active.searchsorted(owner[done:stop])]
             values[order[done:stop]] = np.einsum("tm,mt->t", members, weights)
             done = stop
     return np.split(values, np.cumsum(counts)[:-1])
 
 
-def one_time(problem: Problem, plan: Plan, times: np.ndarray, close: Action) -> np.ndarray:
+def one_time(problem: Problem, model: Model, times: np.ndarray, close: Action) -> np.ndarray:
     """``close`` of the state itself, at times of any shape and order."""
     wanted, places = np.unique(times, return_inverse=True)
-    values, done = np.zeros(len(wanted), complex), 0
-    evolution = Evolution(plan, problem.rho0)
-    evolution.wanted = wanted
-    for piece in evolution.pieces(wanted[-1]):
-        stop = int(wanted.searchsorted(piece.last, "right"))
-        if stop > done:
-            values[done:stop], done = values_at(piece, wanted[done:stop], close)[:, 0], stop
+    visits = Evolution(model, problem.rho0[None]).visit(wanted)
+    values = np.concatenate([_values_at(step, wanted[part], close)[:, 0] for part, step in visits])
     return values[places].reshape(times.shape)
 
 
-def values_at(piece: Piece, times: np.ndarray, close: Action) -> np.ndarray:
-    """``close`` at sorted times inside a piece, of shape (times, members)."""
-    times = times.clip(piece.start, piece.end)
+def panels(step: Integrator, close: Action) -> Iterator[Panel]:
+    """Series that follow ``close`` through a smooth step."""
+    pending, peak = [(step.start, step.end)] if step.end > step.start else [], 0.0
+    while pending:
+        start, end = pending.pop()
+        nodes, _ = gauss_points(np.array(start), np.array(end), defaults.SERIES_TERMS)
+        values = np.array([close(step.equation, t, step.at(t)) for t in nodes.tolist()]).T
+        series, peak = legendre_series(values), max(peak, np.abs(values).max())
+        allowed = max(step.resolution.target, defaults.ROUNDING_FLOOR) * peak
+        # What is still rough in a small part of a step is rounding error.
+        if np.abs(series[:, -2:]).max() > allowed and end - start > (step.end - step.start) / 5:
+            pending += [((start + end) / 2, end), (start, (start + end) / 2)]
+        else:
+            yield start, end, series
+
+
+def _values_at(step: Integrator, times: np.ndarray, close: Action) -> np.ndarray:
+    """``close`` at sorted times of a step, of shape (times, members)."""
     # Sums such as t + τ that differ only by rounding are one time.
     fresh = np.diff(times, prepend=-np.inf) > 4 * np.spacing(np.abs(times))
-    if piece.polynomial and fresh.sum() > SERIES_TERMS:
-        x = 2 * (times - piece.start) / (piece.end - piece.start) - 1
-        return legendre.legvander(x, SERIES_TERMS - 1) @ series_on(piece, close).T
-    values = np.array([close(piece.stage, t, piece.at(t)) for t in times[fresh].tolist()])
-    return values[fresh.cumsum() - 1]
-
-
-def series_on(piece: Piece, close: Action) -> np.ndarray:
-    """The Legendre series of ``close`` over a polynomial piece, of shape (members, terms)."""
-    nodes, _ = gauss_points(np.array(piece.start), np.array(piece.end), SERIES_TERMS)
-    return legendre_series(np.array([close(piece.stage, t, piece.at(t)) for t in nodes.tolist()]).T)
+    times, margin = times[fresh], 2 * step.segment.margin
+    # At a jump, which can lie only at an end, the user's own function says which side counts.
+    first, stop = times.searchsorted([step.start + margin, step.end - margin], "right")
+    if not step.is_smooth or stop - first <= 2 * defaults.SERIES_TERMS:
+        first = stop = len(times)
+    parts = [close(step.equation, t, step.at(t))[None] for t in times[:first].tolist()]
+    for start, end, series in panels(step, close) if stop > first else ():
+        following = min(int(times.searchsorted(end, "right")), stop)
+        x = 2 * (times[first:following] - start) / (end - start) - 1
+        parts.append(legendre.legvander(x, defaults.SERIES_TERMS - 1) @ series.T)
+        first = max(first, following)
+    parts += [close(step.equation, t, step.at(t))[None] for t in times[stop:].tolist()]
+    return np.concatenate(parts)[fresh.cumsum() - 1]
 
 
 class Estimate(np.ndarray):

@@ -1,8 +1,8 @@
 """The time-dependent power spectrum."""
 
 import math
-from collections.abc import Iterable
-from functools import cached_property, partial
+from collections.abc import Iterable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,22 +11,21 @@ from qutip import Qobj
 
 from .. import _checks, defaults
 from .._polynomials import fourier_integral
-from ..forms.algebra import norm
-from ..forms.stage import Stage
-from ..solvers.convergence import Outcome, Search
-from ..solvers.evolution import Piece, Plan
-from ..solvers.keywords import solver_keywords
+from ..integrators.integrator import Integrator
+from ..light.pulse import Pulses
+from ..model.equation import Equation
+from ..model.model import Model
+from ..model.operator import Operator
+from ..model.system import System
 from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
+from ..solvers.run import Output, Run
+from ..solvers.search import Search
 from .correlation import expecting
 from .resolvent import Resolvent
-from .rows import Estimate, Rows, series_on
-
-# A tail that is integrated in time gets stretches that grow by half, the first of ten lifetimes.
-_MOST_STRETCHES = 20
+from .rows import Estimate, Rows, panels
 
 
-@solver_keywords()
 def spectrum(
     H: Any,
     rho0: Qobj | None,
@@ -37,7 +36,14 @@ def spectrum(
     *,
     t: ArrayLike,
     t0: float = 0,
-    **keywords: Any,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
 ) -> Estimate:
     """S(ω, t) = 2 Re ∫₀^∞ exp(−iωτ) [⟨A(t+τ) B(t)⟩ − ⟨A(t+τ)⟩⟨B(t)⟩] dτ.
 
@@ -46,12 +52,17 @@ def spectrum(
 
     Parameters
     ----------
-    rho0
-        The state at ``t0``. None is the steady state without light.
+    rho0, t0
+        The state at the time ``t0``. None is the steady state without light.
+    wlist
+        The angular frequencies ω.
+    a_op, b_op
+        A and B, which may depend on time.
     t
         A time from ``t0`` on, or an array of them.
-    **keywords
-        ``L, pulse, S, form, n_max, tol, args, options``, as in :func:`mesolve`.
+    H, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`. What depends on time is followed for 10,000 of the fastest decay
+        times after the light and the last ``t``, or up to the last of ``options["breakpoints"]``.
 
     Returns
     -------
@@ -73,85 +84,121 @@ def spectrum(
         raise ValueError(_checks.must("t", "hold a time", "it is empty"))
     times, places = np.unique(asked, return_inverse=True)
     _checks.real("t", times[0], _checks.real("t0", t0))
-    problem = Problem(
-        H, rho0, [t0], c_ops, known=ANALYSIS, steady=True, start_name="t0", **keywords
-    )
-    problem.end = max([float(times[-1]), *(pulse.support[1] for pulse in problem.pulses)])
-    best = Search(problem, _Spectrum(problem, frequencies, times, a_op, b_op).run).converge()
-    values = best.outcome.value[places.ravel()].reshape(*asked.shape, -1)
-    return Estimate.of(values, best.truncation)
+    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
+    purpose = f"{asked.size} times by {len(frequencies)} frequencies"
+    memory = defaults.BYTES_PER_POINT * asked.size * len(frequencies)
+    problem.admit(memory, purpose, "Shorten `t` or `wlist`")
+    end = max([float(times[-1]), *(pulse.support[1] for pulse in problem.pulses)])
+    problem = problem.starting(problem.state(rho0, True), np.array([t0], float), end, "t0")
+    A, B = problem.operator("a_op", a_op), problem.operator("b_op", b_op)
+    solve = _Spectrum(problem, frequencies, times, A, B).solve
+    best = Search(problem, solve, meshes=A.meshes).converge()
+    return Estimate.of(best.value[places.ravel()].reshape(*asked.shape, -1), best.truncation)
 
 
 class _Spectrum:
+    """After the light and the last start time comes the tail, in stretches that double."""
+
     def __init__(
-        self, problem: Problem, frequencies: np.ndarray, times: np.ndarray, a_op: Any, b_op: Any
+        self, problem: Problem, frequencies: np.ndarray, times: np.ndarray, A: Operator, B: Operator
     ) -> None:
         self._problem, self._frequencies, self._times = problem, frequencies, times
-        self._A, self._B = (
-            problem.system.operator("a_op", a_op),
-            problem.system.operator("b_op", b_op),
+        self._A, self._B = A, B
+        self._stretch, self._resolvent = cache(self._scanned), cache(self._exact_tail)
+        first, *others = problem.system.operators
+        jumps = [first, *others] if first.template.issuper else others
+        self._is_damped = any(len(each.entries.row) for each in jumps)
+        rates = [each.largest() ** (1 if each.template.issuper else 2) for each in jumps]
+        self._rate = max(rates) or first.largest() or problem.rate
+        self._edges = problem.end + 10 / self._rate * (
+            2.0 ** np.arange(defaults.MOST_STRETCHES) - 1
         )
-        self._size = math.prod(norm(op(problem.start).full()) for op in (self._A, self._B))
+        horizon = max(
+            problem.end + defaults.TAIL_REACH / self._rate,
+            *problem.options["breakpoints"],
+            -math.inf,
+        )
+        while self._edges[-2] <= horizon:
+            self._edges = np.append(self._edges, 2 * self._edges[-1] - problem.end)
+        # The stretches before this one are searched for anything that depends on time.
+        self._horizon = int(self._edges.searchsorted(horizon, "right"))
 
-    def run(self, plan: Plan) -> Outcome[np.ndarray]:
-        problem, system = self._problem, self._problem.system
-        ends = np.full(len(self._times), problem.end)
-        rows = Rows(problem, plan, self._times, ends, self._fluctuation)
-        rows.evolution.polynomial = True
-        integrals = np.zeros((len(self._times), len(self._frequencies)), complex)
-        self._integrate(integrals, rows, (piece for piece, _ in rows.pieces()))
-        negligible = plan.schedule.resolution.target * self._size
-        if system.is_constant and self._A.isconstant and system.size <= defaults.RESOLVENT_LEVELS:
-            members = rows.evolution.stage.system_states(rows.evolution.states)
-            matrices = np.tensordot(rows.weights.T, members, 1)
-            if (lasting := self._resolvent.persistent(matrices)) > 30 * negligible:
-                raise _never_decays(lasting)
-            tails = self._resolvent.transform(matrices, self._frequencies)
-            integrals += tails * np.exp(-1j * self._frequencies * problem.end)
-        else:
-            self._integrate_tail(integrals, rows, negligible)
-        values = 2 * (integrals * np.exp(1j * np.outer(self._times, self._frequencies))).real
-        return Outcome(values, arrays=[(values, self._size / problem.rate / defaults.FIELD_SLACK)])
+    def solve(self, model: Model) -> Run[np.ndarray]:
+        problem, times, frequencies = self._problem, self._times, self._frequencies
+        rows = Rows(problem, model, times, np.full(len(times), problem.end), self._fluctuation)
+        rows.evolution.demand.everywhere = True
+        integrals = np.zeros((len(times), len(frequencies)), complex)
+        self._integrate(integrals, rows, (step for step, _ in rows.steps()), self._A)
+        self._add_tail(integrals, rows, model)
+        values = 2 * (integrals * np.exp(1j * np.outer(times, frequencies))).real
+        natural = (self._A.largest() or 1) * self._B.largest() / self._rate
+        return Run(values, outputs=[Output(values, natural, problem.least(natural))])
 
-    @cached_property
-    def _resolvent(self) -> Resolvent:
-        return Resolvent(self._problem.system, self._A(0).full())
-
-    def _fluctuation(self, stage: Stage, t: float, states: np.ndarray) -> np.ndarray:
+    def _fluctuation(self, equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
         """(B − ⟨B⟩) R, whose evolution carries the product of the means along."""
-        one = np.eye(stage.system.size)
-        return stage.act(
-            self._B(t).full() - expecting(self._B, stage, t, states)[0] * one, states, one
-        )
+        one, mean = np.eye(equation.system.size), expecting(self._B, equation, t, states)[0]
+        return equation.act(self._B.matrix(t) - mean * one, states, one)
 
-    def _integrate(self, integrals: np.ndarray, rows: Rows, pieces: Iterable[Piece]) -> float:
-        """Add ∫ exp(−iωt) c(t) dt over the pieces, and return the largest |c| met."""
+    def _integrate(
+        self, integrals: np.ndarray, rows: Rows, steps: Iterable[Integrator], A: Operator
+    ) -> float:
+        """Add ∫ exp(−iωt) c(t) dt over the steps, and return the largest |c| met."""
         largest = 0.0
-        for piece in pieces:
-            if piece.end > piece.start:
-                series = rows.weights.T @ series_on(piece, partial(expecting, self._A))
-                integrals[rows.active] += fourier_integral(
-                    piece.start, piece.end, series, -self._frequencies
-                )
+        for step in steps:
+            for start, end, members in panels(step, partial(expecting, A)):
+                series = rows.weights.T @ members
+                integrals[rows.active] += fourier_integral(start, end, series, -self._frequencies)
                 largest = max(largest, np.abs(series).sum(axis=1).max())
         return largest
 
-    def _integrate_tail(self, integrals: np.ndarray, rows: Rows, negligible: float) -> None:
-        system, end = self._problem.system, self._problem.end
-        # The lowest levels of an oscillator decay more slowly than its norm says.
-        decay = (
-            sum(norm(jump(end).full()) ** 2 for jump in (*system.L, *system.c_ops)) / system.size
-        )
-        stretch, sizes = 10 / (decay or self._problem.rate), [math.inf] * 5
-        for _ in range(_MOST_STRETCHES):
-            end, stretch = end + stretch, 1.5 * stretch
-            rows.evolution.max_step = self._problem.max_step(end)
-            sizes.append(self._integrate(integrals, rows, rows.evolution.pieces(end)))
-            if sizes[-1] <= negligible:
+    def _add_tail(self, integrals: np.ndarray, rows: Rows, model: Model) -> None:
+        target, evolution, sizes = model.resolution.target, rows.evolution, [math.inf] * 3
+        rounding = 10 * defaults.OUTPUT_ROUNDING * self._B.largest()
+        faint = max(target * rows.sizes.max(), rounding)
+        for k, (start, end) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
+            members = evolution.equation.system_states(evolution.states)
+            matrices, (system, A) = np.tensordot(rows.weights.T, members, 1), self._stretch(k)
+            if np.abs(matrices).max() < max(1e-4 * faint, 1e-15 * rows.sizes.max(), 1e-300):
                 return
-            if sizes[-1] > 0.99 * sizes[-6]:
+            is_settled = self._is_settled(k)
+            if is_settled and system.size <= defaults.RESOLVENT_LEVELS:
+                if (lasting := self._resolvent(k).persistent(matrices)) > 30 * faint * A.largest():
+                    raise _never_decays(lasting)
+                tails = self._resolvent(k).transform(matrices, self._frequencies)
+                integrals += tails * np.exp(-1j * self._frequencies * start)
+                return
+            evolution.follow(Model(system, [], model.resolution, (start, end), A.meshes), members)
+            rows.rescale()
+            sizes.append(self._integrate(integrals, rows, evolution.steps(end), A))
+            # Otherwise a part of the state that does not shine now may be read out later.
+            is_last = is_settled or k + 1 >= self._horizon
+            if is_last and sizes[-1] <= faint * A.largest():
+                return
+            is_hopeless = not (self._is_damped or A.count) and sizes[-1] > faint * A.largest()
+            if is_hopeless or (k + 1 >= self._horizon and sizes[-1] > 0.99 * sizes[-4]):
                 break
         raise _never_decays(sizes[-1])
+
+    def _scanned(self, k: int) -> tuple[System, Operator]:
+        edges = self._problem.edges(*self._edges[k : k + 2])
+        with np.errstate(all="ignore"):  # a pulse's own formula may overflow this far from it
+            return self._problem.system.resolved(edges), self._A.resolved(edges)
+
+    def _is_settled(self, first: int) -> bool:
+        """Whether nothing changes from this stretch on."""
+        seen = []
+        for k in range(first, max(self._horizon, first + 1)):
+            (system, A), (start, end) = self._stretch(k), self._edges[k : k + 2]
+            if not (system.is_constant_on(start, end) and A.is_constant_on(start, end)):
+                return False
+            seen.append(
+                [*system.coefficients((start + end) / 2), *A.coefficients((start + end) / 2)]
+            )
+        return np.allclose(seen, seen[0], rtol=1e-13, atol=0)
+
+    def _exact_tail(self, k: int) -> Resolvent:
+        (system, A), middle = self._stretch(k), self._edges[k : k + 2].mean()
+        return Resolvent(Equation(system), middle, A.matrix(middle))
 
 
 def _never_decays(size: float) -> ValueError:

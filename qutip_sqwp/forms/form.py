@@ -1,29 +1,30 @@
 """What the three public forms share."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import Any, ClassVar
 
 import numpy as np
 import qutip
+import scipy.sparse
 from qutip import Qobj, QobjEvo
 
-from .. import _checks, defaults
-from ..errors import LostLightWarning, warn
-from ..light.pulse import Pulse, checked_pulses
-from .ladder import Ladder, Leg, Resolution
-from .stage import Stage
-from .superoperator import QutipView
-from .system import System
+from .. import _checks
+from ..light.ladder import Ladder, Light
+from ..light.pulse import Pulses, checked_pulses, fixed_levels, require_form, warn_of_lost_light
+from ..model.equation import Equation
+from ..model.system import System
+from ..model.view import View
+from ..resolution import Resolution
 
 
-class Form(ABC):
+class Form:
     """A system and its pulses as one equation on a larger space, for stock QuTiP solvers.
 
     The space is the system's, then a ladder of ``n_max + 1`` levels for each packet. Nothing here
-    checks the cutoff; :func:`qutip_sqwp.mesolve` does.
+    checks the cutoff; :func:`qutip_sqwp.mesolve` does. Make a :class:`SqueezedHierarchy`, a
+    :class:`FockHierarchy` or a :class:`Cascade`.
 
     Parameters
     ----------
@@ -33,60 +34,46 @@ class Form(ABC):
         As in :func:`qutip_sqwp.mesolve`.
     n_max
         The highest level of every ladder, or a list with one for each packet.
+
+    Examples
+    --------
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.fock(2))
+    >>> form = sqwp.FockHierarchy(qutip.sigmax(), qutip.sigmam(), pulse, n_max=2)
+    >>> isinstance(form, sqwp.Form), form.liouvillian.dims[0]
+    (True, [[2, 3], [2, 3]])
     """
 
     name: ClassVar[str]
-    # Whether the error falls steadily with the cutoff, so that two runs predict what is left.
-    converges_steadily: ClassVar[bool] = False
 
     def __init__(
         self,
         H: Any,
         L: Any,
-        pulse: Pulse | Sequence[Pulse],
+        pulse: Pulses,
         *,
         n_max: int | Sequence[int],
         S: Any = None,
         c_ops: Any = None,
         args: dict[str, Any] | None = None,
     ) -> None:
+        if type(self) is Form:
+            raise TypeError("`Form` is abstract: use SqueezedHierarchy, FockHierarchy or Cascade.")
         system = System(H, L, S, c_ops, args)
-        pulses = checked_pulses(pulse, len(system.L))
-        self.n_max = n_max
-        fixed = fixed_levels(n_max, pulses)
-        limit = Resolution((defaults.TOL,), system_size=system.size)
-        limit.admit(math.prod(float(math.prod(fixed[each])) for each in pulses))
-        self.require_applicable(pulses)
-        self._stage = Stage(system, [self._own_ladder(each, fixed[each]) for each in pulses])
+        system.refuse_feedback()
+        pulses = checked_pulses(pulse, system.channels)
+        self.n_max, fixed = n_max, fixed_levels(n_max, pulses)
+        resolution = Resolution(form=self.name, fixed=fixed, whole=True, system_size=system.size)
+        resolution.admit(math.prod(float(math.prod(fixed[each])) for each in pulses))
+        require_form(self.name, pulses)
+        self._equation = Equation(system, [self._ladder(each, resolution) for each in pulses])
 
     @classmethod
-    def on_stage(cls, stage: Stage) -> "Form":
+    def _of(cls, equation: Equation) -> "Form":
         """The form with the ladders that a solver chose."""
         form = cls.__new__(cls)
-        form._stage = stage
-        form.n_max = max((max(ladder.dims) - 1 for ladder in stage.ladders), default=0)
+        form._equation = equation
+        form.n_max = max((max(ladder.dims) - 1 for ladder in equation.ladders), default=0)
         return form
-
-    @classmethod
-    @abstractmethod
-    def levels(cls, pulse: Pulse, resolution: Resolution, start: float) -> tuple[int, ...]:
-        """The levels for each packet that serve the pulse from ``start`` on."""
-
-    @classmethod
-    @abstractmethod
-    def ladder(cls, pulse: Pulse, dims: tuple[int, ...], target: float) -> Ladder:
-        """One ladder that serves the whole pulse."""
-
-    @classmethod
-    def legs(cls, pulse: Pulse, resolution: Resolution, start: float) -> list[Leg]:
-        """The ladders that serve the pulse from ``start`` on, one after another."""
-        dims = resolution.fixed.get(pulse) or cls.levels(pulse, resolution, start)
-        resolution.admit(math.prod(dims))
-        return [Leg(start, pulse.support[1], cls.ladder(pulse, dims, resolution.target))]
-
-    @classmethod  # noqa: B027
-    def require_applicable(cls, pulses: Sequence[Pulse]) -> None:
-        """Raise if the form cannot serve these pulses."""
 
     @cached_property
     def liouvillian(self) -> QobjEvo:
@@ -96,31 +83,30 @@ class Form(ABC):
     @property
     def system_size(self) -> int:
         """The dimension of the system alone."""
-        return self._stage.system.size
+        return self._equation.system.size
 
     @property
     def options(self) -> dict[str, Any]:
         """What ``qutip.mesolve`` needs to be right: no rescaling, and no step over the pulse."""
-        packets = [packet for ladder in self._stage.ladders for packet in ladder.pulse.packets]
-        longest = min((packet.time_scale / 2 for packet in packets), default=0)
+        scales = [packet.time_scale for light in self._lights for packet in light.packets]
         accuracy = {"atol": 1e-11, "rtol": 1e-9, "nsteps": 10**9}
-        return {"normalize_output": False, "max_step": longest, **accuracy}
+        return {"normalize_output": False, "max_step": min(scales, default=0) / 2, **accuracy}
 
     def solver(self, options: dict[str, Any] | None = None) -> qutip.MESolver:
         """A ``qutip.MESolver`` for the form, as ``qutip.correlation_3op`` takes it."""
-        return qutip.MESolver(self.liouvillian, options={**self.options, **(options or {})})
+        given = _checks.mapping("options", options)
+        return qutip.MESolver(self.liouvillian, options={**self.options, **given})
 
     def initial_state(self, rho0: Qobj, t0: float = 0) -> Qobj:
         """The state on the larger space, if the system is in ``rho0`` at the time ``t0``."""
-        matrix, t0 = self._stage.system.state("rho0", rho0), _checks.real("t0", t0)
-        warn_of_lost_light([ladder.pulse for ladder in self._stage.ladders], t0, "t0")
+        matrix, t0 = self._equation.system.state("rho0", rho0), _checks.real("t0", t0)
+        warn_of_lost_light(self._lights, t0, "t0")
         return self.lifted_state(matrix, t0)
 
     def lifted_state(self, matrix: np.ndarray, t0: float) -> Qobj:
         """As :meth:`initial_state`, for any system matrix and with no checks."""
-        return self.qobj(
-            reduce(np.kron, [each.initial(t0) for each in self._stage.ladders], matrix)
-        )
+        sources = [each.initial(t0) for each in self._equation.ladders]
+        return self.qobj(reduce(np.kron, sources, matrix))
 
     def lifted(self, op: Qobj) -> Qobj:
         """``op ⊗ 1``, which acts on the system inside the larger space."""
@@ -128,68 +114,45 @@ class Form(ABC):
 
     def observable(self, op: Qobj) -> Qobj:
         """``op ⊗ W``, whose plain expectation value on the larger space is that of ``op``."""
-        return self._tensor(op, self._stage.weight)
+        return self._tensor(op, self._equation.weight)
 
     def system_state(self, R: Qobj) -> Qobj:
         """The system's density matrix, tr_aux[R (1 ⊗ W)]."""
-        return self._stage.system.qobj(self._stage.system_states(self._matrix(R)[:, None])[0])
+        return self._equation.system.qobj(self._equation.system_states(self._matrix(R)[:, None])[0])
 
     def qobj(self, matrix: np.ndarray) -> Qobj:
         """A matrix on the larger space as a ``Qobj`` with its dims."""
-        return self._view.system.qobj(matrix)
+        return self._view.qobj(np.array(matrix, complex))
 
     @cached_property
-    def _view(self) -> QutipView:
-        return QutipView(self._stage.system, self._stage.ladders)
+    def _view(self) -> View:
+        return View(self._equation)
 
-    def _own_ladder(self, pulse: Pulse, dims: tuple[int, ...]) -> Ladder:
-        return self.ladder(pulse, dims, defaults.TOL)
+    @property
+    def _lights(self) -> list[Light]:
+        return [ladder.light for ladder in self._equation.ladders]
+
+    def _ladder(self, light: Light, resolution: Resolution) -> Ladder:
+        return light.ladders(resolution, -math.inf)[0]
 
     def _tensor(self, op: Qobj, matrix: np.ndarray | None) -> Qobj:
-        operator = self._stage.system.operator("op", op)(0)
-        ladder = qutip.qeye(self._stage.ladder_size) if matrix is None else Qobj(matrix)
-        product = qutip.data.kron(operator.to("csr").data, ladder.to("csr").data)
-        return Qobj(product, dims=[self._view.system.dims] * 2)
+        own = self._equation.system.operator("op", op).matrix(0)
+        other = np.eye(self._equation.ladder_size) if matrix is None else matrix
+        parts = (qutip.data.CSR(scipy.sparse.csr_matrix(x, dtype=complex)) for x in (own, other))
+        return self._view.qobj(qutip.data.kron(*parts))
 
     def _matrix(self, R: Qobj) -> np.ndarray:
         if not isinstance(R, Qobj):
             raise _checks.wrong_type("R", "a Qobj", R)
         matrix = (R.proj() if R.isket else R).full()
-        if matrix.shape != (self._stage.dimension,) * 2:
-            requirement = f"be a state with dims {self._view.system.dims}"
+        if matrix.shape != (self._equation.dimension,) * 2:
+            requirement = f"be a state with dims {self._view.template.dims[0]}"
             raise ValueError(_checks.must("R", requirement, f"its dims are {R.dims}"))
         return matrix
 
     def __getstate__(self) -> dict[str, Any]:
         # QuTiP's objects are rebuilt on demand.
-        return {key: value for key, value in vars(self).items() if not isinstance(value, QobjEvo)}
+        return {key: x for key, x in vars(self).items() if not isinstance(x, QobjEvo | View)}
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: n_max={self.n_max}, dimension {self._stage.dimension}>"
-
-
-def fixed_levels(n_max: Any, pulses: Sequence[Pulse]) -> dict[Pulse, tuple[int, ...]]:
-    """The levels for each packet of each pulse, from the argument ``n_max``."""
-    count = sum(len(pulse.packets) for pulse in pulses)
-    listed = n_max if isinstance(n_max, list | tuple) else [n_max] * max(count, 1)
-    if len(listed) != max(count, 1):
-        requirement = f"be one number, or one for each of the {count} packet(s)"
-        raise ValueError(_checks.must("n_max", requirement, f"it has {len(listed)}"))
-    levels = iter([_checks.integer("n_max", each) + 1 for each in listed])
-    return {pulse: tuple(next(levels) for _ in pulse.packets) for pulse in pulses}
-
-
-def lost_light(pulses: Sequence[Pulse], t0: float) -> float:
-    """The largest part of any lit packet that comes before ``t0``."""
-    lit = [packet for pulse in pulses if pulse.state.photons > 0 for packet in pulse.packets]
-    return max((1 - packet.sample(t0)[1] for packet in lit), default=0)
-
-
-def warn_of_lost_light(pulses: Sequence[Pulse], t0: float, name: str) -> None:
-    if (lost := lost_light(pulses, t0)) > defaults.LOST_LIGHT:
-        start = min(pulse.support[0] for pulse in pulses)
-        warn(
-            f"{lost:.2%} of a pulse comes before `{name}` = {t0:g} and counts as lost light. "
-            f"To include it, start earlier (the light starts at {start:g}) or shift the packet.",
-            LostLightWarning,
-        )
+        return f"<{type(self).__name__}: n_max={self.n_max}, dimension {self._equation.dimension}>"

@@ -7,15 +7,10 @@ from dataclasses import replace
 import numpy as np
 import qutip
 
-from .. import _checks
+from .. import _checks, defaults
 from . import oscillator
 from .joint import JointState, resized
 from .state import FieldState, moments
-
-# Amplitudes below this are rounding error.
-_ROUNDING = 1e-13
-# Frames are compared by the levels that they need at this accuracy.
-_TYPICAL_ACCURACY = 1e-7
 
 
 def state_from_qobj(state: qutip.Qobj, modes: int) -> FieldState | JointState:
@@ -25,7 +20,7 @@ def state_from_qobj(state: qutip.Qobj, modes: int) -> FieldState | JointState:
         requirement = f"have one mode for each of the {modes} packet(s)"
         raise ValueError(_checks.must("state", requirement, f"its dims are {state.dims}"))
     if modes > 1:
-        occupied = np.argwhere(matrix.diagonal().real.reshape(dims) > _ROUNDING**2)
+        occupied = np.argwhere(matrix.diagonal().real.reshape(dims) > defaults.LEAST_AMPLITUDE**2)
         used = tuple(int(top) + 1 for top in occupied.max(axis=0))
         return JointState(resized(matrix, dims, used), used)
     return _in_best_frame(state.unit().full() if state.isket else factor(matrix))
@@ -33,6 +28,11 @@ def state_from_qobj(state: qutip.Qobj, modes: int) -> FieldState | JointState:
 
 def factor(matrix: np.ndarray, negligible: float = 1e-14) -> np.ndarray:
     """As few columns as possible with ``columns @ columns† = matrix``."""
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        # Nothing is rounding error here, and a rare record can rest on the smallest population.
+        populations = matrix.diagonal().real
+        order = np.argsort(populations)[np.count_nonzero(populations <= 0) :]
+        return np.eye(len(matrix), dtype=complex)[:, order] * np.sqrt(populations[order])
     weights, vectors = np.linalg.eigh(matrix)
     kept = weights > negligible * weights[-1]
     return vectors[:, kept] * np.sqrt(weights[kept])
@@ -40,7 +40,7 @@ def factor(matrix: np.ndarray, negligible: float = 1e-14) -> np.ndarray:
 
 def trimmed(kets: np.ndarray) -> np.ndarray:
     """The kets without their empty top levels, read-only."""
-    occupied = np.flatnonzero(np.abs(kets).max(axis=1) > _ROUNDING)
+    occupied = np.flatnonzero(np.abs(kets).max(axis=1) > defaults.LEAST_AMPLITUDE)
     kets = kets[: occupied[-1] + 1].astype(complex)
     kets.flags.writeable = False
     return kets
@@ -67,5 +67,5 @@ def _in_best_frame(kets: np.ndarray) -> FieldState:
 def _levels_needed(state: FieldState) -> float:
     tails = np.cumsum(state.core_populations()[::-1])
     ratio = state.thermal_ratio(0.5)
-    spread = math.log(_TYPICAL_ACCURACY) / math.log(ratio) if ratio else 0
-    return np.count_nonzero(tails > _TYPICAL_ACCURACY**2) + spread
+    spread = math.log(defaults.FRAME_ACCURACY) / math.log(ratio) if ratio else 0
+    return np.count_nonzero(tails > defaults.FRAME_ACCURACY**2) + spread

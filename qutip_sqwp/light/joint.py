@@ -8,6 +8,7 @@ import qutip
 
 from .. import _checks
 from . import oscillator
+from .state import FieldState
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,10 @@ class JointState:
         """The mean photon number of all the packets together."""
         return float(np.indices(self.dims).sum(axis=0).ravel() @ self.matrix.diagonal().real)
 
+    @property
+    def most_photons(self) -> float:
+        return max(self.dims) - 1
+
     def number_matrix(self, dims: tuple[int, ...], kept: tuple[float, ...] = ()) -> np.ndarray:
         """The first levels of the state, after each packet met the transmission in ``kept``."""
         matrix = self.matrix
@@ -39,11 +44,15 @@ class JointState:
 
 @dataclass(frozen=True)
 class TwoModeSqueezed:
-    """exp(ζ* B₁B₂ − ζ B₁†B₂†)|0, 0⟩ with ζ = r exp(2iφ)."""
+    """exp(ζ* B₁B₂ − ζ B₁†B₂†)|0, 0⟩ with ζ = r exp(2iφ).
+
+    >>> round(sqwp.states.two_mode_squeezed(np.arcsinh(2)).photons, 9)
+    8.0
+    """
 
     r: float
     phi: float = 0.0
-    modes = 2
+    modes, most_photons = 2, math.inf
 
     @property
     def photons(self) -> float:
@@ -68,6 +77,9 @@ class TwoModeSqueezed:
         total = excess / (math.sqrt(1 + excess) + 1)
         one, two = max(total + gap, 0) / 2, max(total - gap, 0) / 2
         return one / (1 + one), two / (1 + two)
+
+
+State = FieldState | JointState | TwoModeSqueezed
 
 
 def resized(matrix: np.ndarray, old: tuple[int, ...], new: tuple[int, ...]) -> np.ndarray:

@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from .. import _checks
+from .. import _checks, defaults
 from .._polynomials import fourier_integral, gauss_points, legendre_series, subdivide
+from .._scan import Mesh
 from .shapes import Shape
-
-_QUADRATURE_ORDER = 12
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +56,13 @@ class Packet:
     def time_scale(self) -> float:
         """The shortest time over which ξ changes much, between its breakpoints."""
         return 1 / (1 / self._shape.time_scale + abs(self._detuning))
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """What the steps must resolve."""
+        edges = self._shape.features()
+        widths = np.diff(edges) if len(edges) > 2 else [math.inf]
+        return Mesh(edges + self._origin, np.minimum(widths, 2 * self.time_scale), self.breakpoints)
 
     def sample(self, t: float, lag: float = 0.0) -> tuple[complex, float]:
         """``(packet(t), packet.remaining(t + lag))`` for one time, fast.
@@ -116,8 +122,8 @@ class Packet:
     def spectrum(self, w: ArrayLike) -> Any:
         """The amplitude ∫ ξ(t) exp(iωt) dt / √(2π), so that ∫|spectrum|² dω = 1."""
         frequencies = _checks.array("w", w)
-        edges = self._shape.mesh()
-        nodes, _ = gauss_points(edges[:-1], edges[1:], _QUADRATURE_ORDER)
+        edges = self._shape.panels()
+        nodes, _ = gauss_points(edges[:-1], edges[1:], defaults.QUADRATURE_ORDER)
         envelope = np.array([[self._shape.sample(t)[0] for t in row] for row in nodes.tolist()])
         offsets = frequencies.ravel() - self._detuning
         panels = zip(edges, edges[1:], legendre_series(envelope), strict=False)
@@ -142,8 +148,8 @@ class Packet:
         start, end = max(self.support[0], other.support[0]), min(self.support[1], other.support[1])
         if start >= end:
             return np.zeros(1)
-        edges = np.concatenate([p._shape.mesh() + p._origin for p in (self, other)])
+        edges = np.concatenate([p._shape.panels() + p._origin for p in (self, other)])
         beat = abs(self._detuning - other._detuning)
         edges = subdivide(np.unique(edges.clip(start, end)), 4 / beat if beat else np.inf)
-        nodes, weights = gauss_points(edges[:-1], edges[1:], _QUADRATURE_ORDER)
+        nodes, weights = gauss_points(edges[:-1], edges[1:], defaults.QUADRATURE_ORDER)
         return weights * self(nodes).conj() * other(nodes)

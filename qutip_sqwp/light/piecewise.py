@@ -7,21 +7,18 @@ tail integral.
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 from scipy.interpolate import PchipInterpolator
 
 from .. import _checks, defaults
-from .._polynomials import gauss_points, legendre_series, subdivide
+from .._polynomials import gauss_points, legendre_series
+from .._scan import Scan
 from .shapes import Shape
 
 ORDER = 8
-# A panel this narrow, relative to the support, has cornered a jump.
-_NARROWEST = 1e-13
-# The steppers restart where the mesh changes by this factor, so they see a narrow feature coming.
-_MESH_CONTRAST = 16
 
 
 class Piecewise(Shape):
@@ -42,8 +39,7 @@ class Piecewise(Shape):
         self._amplitudes = powers[:, ::-1].tolist()
         self._tails = np.column_stack([tails[:, ::-1], later]).tolist()
         self.support = (self._edges[0], self._edges[-1])
-        points = {*kinks, *_mesh_changes(edges)}
-        self.breakpoints = tuple(sorted(float(t) for t in points if edges[0] < t < edges[-1]))
+        self.breakpoints = tuple(sorted({float(t) for t in kinks if edges[0] < t < edges[-1]}))
         self.time_scale = _time_scale(edges, powers)
 
     def sample(self, t: float) -> tuple[complex, float]:
@@ -57,46 +53,41 @@ class Piecewise(Shape):
             remaining = remaining * distance + coefficient
         return amplitude, max(remaining, 0.0)
 
-    def mesh(self) -> np.ndarray:
+    def panels(self) -> np.ndarray:
         return np.array(self._edges)
+
+    def features(self) -> np.ndarray:
+        return self._features
+
+    @cached_property
+    def _features(self) -> np.ndarray:
+        edges, powers = self.panels(), np.array(self._amplitudes)
+
+        def sample(times: np.ndarray) -> np.ndarray:
+            k = edges.searchsorted(times).clip(1, len(edges) - 1)
+            distance = (edges[k] - times) / (edges[k] - edges[k - 1])
+            return np.polyval(powers[k - 1].T, distance)[:, None]
+
+        ends = np.array([edges[0], *self.breakpoints, edges[-1]])
+        return Scan(sample, ends, edges, fit=2 * defaults.SAMPLE_KINK).edges
 
 
 def fit_function(f: Callable[[float], complex], edges: np.ndarray) -> Piecewise:
-    """Halve panels until the series matches ``f`` on each. ``edges`` are the known breakpoints."""
-    span = edges[-1] - edges[0]
-    narrowest = max(_NARROWEST * span, 64 * float(np.spacing(np.abs(edges).max())))
-    mesh = subdivide(edges, span / defaults.FIRST_PANELS)
-    left, right = mesh[:-1], mesh[1:]
-    panels: list[tuple[float, np.ndarray]] = []
-    peak, jumps = 0.0, []
-    while left.size:
-        if len(panels) + left.size > defaults.MOST_PANELS:
-            found = "it is too rough to resolve; sample it and use from_samples"
-            raise ValueError(_checks.must("f", "be piecewise smooth", found))
-        nodes, _ = gauss_points(left, right, ORDER)
-        # A jump can hide between the outermost node and the end of its panel.
-        probes = np.column_stack([left + narrowest / 4, nodes, right - narrowest / 4])
-        values = _checks.array("f", [f(t) for t in probes.ravel().tolist()], complex)
-        if values.size != probes.size:
+    """``edges`` are the ends, and the known breakpoints."""
+
+    def sample(times: np.ndarray) -> np.ndarray:
+        values = _checks.array("f", [f(t) for t in times.tolist()], complex)
+        if values.size != times.size:
             raise ValueError(_checks.must("f", "return one number", "it returns an array"))
-        values = values.reshape(probes.shape)
-        peak = max(peak, np.abs(values).max())
-        series = legendre_series(values[:, 1:-1])
-        ends = np.column_stack([series @ (-1.0) ** np.arange(ORDER), series.sum(axis=1)])
-        misfit = np.maximum(np.abs(series[:, -1]), np.abs(ends - values[:, [0, -1]]).max(axis=1))
-        rough = misfit > defaults.PACKET_FIT * peak
-        cornered = rough & (right - left <= narrowest)
-        jumps += left[cornered & (misfit > 1e-3 * peak)].tolist()
-        series[cornered] = values[cornered, -1:] * np.eye(1, ORDER)
-        split = rough & ~cornered
-        panels += zip(left[~split], series[~split], strict=True)
-        middle = (left[split] + right[split]) / 2
-        left, right = np.append(left[split], middle), np.append(middle, right[split])
-    if peak == 0:
+        return values.reshape(-1, 1)
+
+    scan = Scan(sample, edges, order=ORDER, fit=defaults.PACKET_FIT)
+    if not scan.is_complete:
+        found = "it is too rough to resolve; sample it and use from_samples"
+        raise ValueError(_checks.must("f", "be piecewise smooth", found))
+    if not scan.series.any():
         raise ValueError(_checks.must("f", "be nonzero on `support`", "it is zero throughout"))
-    panels.sort(key=lambda panel: panel[0])
-    mesh = np.array([*(start for start, _ in panels), edges[-1]])
-    return Piecewise(mesh, np.array([series for _, series in panels]), [*edges, *jumps])
+    return Piecewise(scan.edges, scan.series[:, 0], scan.breakpoints)
 
 
 def fit_samples(times: np.ndarray, values: np.ndarray) -> Piecewise:
@@ -120,17 +111,6 @@ def _to_powers() -> np.ndarray:
     """Rows: each Legendre polynomial in powers of (1 - x)/2."""
     rows = [Legendre.basis(k)(Polynomial([1, -2])).coef for k in range(ORDER)]
     return np.array([np.pad(row, (0, ORDER - len(row))) for row in rows])
-
-
-def _mesh_changes(edges: np.ndarray) -> list[float]:
-    widths = np.diff(edges)
-    changes, reference = [], widths[0]
-    for edge, width in zip(edges, widths, strict=False):
-        contrast = max(width / reference, reference / width)
-        if contrast >= _MESH_CONTRAST and width > 1e-7 * (edges[-1] - edges[0]):
-            changes.append(edge)
-            reference = width
-    return changes
 
 
 def _time_scale(edges: np.ndarray, powers: np.ndarray) -> float:

@@ -4,19 +4,24 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import qutip
 
 from .. import _checks, defaults
+from ..errors import LostLightWarning, warn
+from ..resolution import Resolution
+from .cascade import cascade_ladders
 from .from_qobj import state_from_qobj
-from .joint import JointState, TwoModeSqueezed
+from .hierarchy import fock_ladders, squeezed_ladders
+from .joint import State
+from .ladder import Ladder, Light
 from .packet import Packet
-from .state import FieldState
 
-State = FieldState | JointState | TwoModeSqueezed
+_LADDERS = {"squeezed": squeezed_ladders, "fock": fock_ladders, "cascade": cascade_ladders}
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Pulse:
+class Pulse(Light):
     """Light in a packet, or in several orthogonal packets with a joint state.
 
     Parameters
@@ -36,9 +41,9 @@ class Pulse:
     3
     """
 
-    packets: tuple[Packet, ...]
     state: State
     channels: tuple[int, ...]
+    packets: tuple[Packet, ...]
 
     def __init__(
         self,
@@ -56,6 +61,7 @@ class Pulse:
         object.__setattr__(self, "packets", packets)
         object.__setattr__(self, "state", _checked_state(state, len(packets)))
         object.__setattr__(self, "channels", tuple(_checks.integer("channel", c) for c in channels))
+        object.__setattr__(self, "most_photons", self.state.most_photons)
         _require_orthogonal("packet", [self])
 
     @property
@@ -74,34 +80,81 @@ class Pulse:
         starts, ends = zip(*(packet.support for packet in self.packets), strict=True)
         return min(starts), max(ends)
 
+    @property
+    def brightness(self) -> tuple[float, float]:
+        return min(self.state.photons, 1), self.support[1] - self.support[0]
+
     def shifted(self, dt: float) -> "Pulse":
         """The same pulse, ``dt`` later."""
         return Pulse([packet.shifted(dt) for packet in self.packets], self.state, self.channels)
 
     def train(self, count: int, period: float) -> list["Pulse"]:
         """This pulse and its later copies, ``count`` in all, as a list for ``pulse=``."""
+        count = _checks.integer("count", count, 1, defaults.LONGEST_TRAIN)
         period = _checks.positive("period", period)
-        return [self.shifted(k * period) for k in range(_checks.integer("count", count, 1))]
+        return [self.shifted(k * period) for k in range(count)]
+
+    def ladders(self, resolution: Resolution, start: float) -> list[Ladder]:
+        return _LADDERS[resolution.form](self, resolution, start)
+
+    def lost(self, t: float) -> float:
+        return max(1 - packet.sample(t)[1] for packet in self.packets) * (self.state.photons > 0)
+
+    def bright_times(self, start: float, end: float) -> list[float]:
+        return [
+            packet.time_at(weight)
+            for packet in self.packets
+            for weight in np.linspace(packet.remaining(start), packet.remaining(end), 11)[1::2]
+        ]
 
 
 # What the solvers take as `pulse`. None stands for vacuum.
-Pulses = Pulse | Sequence[Pulse | None] | None
+Pulses = Light | Sequence[Light | None] | None
 
 
-def checked_pulses(pulse: Any, channels: int) -> tuple[Pulse, ...]:
+def checked_pulses(pulse: Any, channels: int) -> tuple[Light, ...]:
     """The argument ``pulse`` as a tuple."""
     pulses = tuple(each for each in _checks.listed(pulse) if each is not None)
     for each in pulses:
-        if not isinstance(each, Pulse):
+        if not isinstance(each, Light):
             raise _checks.wrong_type("pulse", "a Pulse or a list of them", each)
         _checks.channel("pulse.channel", max(each.channels), channels)
     _require_orthogonal("pulse", pulses)
     return pulses
 
 
-def any_coincide(pulses: Sequence[Pulse]) -> bool:
+def any_coincide(pulses: Sequence[Light]) -> bool:
     """Whether two packets are ever on together in one channel."""
     return any(a.coincidence(b) > defaults.OVERLAP_SLACK for a, b, _ in _neighbours(pulses))
+
+
+def require_form(form: str, pulses: Sequence[Light]) -> None:
+    if form == "cascade" and any_coincide(pulses):
+        raise ValueError(
+            "The cascade needs one packet at a time in each channel, but two in `pulse` are "
+            'on together. Use a hierarchy: form="fock", form="squeezed" or form="auto".'
+        )
+
+
+def fixed_levels(n_max: Any, pulses: Sequence[Light]) -> dict[Light, tuple[int, ...]]:
+    """The levels for each packet of each pulse, from the argument ``n_max``."""
+    count = sum(len(pulse.channels) for pulse in pulses)
+    listed = n_max if isinstance(n_max, list | tuple) else [n_max] * max(count, 1)
+    if len(listed) != max(count, 1):
+        requirement = f"be one number, or one for each of the {count} packet(s)"
+        raise ValueError(_checks.must("n_max", requirement, f"it has {len(listed)}"))
+    levels = iter([_checks.integer("n_max", each) + 1 for each in listed])
+    return {pulse: tuple(next(levels) for _ in pulse.channels) for pulse in pulses}
+
+
+def warn_of_lost_light(pulses: Sequence[Light], t0: float, name: str) -> None:
+    if (lost := max((pulse.lost(t0) for pulse in pulses), default=0)) > defaults.LOST_LIGHT:
+        start = min(pulse.support[0] for pulse in pulses)
+        warn(
+            f"{lost:.2%} of a pulse comes before `{name}` = {t0:g} and counts as lost light. "
+            f"To include it, start earlier (the light starts at {start:g}) or shift the packet.",
+            LostLightWarning,
+        )
 
 
 def _checked_state(state: Any, modes: int) -> State:
@@ -109,14 +162,13 @@ def _checked_state(state: Any, modes: int) -> State:
         return state_from_qobj(state, modes)
     if not isinstance(state, State):
         raise _checks.wrong_type("state", "a state from sqwp.states or a Qobj", state)
-    found = 1 if isinstance(state, FieldState) else state.modes
-    if found != modes:
+    if state.modes != modes:
         requirement = f"have one mode for each of the {modes} packet(s)"
-        raise ValueError(_checks.must("state", requirement, f"it has {found}"))
+        raise ValueError(_checks.must("state", requirement, f"it has {state.modes}"))
     return state
 
 
-def _require_orthogonal(name: str, pulses: Sequence[Pulse]) -> None:
+def _require_orthogonal(name: str, pulses: Sequence[Light]) -> None:
     for first, second, channel in _neighbours(pulses):
         overlap = abs(first.overlap(second))
         if overlap > defaults.OVERLAP_SLACK:
@@ -125,10 +177,10 @@ def _require_orthogonal(name: str, pulses: Sequence[Pulse]) -> None:
             raise ValueError(_checks.must(name, requirement, found))
 
 
-def _neighbours(pulses: Sequence[Pulse]) -> Iterator[tuple[Packet, Packet, int]]:
+def _neighbours(pulses: Sequence[Light]) -> Iterator[tuple[Packet, Packet, int]]:
     """Packets of one channel whose supports meet, found by a sweep to stay linear in a train."""
     arrivals = [
-        pair for pulse in pulses for pair in zip(pulse.packets, pulse.channels, strict=True)
+        pair for pulse in pulses for pair in zip(pulse.packets, pulse.channels, strict=False)
     ]
     current: list[tuple[Packet, int]] = []
     for packet, channel in sorted(arrivals, key=lambda arrival: arrival[0].support):

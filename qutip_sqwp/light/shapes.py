@@ -22,9 +22,13 @@ class Shape(ABC):
     def sample(self, t: float) -> tuple[complex, float]:
         """The amplitude, and the weight still to come, summed from the tail to keep its digits."""
 
-    def mesh(self) -> np.ndarray:
-        """Panels on which a low-order polynomial matches the envelope."""
+    def panels(self) -> np.ndarray:
+        """The edges of panels on which a low-order polynomial matches the envelope."""
         return subdivide(np.array(self.support), self.time_scale)
+
+    def features(self) -> np.ndarray:
+        """The edges of intervals that a step may span without missing a narrow feature."""
+        return np.array(self.support)
 
 
 class Square(Shape):

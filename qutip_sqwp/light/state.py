@@ -8,11 +8,9 @@ from functools import cached_property
 import numpy as np
 import qutip
 
-from .. import _checks
+from .. import _checks, defaults
 from . import oscillator
 
-# Populations are listed down to this weight, below the rounding error of an amplitude.
-_NEGLIGIBLE = 1e-30
 DB_PER_R = 20 / math.log(10)
 
 
@@ -23,6 +21,10 @@ class FieldState:
     The core is ``kets @ kets†``, or thermal with ``nbar`` photons if ``kets`` is None. The
     *frame* at a transmission is the displaced, squeezed basis in which the state, after that
     further loss, needs the fewest levels.
+
+    >>> state = sqwp.states.squeezed(db=10, alpha=2)
+    >>> print(f"{state.r:.4f} {state.photons:.3f}")
+    1.1513 6.025
     """
 
     r: float = 0.0
@@ -33,6 +35,7 @@ class FieldState:
     kets: np.ndarray | None = None
     # The state as the user wrote it in the number basis, if the fields above were fitted to it.
     written: "FieldState | None" = None
+    modes = 1
 
     @property
     def db(self) -> float:
@@ -79,6 +82,11 @@ class FieldState:
             return 0
         return len(self.kets) - 1 if self.kets is not None and self.r == 0 else math.inf
 
+    @property
+    def most_photons(self) -> float:
+        written = self.written or self
+        return math.inf if written.alpha else written.top_level
+
     def frame_squeezing(self, transmission: float = 1) -> float:
         narrow, wide = (math.log1p(transmission * excess) for excess in self.excess_variances)
         return (wide - narrow) / 4
@@ -104,7 +112,7 @@ class FieldState:
         core, ratio = self.core_populations(transmission), self.thermal_ratio(transmission)
         if ratio == 0:
             return core
-        spread = math.ceil(math.log(_NEGLIGIBLE) / math.log(ratio))
+        spread = math.ceil(math.log(defaults.LEAST_POPULATION) / math.log(ratio))
         if self.kets is None:
             return (1 - ratio) * ratio ** np.arange(spread + 1)
         levels = spread + math.ceil(len(core) * (1 + 2 * math.sqrt(ratio)) / (1 - ratio))

@@ -59,7 +59,11 @@ def broadband(
     state = states.squeezed(r, phi, db=db, efficiency=efficiency)
     state = replace(state, nbar=_checks.real("nbar", nbar, 0))
     s, ratio = state.frame_squeezing(), state.thermal_ratio()
-    jump = math.cosh(s) * L + cmath.rect(math.sinh(s), 2 * state.phi) * L.dag()
+    # QuTiP drops small entries from a sum, so the unit of time is put in afterwards.
+    size = float(np.abs(_checks.array("L", L.full(), complex)).max()) or 1.0
+    jump = size * (
+        math.cosh(s) / size * L + cmath.rect(math.sinh(s) / size, 2 * state.phi) * L.dag()
+    )
     thermal = ratio / (1 - ratio)
     return [math.sqrt(1 + thermal) * jump, math.sqrt(thermal) * jump.dag()] if thermal else [jump]
 
@@ -158,7 +162,8 @@ def quasi_markov(
     laser = cmath.exp(1j * _checks.real("laser_phase", laser_phase))
     (N_0, N_rabi), M = amplifier_noise([0, rabi], gamma_c, epsilon, phi)
     m_0, m_rabi = M / laser**2
-    raising, z = laser * qutip.sigmap(), qutip.sigmaz()
+    # Dense operators, since QuTiP drops small entries from sparse ones whatever the unit of time.
+    raising, z = laser * qutip.sigmap(dtype="dense"), qutip.sigmaz(dtype="dense")
     H = rabi / 2 * (raising + raising.dag()) + _checks.real("detuning", detuning) / 2 * z
     X, Y, Z = (
         qutip.spre(op) - qutip.spost(op)
@@ -173,5 +178,5 @@ def quasi_markov(
     g = -(slow + fast) * relative.imag / 4
     noise = (N_0 - m_0.real) * X * X + (N_rabi + m_rabi.real) * Y * Y
     noise += m_0.imag * X * Y + m_rabi.imag * Y * X
-    vacuum = qutip.liouvillian(H, [math.sqrt(gamma) * qutip.sigmam()])
+    vacuum = qutip.liouvillian(H, [math.sqrt(gamma) * qutip.sigmam(dtype="dense")])
     return vacuum + f * Z * Y + g * Z * X - gamma / 4 * noise

@@ -12,12 +12,11 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 from scipy.optimize import least_squares
 
-from .. import _checks
+from .. import _checks, defaults
 from ..errors import warn
 from ..light.pulse import Pulses, checked_pulses
 from ..light.state import DB_PER_R, FieldState
 from ..output import FieldObservable
-from ..solvers.keywords import solver_keywords
 from ..solvers.mesolve import mesolve
 from ..solvers.observables import keyed
 from ..solvers.result import Result
@@ -89,6 +88,20 @@ def fit_broadband(
         The first and the last time that count. By default all do.
     phi, efficiency
         As in :func:`broadband`; they are held fixed.
+    H, rho0, tlist, c_ops, L, args
+        As in :func:`qutip_sqwp.mesolve`, with one constant ``L``.
+
+    Returns
+    -------
+    BroadbandFit
+        ``r``, ``db`` and the root-mean-square ``residual``.
+
+    Examples
+    --------
+    >>> a, problem = qutip.destroy(2), (qutip.qzero(2), qutip.basis(2, 0), np.linspace(0, 2, 11))
+    >>> data = qutip.mesolve(*problem, sqwp.markov.broadband(a, r=0.4), e_ops=[a.dag() * a])
+    >>> print(f"{sqwp.markov.fit_broadband(*problem, L=a, e_ops=[a.dag() * a], data=data).r:.3f}")
+    0.400
     """
     times, ops = _checks.times("tlist", tlist, least=2), _system_ops(e_ops)
     values = np.atleast_2d(_checks.array("data", getattr(data, "expect", data), complex))
@@ -119,7 +132,6 @@ def fit_broadband(
     return BroadbandFit(float(best.x[0]), math.sqrt(4 * best.cost / len(best.fun)))
 
 
-@solver_keywords()
 def compare(
     H: Any,
     rho0: Qobj,
@@ -131,7 +143,12 @@ def compare(
     e_ops: Any,
     fit_to: Sequence[Any] | None = None,
     window: tuple[float, float] | None = None,
-    **keywords: Any,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
 ) -> Comparison:
     """Solve with the pulse, with the broadband bath that fits it best, and with vacuum.
 
@@ -143,27 +160,42 @@ def compare(
         The keys or indices of the ``e_ops`` to fit. By default all count.
     window
         The first and the last time that count. By default it is the time that the light is on.
-    **keywords
-        ``S, form, n_max, tol, args, options``, as in :func:`qutip_sqwp.mesolve`.
+    H, rho0, tlist, c_ops, L, pulse, e_ops, S, form, n_max, tol, args, options
+        As in :func:`qutip_sqwp.mesolve`, with one constant ``L`` and observables of the system.
+
+    Returns
+    -------
+    Comparison
+        The results ``pulse``, ``broadband`` and ``vacuum``, and the ``fit``.
+
+    Examples
+    --------
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(4), sqwp.states.squeezed(db=6))
+    >>> both = sqwp.markov.compare(qutip.qzero(2), qutip.basis(2, 0), np.linspace(0, 4, 21),
+    ...                            L=qutip.destroy(2), pulse=pulse, e_ops=[qutip.num(2)])
+    >>> both.fit.db < 6
+    True
     """
     times, ops, pulses = (
         _checks.times("tlist", tlist, least=2),
         _system_ops(e_ops),
         checked_pulses(pulse, 1),
     )
-    if not pulses or not isinstance(state := pulses[0].state, FieldState):
+    if not pulses or not isinstance(state := getattr(pulses[0], "state", None), FieldState):
         raise _checks.wrong_type("pulse", "light in one packet, or a train of it", pulse)
     bath = broadband(L, 0)  # checks L before the long work
     keys = [_checks.choice("fit_to", key, ops) for key in (ops if fit_to is None else fit_to)]
     window = window or (min(p.support[0] for p in pulses), max(p.support[1] for p in pulses))
     _inside(times, window)
-    lit = mesolve(H, rho0, times, c_ops, L=L, pulse=pulse, e_ops=ops, **keywords)
+    shared: dict[str, Any] = {"tol": tol, "args": args, "options": options}
+    lit = mesolve(
+        H, rho0, times, c_ops, L=L, pulse=pulse, e_ops=ops, S=S, form=form, n_max=n_max, **shared
+    )
     fit = fit_broadband(
         H, rho0, times, c_ops, L=L, e_ops=[ops[key] for key in keys],
         data=[lit.e_data[key] for key in keys], window=window, phi=state.phi,
-        args=keywords.get("args"),
+        args=args,
     )  # fmt: skip
-    shared = {key: keywords[key] for key in ("tol", "args", "options") if key in keywords}
     fitted, vacuum = (
         mesolve(
             H, rho0, times, [*_checks.listed(c_ops), *jumps], L=0, pulse=None, e_ops=ops, **shared
@@ -194,6 +226,21 @@ def fit_amplifier(
     model
         Takes a Liouvillian and returns its spectrum on ``wlist``. By default that is the power
         spectrum of its steady state.
+    rabi, gamma, phi, laser_phase, detuning
+        As in :func:`quasi_markov`; they are held fixed.
+
+    Returns
+    -------
+    AmplifierFit
+        ``gamma_c``, ``epsilon``, the fitted ``spectrum`` and the root-mean-square ``residual``.
+
+    Examples
+    --------
+    >>> w, generator = np.linspace(-30, 30, 120), sqwp.markov.quasi_markov(20, 1, 15, 4)
+    >>> data = qutip.spectrum(generator, w, [], qutip.sigmap(), qutip.sigmam())
+    >>> fit = sqwp.markov.fit_amplifier(w, data, rabi=20, gamma=1)
+    >>> print(f"{fit.gamma_c:.2f} {fit.epsilon:.2f}")
+    15.00 4.00
     """
     frequencies, values = _checks.array("wlist", wlist), _checks.array("spectrum", spectrum)
     if frequencies.ndim != 1 or len(frequencies) < 2 or values.shape != frequencies.shape:
@@ -226,10 +273,11 @@ def fit_amplifier(
 
 def _steady_spectrum(generator: Qobj, frequencies: np.ndarray) -> np.ndarray:
     """The power spectrum of σ₊, σ₋ without its coherent peak, at all frequencies in one solve."""
-    steady, lowering = qutip.steadystate(generator).full(), qutip.sigmam().full()
+    matrix, lowering = generator.full(), qutip.sigmam().full()
+    steady = np.linalg.svd(matrix)[2][-1].conj().reshape(2, 2, order="F")
+    steady /= steady.trace()
     start = (lowering @ steady - np.trace(lowering @ steady) * steady).ravel("F")
     # The start has no trace, so moving the steady state's eigenvalue off zero changes nothing.
-    matrix = generator.full()
     matrix -= np.abs(matrix).max() * np.outer(steady.ravel("F"), np.eye(2).ravel())
     resolved = np.linalg.solve(
         1j * frequencies[:, None, None] * np.eye(4) - matrix, start[None, :, None]

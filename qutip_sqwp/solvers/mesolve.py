@@ -1,22 +1,132 @@
 """The master equation."""
 
+import copy
 import time
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
-from .. import defaults
+from .. import _checks, defaults
 from ..light.pulse import Pulses
-from .convergence import Outcome, Search, probe_indices
-from .evolution import Evolution, Plan
-from .observables import Observables
-from .options import COMMON, STORAGE, integrator_keys, progress_bar
+from ..resolution import Resolution
+from .master import MasterEquation
+from .options import COMMON, STORAGE, integrator_keys
 from .problem import Problem
 from .result import Result
+from .search import Search
+
+# The operators always act on the state as a matrix, so matrix_form changes nothing.
+OPTIONS = {**COMMON, **STORAGE, "store_hierarchy": False, "matrix_form": True}
+
+
+class PulseSolver:
+    """The master equation of :func:`mesolve`, set up once for many runs.
+
+    A second run repeats no set-up, and starts from the resolution that the last one found. It
+    still checks its own error.
+
+    Parameters
+    ----------
+    H, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`.
+    tlist
+        The times of any array coefficient in ``H``, ``L`` or ``c_ops``.
+
+    Examples
+    --------
+    >>> photon = sqwp.Pulse(sqwp.packets.rising_exponential(rate=1), sqwp.states.fock(1))
+    >>> H = [[qutip.num(2), lambda t, detuning: detuning]]
+    >>> solver = sqwp.PulseSolver(H, L=qutip.destroy(2), pulse=photon, args={"detuning": 0})
+    >>> for detuning in (0, 1, 2):
+    ...     result = solver.run(qutip.basis(2, 0), [-40, 0], args={"detuning": detuning})
+    ...     print(f"{result.final_state[1, 1].real:.4f}")
+    1.0000
+    0.5000
+    0.2000
+    """
+
+    def __init__(
+        self,
+        H: Any,
+        c_ops: Any = None,
+        *,
+        L: Any,
+        pulse: Pulses,
+        S: Any = None,
+        form: str = "auto",
+        n_max: int | Sequence[int] | None = None,
+        tol: float = defaults.TOL,
+        args: dict[str, Any] | None = None,
+        options: dict[str, Any] | None = None,
+        tlist: ArrayLike | None = None,
+    ) -> None:
+        started, known = time.perf_counter(), {**OPTIONS, **integrator_keys(options)}
+        times = None if tlist is None else _checks.times("tlist", tlist)
+        self._problem = Problem(
+            H, c_ops, L, pulse, S, form, n_max, tol, args, options, known, times
+        )
+        self._hint: Resolution | None = None
+        self._init_time = time.perf_counter() - started
+
+    def run(
+        self,
+        rho0: Qobj,
+        tlist: ArrayLike,
+        *,
+        e_ops: Any = None,
+        args: dict[str, Any] | None = None,
+    ) -> Result:
+        """Solve from ``rho0`` at ``tlist[0]``.
+
+        Parameters
+        ----------
+        rho0, tlist, e_ops
+            As in :func:`mesolve`.
+        args
+            New values for some arguments. As in ``qutip.MESolver``, they stay for later runs.
+
+        Returns
+        -------
+        Result
+            A ``qutip.Result`` of system states, with ``.truncation``.
+
+        Examples
+        --------
+        >>> solver = sqwp.PulseSolver(qutip.qzero(2), L=qutip.destroy(2), pulse=None)
+        >>> print(f"{solver.run(qutip.basis(2, 1), [0, 1], e_ops=qutip.num(2)).expect[0][1]:.6f}")
+        0.367879
+        """
+        started, problem = time.perf_counter(), copy.copy(self._problem)
+        if _checks.mapping("args", args):
+            problem.system = problem.system.with_args(args)
+        equation = MasterEquation(problem, rho0, e_ops, _checks.times("tlist", tlist))
+        prepared = time.perf_counter()
+        base = Resolution(
+            whole=problem.options["store_hierarchy"], copies=len(equation.problem.rho0)
+        )
+        best = Search(equation.problem, equation.solve, base, hint=self._hint).converge()
+        found, result = best.model.resolution, best.value
+        # The system keeps its scan, which serves until the times or the arguments change.
+        problem.system, self._problem = equation.problem.system, problem
+        if best.error <= problem.tol:
+            # What one hard run needed should not slow down all later ones.
+            is_ample = len(found.targets) > 2 and best.error < problem.tol / defaults.AMPLE
+            self._hint = replace(found.changed(), targets=found.targets[: -1 if is_ample else None])
+        assert result is not None
+        result.truncation = best.truncation
+        result.stats.update(
+            {
+                "solver": "Pulse master equation",
+                "num_collapse": len(problem.system.operators) - 1,
+                "init time": self._init_time,
+                "preparation time": prepared - started,
+                "run time": time.perf_counter() - prepared,
+            }
+        )
+        return result
 
 
 def mesolve(
@@ -45,7 +155,8 @@ def mesolve(
     H, tlist, c_ops, args
         As in ``qutip.mesolve``, in any format that it takes.
     rho0
-        The system's ket or density matrix at ``tlist[0]``.
+        The system's ket or density matrix at ``tlist[0]``. A vectorised state gives vectorised
+        states, and a superoperator gives the map that the light applies after it.
     L
         The coupling operator, or a list with one for each channel.
     pulse
@@ -61,7 +172,8 @@ def mesolve(
     tol
         The bound on the trace distance between the system's state and the true one.
     options
-        QuTiP's, and ``store_hierarchy`` and ``max_memory`` (in bytes).
+        QuTiP's; ``store_hierarchy``; ``max_memory``, in bytes; and ``breakpoints``, the times
+        around any feature of ``H``, ``L`` or ``c_ops`` that is shorter than 1/10,000 of the run.
 
     Returns
     -------
@@ -85,53 +197,8 @@ def mesolve(
     >>> print(f"{result.expect[0][-1]:.5f}", result.truncation.form, result.truncation.error < 1e-6)
     1.00000 fock True
     """
-    started = time.perf_counter()
-    # The operators always act on the state as a matrix, so matrix_form changes nothing.
-    known = {**COMMON, **STORAGE, "store_hierarchy": False, "matrix_form": True}
-    problem = Problem(
-        H, rho0, tlist, c_ops, L=L, pulse=pulse, S=S, form=form, n_max=n_max, tol=tol, args=args,
-        options=options, known={**known, **integrator_keys(options)},
+    solver = PulseSolver(
+        H, c_ops, L=L, pulse=pulse, S=S, form=form, n_max=n_max, tol=tol, args=args,
+        options=options, tlist=_checks.times("tlist", tlist),
     )  # fmt: skip
-    run = partial(evolve, problem, Observables(e_ops, problem))
-    best = Search(problem, run, whole=problem.options["store_hierarchy"]).converge()
-    result = best.outcome.value
-    assert result is not None
-    result.truncation = best.truncation
-    result.stats = {"solver": "Pulse master equation", "run time": time.perf_counter() - started}
-    return result
-
-
-def evolve(
-    problem: Problem, observables: Observables, plan: Plan, silent: bool = False
-) -> Outcome[Result | None]:
-    """One run. Unless it is final and not silent, it visits only the times that are compared."""
-    final = plan.final and not silent
-    probes, options, system = probe_indices(problem), problem.options, problem.system
-    times = problem.times if final else problem.times[probes]
-    probed = set(probes.tolist() if final else range(len(probes)))
-    result = Result(observables.given, options, "sqwp.mesolve") if final else None
-    bar = progress_bar(options, len(times) - 1, final)
-    rhos, fields = [], []
-    reduced = not observables.fields and not plan.schedule.whole
-    for index, t, stage, states in Evolution(plan, problem.rho0).visit(times, reduced):
-        rho, of_field = stage.system_states(states), observables.of_field(t, stage, states)
-        if options["normalize_output"]:
-            rho = rho / rho[0].trace()
-        if index in probed:
-            rhos.append(rho[0].copy())
-            fields.append([values[0] for values in of_field.values()])
-        if result is None:
-            continue
-        t = float(times[index])
-        values = {**observables.of_system(t, rho), **of_field}
-        result.record(t, system, rho[0], {key: each[0] for key, each in values.items()})
-        if options["store_hierarchy"]:
-            result.form = result.form or plan.schedule.form.on_stage(stage)
-            result.hierarchy.append(result.form.qobj(states[:, 0]))
-        if index:
-            bar.update()
-    bar.finished()
-    if result is not None:
-        result.finish(system, rhos[-1])
-    arrays = list(zip(np.array(fields).T, observables.least_scales(problem.rate), strict=True))
-    return Outcome(result, np.array(rhos), arrays)
+    return solver.run(rho0, tlist, e_ops=e_ops)

@@ -1,26 +1,26 @@
 """The ``e_ops`` of a solver: those that QuTiP takes, and observables of the output field."""
 
-import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from qutip import Qobj, QobjEvo
 
 from .. import _checks
-from ..forms.stage import Stage
+from ..integrators.integrator import Integrator
 from ..output import FieldObservable
 from .problem import Problem
+from .run import Output
 
 
 class Observables:
     """``given`` maps each key of ``e_data`` to the user's object."""
 
     def __init__(self, e_ops: Any, problem: Problem) -> None:
-        self.given = keyed(e_ops)
+        self.given, self._problem = keyed(e_ops), problem
         problem.require_sendable("`e_ops`", self.given)
         self.fields: dict[Any, FieldObservable] = {}
-        self._system = problem.system
-        self._matrices: dict[Any, tuple[np.ndarray, bool]] = {}
+        self.matrices: dict[Any, tuple[np.ndarray, bool]] = {}
         for key, op in self.given.items():
             name = f"e_ops[{key!r}]"
             if isinstance(op, FieldObservable):
@@ -29,31 +29,51 @@ class Observables:
             elif isinstance(op, Qobj | QobjEvo):
                 problem.system.operator(name, op)
                 if isinstance(op, Qobj):
-                    self._matrices[key] = _weights(op)
+                    self.matrices[key] = _weights(op)
             elif not callable(op):
                 raise _checks.wrong_type(name, "an operator, a function or a sqwp.output", op)
 
-    def of_field(self, t: float, stage: Stage, states: np.ndarray) -> dict[Any, np.ndarray]:
+    def of_field(self, step: Integrator, t: float, states: np.ndarray) -> list[np.ndarray]:
         """The field observables of each matrix in a batch."""
-        outputs = stage.operators(t).outputs if self.fields else []
-        fields = self.fields.items()
-        return {key: op.of_matrices(stage, outputs[op.channel], states) for key, op in fields}
+        equation, hermitian = step.equation, step.demand.hermitian
+        if equation.system.feedback:
+            equation.system.feed(t, equation.system_states(states)[0])
+        outputs = equation.operators(t).outputs
+        return [
+            op.of_matrices(equation, outputs[op.channel], states, hermitian)
+            for op in self.fields.values()
+        ]
 
-    def of_system(self, t: float, rhos: np.ndarray) -> dict[Any, Any]:
-        """The other observables of each system state in a stack."""
+    def of_system(
+        self,
+        times: Sequence[float],
+        rhos: np.ndarray,
+        hermitian: bool = True,
+        qobj: Callable[[np.ndarray], Qobj] | None = None,
+    ) -> dict[Any, Any]:
+        """The other observables of each matrix in a stack, each at its own time."""
         values: dict[Any, Any] = {}
+        flat, qobj = rhos.reshape(len(rhos), -1), qobj or self._problem.system.qobj
         for key, op in self.given.items():
-            if isinstance(op, Qobj | QobjEvo):
-                weights, is_real = self._matrices.get(key) or _weights(op(t))
-                means = rhos.reshape(len(rhos), -1) @ weights
-                values[key] = means.real if is_real else means
+            if key in self.matrices:
+                weights, is_real = self.matrices[key]
+                values[key] = (flat @ weights).real if is_real and hermitian else flat @ weights
+            elif isinstance(op, QobjEvo):
+                at = {t: _weights(op(t)) for t in set(times)}
+                means = ((row @ at[t][0], at[t][1]) for t, row in zip(times, flat, strict=True))
+                values[key] = [x.real if is_real and hermitian else x for x, is_real in means]
             elif key not in self.fields:
-                values[key] = [op(t, self._system.qobj(rho)) for rho in rhos]
+                values[key] = [op(t, qobj(rho.copy())) for t, rho in zip(times, rhos, strict=True)]
         return values
 
-    def least_scales(self, rate: float) -> list[float]:
-        """For each field observable, the size below which its error is judged absolutely."""
-        return [rate if op.kind == "flux" else math.sqrt(rate) for op in self.fields.values()]
+    def outputs(self, columns: Sequence[np.ndarray]) -> list[Output]:
+        """The values of each field observable, as two runs compare them."""
+        return [
+            Output(
+                values, *self._problem.flux_scales([op.channel], 1 if op.kind == "flux" else 0.5)
+            )
+            for op, values in zip(self.fields.values(), columns, strict=True)
+        ]
 
 
 def keyed(e_ops: Any) -> dict[Any, Any]:

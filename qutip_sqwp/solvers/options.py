@@ -5,17 +5,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import qutip
+from qutip.solver import parallel
 from qutip.ui.progressbar import progress_bars
 
 from .. import _checks, defaults
 from .._qutip_internals import prepare_mpi_map
 from ..errors import UnknownOptionError
+from ..integrators.stock import COMMON_OPTIONS
 
 COMMON: dict[str, Any] = {
     "progress_bar": "",
     "progress_kwargs": {"chunk_size": 10},
     "max_memory": defaults.MAX_MEMORY,
     "max_step": 0,
+    "breakpoints": (),
 }
 STORAGE: dict[str, Any] = {
     "store_states": None,
@@ -23,50 +26,51 @@ STORAGE: dict[str, Any] = {
     "normalize_output": False,
 }
 MAP: dict[str, Any] = {"map": "serial", "num_cpus": None, "mpi_options": {}}
-# The default stepper understands these. Any other integrator option selects QuTiP's integrator.
-STEPPER = ("atol", "rtol", "nsteps", "first_step", "min_step")
-ANALYSIS: dict[str, Any] = {**COMMON, **dict.fromkeys(STEPPER)}
+MAPS = {
+    "serial": parallel.serial_map,
+    "parallel": parallel.parallel_map,
+    "loky": parallel.loky_pmap,
+    "mpi": parallel.mpi_pmap,
+}
+ANALYSIS: dict[str, Any] = {**COMMON, **dict.fromkeys(COMMON_OPTIONS)}
 
 
 def checked_options(options: Any, known: Mapping[str, Any]) -> dict[str, Any]:
     """A new dict of ``options`` over the defaults in ``known``."""
-    if options is not None and not isinstance(options, Mapping):
-        raise _checks.wrong_type("options", "a dict", options)
-    for key in options or {}:
+    given = _checks.mapping("options", options)
+    for key in given:
         if key not in known:
             close = difflib.get_close_matches(str(key), known, 1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
-            if key in (*STEPPER, "method", "norm_tol", "norm_t_tol", "norm_steps", "tol"):
+            if key in (*COMMON_OPTIONS, "method", "norm_tol", "norm_t_tol", "norm_steps", "tol"):
                 hint = " Here the argument `tol` sets the accuracy."
             raise UnknownOptionError(
                 f"`options` has the unknown key {key!r}.{hint} "
                 f"This solver knows {', '.join(sorted(known))}."
             )
-    given = {key: value for key, value in (options or {}).items() if value is not None}
-    merged = {**known, **given}
+    merged = {**known, **{key: value for key, value in given.items() if value is not None}}
     _checks.choice("options['progress_bar']", merged["progress_bar"], list(progress_bars))
     for key in ("max_memory", "atol", "nsteps", "dt", "num_cpus"):
-        if merged.get(key) is not None and merged[key] != float("inf"):
+        if merged.get(key) is not None and not _checks.is_infinite(merged[key]):
             _checks.positive(f"options[{key!r}]", merged[key])
     for key in ("max_step", "rtol", "first_step", "min_step"):
-        if merged.get(key) is not None and merged[key] != float("inf"):
+        if merged.get(key) is not None and not _checks.is_infinite(merged[key]):
             _checks.real(f"options[{key!r}]", merged[key], 0)
+    for key in {"progress_kwargs", "mpi_options"} & set(merged):
+        merged[key] = _checks.mapping(f"options[{key!r}]", merged[key])
+    breakpoints = _checks.array("options['breakpoints']", merged["breakpoints"])
+    merged["breakpoints"] = tuple(sorted(breakpoints.ravel().tolist()))
     if "map" in merged:
-        _checks.choice("options['map']", merged["map"], ("serial", "parallel", "loky", "mpi"))
+        _checks.choice("options['map']", merged["map"], MAPS)
     return merged
 
 
 def integrator_keys(options: Any) -> dict[str, None]:
     """The integrator options that go with the ``method`` in ``options``, all unset."""
     method = options.get("method") if isinstance(options, Mapping) else None
-    # These two need a constant generator.
-    integrators = {
-        name: integrator
-        for name, integrator in qutip.MESolver.avail_integrators().items()
-        if name not in ("diag", "krylov")
-    }
-    chosen = integrators[_checks.choice("options['method']", method or "adams", integrators)]
-    keys = {"method", *STEPPER, *chosen.integrator_options} - {"max_step"}
+    integrators = qutip.MESolver.avail_integrators()
+    name = _checks.choice("options['method']", "adams" if method is None else method, integrators)
+    keys = {"method", *COMMON_OPTIONS, *integrators[name].integrator_options} - {"max_step"}
     return dict.fromkeys(keys)
 
 
@@ -77,8 +81,10 @@ def progress_bar(options: Mapping[str, Any], count: int, shown: bool = True) -> 
 
 def map_settings(options: Mapping[str, Any]) -> dict[str, Any]:
     """The ``map_kw`` of QuTiP's maps."""
-    settings = {"num_cpus": options["num_cpus"]} if options["num_cpus"] else {}
+    settings = dict(options.get("map_kw", {}))
+    if options["num_cpus"]:
+        settings["num_cpus"] = int(options["num_cpus"])
     if options["map"] == "mpi":
         prepare_mpi_map()
-        settings["mpi_options"] = dict(options["mpi_options"])
+        settings.update(options["mpi_options"])
     return settings

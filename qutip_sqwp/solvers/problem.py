@@ -1,92 +1,138 @@
 """The arguments that every solver takes, checked before any long work."""
 
-from collections.abc import Mapping
+import copy
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import qutip
 
 from .. import _checks, defaults
-from ..forms import FORMS
-from ..forms.form import fixed_levels, warn_of_lost_light
-from ..forms.system import System
-from ..light.pulse import checked_pulses
+from ..errors import SizeLimitError
+from ..light.ladder import FORMS
+from ..light.pulse import checked_pulses, fixed_levels, require_form, warn_of_lost_light
+from ..model.equation import Equation
+from ..model.operator import Operator
+from ..model.steady import steady_state
+from ..model.system import System
 from .options import checked_options, integrator_keys
 
 
 class Problem:
-    """A system in the state ``rho0`` at the time ``start``, its pulses, and how well to solve."""
+    """A system, its light, and how well to solve. ``known`` holds the default options.
+
+    :meth:`starting` adds the state ``rho0`` at the time ``start``, the output ``times``, and the
+    ``end`` up to which the system is resolved.
+    """
+
+    rho0: np.ndarray
+    times: np.ndarray
+    start: float
+    end: float
 
     def __init__(
         self,
         H: Any,
-        rho0: Any,
-        tlist: Any,
         c_ops: Any,
-        *,
         L: Any,
         pulse: Any,
+        S: Any,
+        form: str,
+        n_max: Any,
+        tol: float,
+        args: Any,
+        options: Any,
         known: Mapping[str, Any],
-        S: Any = None,
-        form: str = "auto",
-        n_max: Any = None,
-        tol: float = defaults.TOL,
-        args: dict[str, Any] | None = None,
-        options: Any = None,
-        steady: bool = False,
-        start_name: str = "tlist[0]",
+        tlist: np.ndarray | None,
     ) -> None:
-        """``known`` holds the default options. With ``steady``, ``rho0`` may be None."""
-        self.times = _checks.times("tlist", tlist)
-        self.start, self.end = float(self.times[0]), float(self.times[-1])
-        self.system = System(H, L, S, c_ops, args, self.times)
-        self.rho0 = self.system.state(
-            "rho0", self._steady_state() if steady and rho0 is None else rho0
-        )
-        self.pulses = checked_pulses(pulse, len(self.system.L))
+        self.system = System(H, L, S, c_ops, args, tlist)
+        self.pulses = checked_pulses(pulse, self.system.channels)
         self.form: str = _checks.choice("form", form, ("auto", *FORMS))
         self.fixed = {} if n_max is None else fixed_levels(n_max, self.pulses)
         self.tol = _checks.real("tol", _checks.positive("tol", tol), 0, 1)
         self.options = checked_options(options, known)
-        # Options that overrule the stepper's own choices, so that its error is not under control.
+        # Options that overrule the integrator's own choices.
         self.integrator: dict[str, Any] = {}
-        if "atol" in known:
+        if "atol" in known and "dt" not in known:
             chosen = {key: self.options.get(key) for key in integrator_keys(options)}
             self.integrator = {key: value for key, value in chosen.items() if value is not None}
         self.require_sendable("`H`, `L`, `c_ops` and `args`", self.system)
-        if self.form != "auto":
-            FORMS[self.form].require_applicable(self.pulses)
-        warn_of_lost_light(self.pulses, self.start, start_name)
+        require_form(self.form, self.pulses)
+
+    def starting(
+        self,
+        rho0: np.ndarray,
+        times: np.ndarray,
+        end: float | None = None,
+        name: str = "tlist[0]",
+        feedback: bool = False,
+    ) -> "Problem":
+        """A copy for one call. ``name`` is the argument that gave the start."""
+        self.system.refuse_feedback(feedback)
+        problem = copy.copy(self)
+        problem.rho0, problem.times, problem.start = rho0, times, float(times[0])
+        problem.end = float(times[-1]) if end is None else end
+        problem.system = self.system.resolved(self.edges(problem.start, problem.end))
+        for each in self.system.operators:
+            each.warn_past_tables(problem.start, problem.end)
+        warn_of_lost_light(self.pulses, problem.start, name)
+        return problem
+
+    def state(self, rho0: Any, steady: bool = False) -> np.ndarray:
+        """With ``steady``, None is the steady state without light."""
+        if rho0 is not None or not steady:
+            return self.system.state("rho0", rho0)
+        if self.system.count:
+            raise ValueError(_checks.must("rho0", "be given if `H` depends on time", "it is None"))
+        if (state := steady_state(Equation(self.system), 0)) is None:
+            found = "it is None and the system has no unique steady state"
+            raise ValueError(_checks.must("rho0", "be given", found))
+        return state
+
+    def edges(self, start: float, end: float) -> np.ndarray:
+        """Two times, and the user's breakpoints between them."""
+        inner = sorted({t for t in self.options["breakpoints"] if start < t < end})
+        return np.array([start, *inner, end])
+
+    def operator(self, name: str, value: Any) -> Operator:
+        """An operator of the user's, resolved in time as the system is."""
+        operator = self.system.operator(name, value)
+        if operator.feedback:
+            raise ValueError(_checks.must(name, "take no feedback from `args`", "it does"))
+        operator.warn_past_tables(self.start, self.end)
+        return operator.resolved(self.edges(self.start, self.end))
 
     @property
     def window(self) -> tuple[float, float]:
         return self.start, self.end
 
     @cached_property
+    def rates(self) -> list[float]:
+        """For each channel, the flux that one excitation of the system or the light would give."""
+        couplings = self.system.operators[1 : 1 + self.system.channels]
+        arrival = max((1 / pulse.brightness[1] for pulse in self.pulses), default=0)
+        return [max(L.largest() ** 2, arrival) for L in couplings]
+
+    @cached_property
     def rate(self) -> float:
-        """A typical flux, against which errors are judged where the true flux is much smaller."""
-        emission = sum(np.abs(L(self.start).full()).max() ** 2 for L in self.system.L)
-        arrival = [
-            min(pulse.state.photons, 1) / (pulse.support[1] - pulse.support[0])
-            for pulse in self.pulses
-        ]
-        return float(max([emission, *arrival])) or 1.0
+        """A typical flux, and the inverse of a typical time."""
+        return max(self.rates) or 1 / ((self.end - self.start) or 1)
 
-    def max_step(self, end: float | None = None) -> float:
-        """The user's limit; or one that stops a resting system from leaping over a late drive."""
-        length = (self.end if end is None else end) - self.start
-        own = 0 if self.system.is_constant else length / defaults.LEAST_STEPS
-        return float(self.options["max_step"] or own or np.inf)
+    def flux_scales(self, channels: Sequence[int], power: float = 1) -> tuple[float, float]:
+        """The natural size of a product of fluxes to the ``power``, and the least resolved."""
+        photons = max((pulse.brightness[0] for pulse in self.pulses), default=0) or 1
+        natural = math.prod((self.rates[each] or self.rate) ** power for each in channels)
+        return natural, self.least(natural * photons ** (power * len(channels)))
 
-    def _steady_state(self) -> qutip.Qobj:
-        if not self.system.is_constant:
-            raise ValueError(_checks.must("rho0", "be given if `H` depends on time", "it is None"))
-        try:
-            return qutip.steadystate(self.system.liouvillian()(0))
-        except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
-            found = "it is None and the system has no unique steady state"
-            raise ValueError(_checks.must("rho0", "be given", found)) from error
+    def least(self, natural: float) -> float:
+        """Below this size an output is judged absolutely."""
+        return natural * min(defaults.OUTPUT_ROUNDING / self.tol, 1)
+
+    def admit(self, memory: float, purpose: str, remedy: str) -> None:
+        """Refuse a result that would not fit."""
+        if memory > (limit := self.options["max_memory"]):
+            raise SizeLimitError.of(memory, limit, purpose, remedy)
 
     def require_sendable(self, names: str, value: Any) -> None:
         """Refuse what the chosen map cannot send to its workers."""
@@ -97,4 +143,8 @@ class Problem:
             )
 
     def channel(self, name: str, value: Any) -> int:
-        return _checks.channel(name, value, len(self.system.L))
+        return _checks.channel(name, value, self.system.channels)
+
+    @property
+    def max_step(self) -> float:
+        return float(self.options["max_step"] or math.inf)

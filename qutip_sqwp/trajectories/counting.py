@@ -1,4 +1,4 @@
-"""Photon counting. Between clicks each step is exact for its frozen equations."""
+"""Photon counting. Between clicks each step is exact for operators that change linearly in it."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from ..forms.algebra import left_each, norm
-from ..forms.stage import Stage
-from .batch import Batch
-from .grid import Step
+from .. import _checks, defaults
+from .._algebra import left, left_each, norm
+from ..errors import ImpossibleRecordError
+from ..integrators.batch import Batch
+from ..integrators.grid import Step
+from ..model.equation import Equation
 from .walk import Detector
 
 # The time of a click and its channel.
 Click = tuple[float, int]
-# A click whose rate is this far below the largest possible one is rounding error.
-_NO_RATE = 1e-24
 
 
 class Counter(Detector):
@@ -32,8 +31,8 @@ class Counter(Detector):
     @abstractmethod
     def when(
         self, members: np.ndarray, batch: Batch, now: np.ndarray, survival: np.ndarray, step: Step
-    ) -> np.ndarray:
-        """The time of the next click of each member that is due."""
+    ) -> tuple[np.ndarray, Batch]:
+        """The time of the next click of each member that is due, and the states just before."""
 
     @abstractmethod
     def which(self, member: int, rates: np.ndarray) -> int:
@@ -48,10 +47,9 @@ class Counter(Detector):
             if not due.any():
                 return self.normalised(result, step.end)
             members, batch, now = members[due], batch.take(due), now[due]
-            times = self.when(members, batch, now, survival[due], step)
-            batch, now = batch.flowed(step.operators, times - now), times
-            batch = self._click(members, batch, times.tolist(), step)
-            ahead = batch.flowed(step.operators, step.end - now)
+            now, batch = self.when(members, batch, now, survival[due], step)
+            batch = self._click(members, batch, now.tolist(), step)
+            ahead = batch.flowed(step, now, step.end)
             result.array[:, members] = ahead.array
 
     def record(self, member: int) -> dict[str, Any]:
@@ -59,28 +57,39 @@ class Counter(Detector):
 
     def _click(self, members: np.ndarray, batch: Batch, times: list[float], step: Step) -> Batch:
         """The states after a click of each member at its own time."""
-        stage = batch.stage
-        jumped = [batch.transformed(partial(left_each, each)) for each in stage.outputs_at(times)]
+        equation = batch.equation
+        jumped = [
+            batch.transformed(partial(left_each, each)) for each in equation.outputs_at(times)
+        ]
         rates = np.transpose([each.trace() for each in jumped]) * batch.efficiency
         channels = [self.which(*pair) for pair in zip(members.tolist(), rates, strict=True)]
         for member, t, channel in zip(members.tolist(), times, channels, strict=True):
             self.clicks[member].append((t, channel))
         places, sizes = np.arange(len(members)), np.array([norm(X) for X in step.operators.outputs])
-        possible = rates[places, channels] > _NO_RATE * sizes[channels] ** 2 * batch.trace()
+        possible = rates[places, channels] > defaults.NO_RATE * sizes[channels] ** 2 * batch.trace()
         if not possible.all():
-            raise self.breakdown(stage, times[possible.argmin()])
+            raise self.breakdown(equation, times[possible.argmin()])
         self.log_likelihood[members] += np.log(np.take(batch.efficiency, channels))
         chosen = np.stack([each.array for each in jumped], axis=2)[:, places, channels]
         return self.normalised(batch.like(np.ascontiguousarray(chosen)), times[0], members)
 
 
 class SimulatedClicks(Counter):
-    """A member clicks when its integrated rate has used up an exponential budget."""
+    """A member clicks when its integrated rate has used up an exponential budget, to ``precision``.
 
-    def __init__(self, generators: Sequence[np.random.Generator]) -> None:
+    Runs without any click have the probability ``silence``, and are left out.
+    """
+
+    def __init__(
+        self, generators: Sequence[np.random.Generator], precision: float, silence: float = 0.0
+    ) -> None:
         super().__init__(len(generators))
-        self._generators = generators
+        self._generators, self._precision = generators, precision
         self._budget = np.array([generator.standard_exponential() for generator in generators])
+        if silence > 1 - defaults.ROUNDING_FLOOR:
+            self._budget[:] = np.inf
+        elif silence:
+            self._budget = -np.log(silence + (1 - silence) * np.exp(-self._budget))
 
     def due(self, members: np.ndarray, survival: np.ndarray, step: Step) -> np.ndarray:
         hazard = _hazard(survival)
@@ -91,13 +100,28 @@ class SimulatedClicks(Counter):
 
     def when(
         self, members: np.ndarray, batch: Batch, now: np.ndarray, survival: np.ndarray, step: Step
-    ) -> np.ndarray:
-        # The integrated rate is taken as the parabola with the right slope now and the right end.
-        pairs = zip(batch.efficiency, step.operators.outputs, strict=True)
-        rate = np.sum([efficiency * batch.flux(output) for efficiency, output in pairs], axis=0)
-        slope, budget = np.maximum(rate, 0) * (step.end - now), self._budget[members]
+    ) -> tuple[np.ndarray, Batch]:
+        # Newton's method, from the parabola with the right slope now and the right end.
+        low, high, budget = now.copy(), np.full(len(now), step.end), self._budget[members]
+        slope = np.maximum(_click_rate(batch, step, now), 0) * (high - low)
         root = np.sqrt(np.maximum(slope**2 + 4 * (_hazard(survival) - slope) * budget, 0))
-        return np.minimum(now + (step.end - now) * 2 * budget / (slope + root), step.end)
+        times = np.minimum(low + (high - low) * 2 * budget / (slope + root), high)
+        found = latest = batch.flowed(step, now, times)
+        rough = np.arange(len(now))
+        for _ in range(60):
+            excess, t = _hazard(latest.trace()) - budget[rough], times[rough]
+            low[rough], high[rough] = np.where(excess > 0, [low[rough], t], [t, high[rough]])
+            still = np.abs(excess) > self._precision
+            still &= high[rough] - low[rough] > 1e-9 * step.duration
+            if not still.any():
+                break
+            rough, t = rough[still], t[still]
+            t = t - excess[still] / _click_rate(latest.take(still), step, t)
+            inside = (low[rough] < t) & (t < high[rough])
+            times[rough] = np.where(inside, t, (low[rough] + high[rough]) / 2)
+            latest = batch.take(rough).flowed(step, now[rough], times[rough])
+            found.array[:, rough] = latest.array
+        return times, found
 
     def which(self, member: int, rates: np.ndarray) -> int:
         generator, sums = self._generators[member], np.maximum(rates, 0).cumsum()
@@ -127,30 +151,44 @@ class RecordedClicks(Counter):
 
     def when(
         self, members: np.ndarray, batch: Batch, now: np.ndarray, survival: np.ndarray, step: Step
-    ) -> np.ndarray:
-        return self._next[members]
+    ) -> tuple[np.ndarray, Batch]:
+        return self._next[members], batch.flowed(step, now, self._next[members])
 
     def which(self, member: int, rates: np.ndarray) -> int:
         done = len(self.clicks[member])
         self._next[member] = self._records[member][done + 1][0]
         return self._records[member][done][1]
 
-    def breakdown(self, stage: Stage, t: float) -> Exception:
+    def breakdown(self, equation: Equation, t: float) -> Exception:
         found = f"it is impossible by t = {t:g} for this system and light"
-        if stage.weight is not None:
+        if equation.weight is not None:
             found += ', or the hierarchy became unphysical; form="cascade" tells which'
-        return ValueError(_checks.must("clicks", "be a record that can occur", found))
+        return ImpossibleRecordError(_checks.must("clicks", "be a record that can occur", found))
 
     def _require_drained(self, batch: Batch, step: Step) -> None:
         """A source that still holds a photon at its end means that the record lacks a click."""
-        stage, before = batch.stage, batch.stage.system.size
-        for ladder in stage.ladders:
-            if ladder.epsilon and max(ladder.remaining(step.end)) < 1e-2 * ladder.epsilon:
+        equation, before = batch.equation, batch.equation.system.size
+        for ladder in equation.ladders:
+            if ladder.is_drained(step.end):
                 levels = batch.populations().reshape(before, ladder.size, -1, self.members)
                 if levels[:, 0].sum(axis=(0, 1)).min() < 0.5:
-                    raise self.breakdown(stage, step.end)
+                    raise self.breakdown(equation, step.end)
             before *= ladder.size
 
 
 def _hazard(survival: np.ndarray) -> np.ndarray:
     return -np.log(np.maximum(survival, 1e-300))
+
+
+def _click_rate(batch: Batch, step: Step, times: np.ndarray) -> np.ndarray:
+    """That of each member at its own time in the step."""
+    total, x = np.zeros(len(times)), (times - step.start) / step.duration - 0.5
+    for channel, seen in enumerate(batch.efficiency):
+        field = step.operators.outputs[channel]
+        image = left(field, batch.array)
+        total += seen * batch.close(image, field, image)
+        if slopes := step.slopes:
+            total += (
+                2 * seen * x * batch.close(left(slopes.outputs[channel], batch.array), field, image)
+            )
+    return total / batch.trace()

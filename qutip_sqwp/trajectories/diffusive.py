@@ -18,15 +18,15 @@ from typing import Any
 import numpy as np
 
 from .. import _checks, defaults
-from ..forms.algebra import Operator, left, norm
-from ..forms.stage import Operators
+from .._algebra import Matrix, left, norm
+from ..integrators.batch import Batch, Kets, scaled
+from ..integrators.grid import Grid, Step
+from ..model.equation import Operators
 from ..solvers.problem import Problem
-from .batch import Batch, Kets, scaled
-from .grid import Grid, Step
 from .walk import Detector, per_channel
 
 # A simulation is of second order with the Hermite terms up to 2. Those up to 4 make its error
-# smaller, and keep a filter of second order if its record is smoother than noise.
+# smaller.
 _FEWEST_TERMS, _HERMITE_TERMS = 2, 4
 _NOISE_CHUNK = 256
 
@@ -59,7 +59,7 @@ class Quadratures:
         """QuTiP scales a heterodyne current so that its mean is that of a homodyne one."""
         return math.sqrt(2) if self.heterodyne else 1.0
 
-    def fields(self, operators: Operators) -> list[Operator]:
+    def fields(self, operators: Operators) -> list[Matrix]:
         turns = (1, -1j) if self.heterodyne else (1,)
         settings = zip(operators.outputs, self.phase, self.efficiency, strict=True)
         return [
@@ -110,8 +110,11 @@ class SimulatedCurrent(Diffusive):
         self._normals, self._is_fine = np.zeros(0), grid.is_fine
 
     def advance(self, batch: Batch, step: Step) -> Batch:
+        if not any(self.quadratures.efficiency) and not len(self._charge):
+            blind = batch.half_drift(step).unobserved(step).unobserved(step).half_drift(step)
+            return self.normalised(blind, step.end)
         fields, h = self.quadratures.fields(step.operators), step.duration
-        if isinstance(batch, Kets) and len(fields) == 1 and step.half_propagator is not None:
+        if isinstance(batch, Kets) and len(fields) == 1 and step.propagator(half=True) is not None:
             return self._advance_small_kets(batch, step, fields[0])
         batch = batch.half_drift(step).unobserved(step)
         once = [left(field, batch.array) for field in fields]
@@ -147,7 +150,7 @@ class SimulatedCurrent(Diffusive):
         h, (size, members, rank) = step.duration, batch.array.shape
         order = self._order(step)
         powers = np.empty((1 + order, size, size), complex)
-        powers[0] = step.half_propagator
+        powers[0] = step.propagator(half=True)
         for k in range(order):
             field.dot(powers[k], out=powers[k + 1])
         terms = (powers[0] @ powers).reshape(-1, size).dot(batch.array.reshape(size, -1))
@@ -168,7 +171,7 @@ class SimulatedCurrent(Diffusive):
         return batch.like(after.view(complex).reshape(batch.array.shape))
 
     def _order(self, step: Step) -> int:
-        """A step that a record resolves is the filter's, so that the filter returns its states."""
+        """Where the record resolves the steps, a filter should return the same states."""
         is_resolved = step.duration > self._intervals[step.interval] / 2.5
         return _FEWEST_TERMS if self._is_fine and not is_resolved else _HERMITE_TERMS
 
@@ -183,35 +186,42 @@ class SimulatedCurrent(Diffusive):
 
 
 class RecordedCurrent(Diffusive):
-    """``currents`` has the shape of a record. Each value holds over its interval of ``tlist``."""
+    """``currents`` has the shape of a record. Each value holds over its interval of ``tlist``.
+
+    So it is a part of the drift, A + I X − X²/2. Where it is masked, the light goes unobserved.
+    """
 
     def __init__(self, currents: np.ndarray, quadratures: Quadratures, grid: Grid) -> None:
         super().__init__(1, quadratures, grid, store=False)
-        self._given = currents
-        self._currents = currents.reshape(-1, 1, currents.shape[-1]) / quadratures.gain
+        self._given, rows = currents, (-1, currents.shape[-1])
+        self._currents = np.ma.filled(currents, 0).reshape(rows) / quadratures.gain
+        self._seen = ~np.ma.getmaskarray(currents).reshape(rows)
+        self.needs_matrices = not self._seen.all()
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        fields = self.quadratures.fields(step.operators)
-        currents, h = self._currents[..., step.interval], step.duration
+        fields, slopes = self.quadratures.fields(step.operators), step.slopes
+        currents, seen = self._currents[:, step.interval].tolist(), self._seen[:, step.interval]
         self._require_plausible(fields, currents, step)
-        if h > 0.99 * self._intervals[step.interval]:
-            # The step of a simulation, so that its record gives its states back.
-            halfway = batch.half_drift(step).unobserved(step)
-            batch = _conditioned(halfway, step, fields, currents * h)
-        else:
-            # A current that holds over several steps is part of the drift, and needs no splitting.
-            drift = step.operators.drift
-            for field, current in zip(fields, currents[:, 0].tolist(), strict=True):
-                drift = drift + field * current - (field @ field) * 0.5
-            batch = batch.flowed(step.operators._replace(drift=drift), h)
-        return self.normalised(batch, step.end)
+        if self.needs_matrices:
+            shares = seen.reshape(len(batch.efficiency), -1).mean(axis=1)
+            batch.efficiency = (shares * self.quadratures.efficiency).tolist()
+        drifts = [each.drift for each in (step.operators, slopes) if each]
+        changes = self.quadratures.fields(slopes) if slopes else []
+        for j in np.flatnonzero(seen).tolist():
+            X = fields[j]
+            drifts[0] = drifts[0] + X * currents[j] - (X @ X) * 0.5
+            if slopes:
+                drifts[0] = drifts[0] - (changes[j] @ changes[j]) * (1 / 24)
+                both = X @ changes[j] + changes[j] @ X
+                drifts[1] = drifts[1] + changes[j] * currents[j] - both * 0.5
+        return self.normalised(batch.driven(step, drifts), step.end)
 
     def record(self, member: int) -> dict[str, Any]:
         return {"measurement": self._given}
 
-    def _require_plausible(self, fields: list[Operator], currents: np.ndarray, step: Step) -> None:
+    def _require_plausible(self, fields: list[Matrix], currents: list[float], step: Step) -> None:
         noise = defaults.OUTLIER / math.sqrt(self._intervals[step.interval])
-        for field, current in zip(fields, np.abs(currents[:, 0]).tolist(), strict=True):
+        for field, current in zip(fields, map(abs, currents), strict=True):
             if current > noise and current > noise + 2 * norm(field):
                 requirement = "be scaled so that vacuum noise has the variance 1/Δt"
                 found = f"at t = {step.start:g} it is far larger than this light can make it"
@@ -221,25 +231,25 @@ class RecordedCurrent(Diffusive):
 def _conditioned(
     batch: Batch,
     step: Step,
-    fields: list[Operator],
+    fields: list[Matrix],
     charge: np.ndarray,
-    order: int = _HERMITE_TERMS,
-    known: list[list[np.ndarray]] | None = None,
+    order: int,
+    known: list[list[np.ndarray]],
 ) -> Batch:
-    """The measurement and the rest of the step. ``known`` may hold X·states and X²·states."""
+    """The measurement and the rest of the step. ``known`` holds X·states and X²·states."""
     # Taking turns cancels the first-order error of fields that do not commute.
     turns = list(range(len(fields)))[:: -1 if step.number % 2 else 1]
     for j in turns:
         kraus = partial(
             _hermite_series, fields[j], _hermite_weights(charge[j], step.duration, order)
         )
-        image = kraus(batch.array, known[j]) if known and j == turns[0] else None
+        image = kraus(batch.array, known[j]) if j == turns[0] else None
         batch = batch.transformed(kraus, image)
     return batch.unobserved(step).half_drift(step)
 
 
 def _hermite_series(
-    field: Operator, weights: np.ndarray, array: np.ndarray, powers: Sequence[np.ndarray] = ()
+    field: Matrix, weights: np.ndarray, array: np.ndarray, powers: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
     total, power = array.copy(), array
     for k, weight in enumerate(weights[1:]):

@@ -5,24 +5,23 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import qutip
 from numpy.random import Generator, SeedSequence
-from qutip.solver import parallel
 
 from .. import _checks, defaults
+from .. import _qutip_internals as internals
 from .._threads import one_blas_thread
-from ..solvers.convergence import Converged, Search
-from ..solvers.mesolve import evolve
-from ..solvers.observables import Observables, picklable
-from ..solvers.options import COMMON, MAP, STORAGE, map_settings, progress_bar
+from ..errors import TruncationWarning, warn
+from ..solvers.observables import Observables
+from ..solvers.options import COMMON, MAP, MAPS, STORAGE, map_settings, progress_bar
 from ..solvers.problem import Problem
-from ..solvers.result import Result, stores_states
-from .results import Ensemble, trajectory
-from .walk import Detector, Track, Walk, warn_if_unphysical
+from ..solvers.result import stores_states
+from .mean import Mean
+from .results import Ensemble, Sums, Trajectory, trajectory
+from .walk import Detector, Track, Walk, unphysical
 
 OPTIONS: dict[str, Any] = {
     **COMMON,
@@ -30,15 +29,10 @@ OPTIONS: dict[str, Any] = {
     **MAP,
     "progress_bar": "text",
     "dt": None,
+    "nsteps": None,
     "keep_runs_results": False,
     "bitgenerator": None,
     "timeout": None,
-}
-_MAPS = {
-    "serial": parallel.serial_map,
-    "parallel": parallel.parallel_map,
-    "loky": parallel.loky_pmap,
-    "mpi": parallel.mpi_pmap,
 }
 
 
@@ -51,6 +45,8 @@ class Job:
     audit: Callable[[Track], None] | None = None
     # The most members of a batch; None for as many as run fastest.
     most: int | None = None
+    # A run that is left out of the sample, and its probability.
+    certain: tuple[Track, float] | None = None
 
     @one_blas_thread()
     def __call__(
@@ -59,6 +55,7 @@ class Job:
         first, seeds = task
         bits = getattr(np.random, self.walk.problem.options["bitgenerator"] or "PCG64")
         detector = self.detector([Generator(bits(seed)) for seed in seeds])
+        self.walk.grid.keep()
         # The first batch always finishes, so that there is something to return.
         track = self.walk.run(detector, deadline if first else math.inf)
         if track is not None and self.audit is not None:
@@ -67,7 +64,7 @@ class Job:
 
 
 class Sampler:
-    """Checks the arguments of an ensemble at once, and later fills a result in the seeds' order."""
+    """Checks an ensemble's arguments and solves its ``mean``; then fills a result, seed by seed."""
 
     def __init__(
         self, problem: Problem, e_ops: Any, ntraj: int, seeds: Any, target_tol: Any, timeout: Any
@@ -75,45 +72,37 @@ class Sampler:
         self._started = time.time()
         self.problem, self.observables = problem, Observables(e_ops, problem)
         options = problem.options
-        self._seeds = _seed_list(seeds, _checks.integer("ntraj", ntraj, 1))
+        self._admit(ntraj := _checks.integer("ntraj", ntraj, 1))
+        self._seeds = _seed_list(seeds, ntraj)
         timeout = options["timeout"] if timeout is None else timeout
-        self._timeout = (
-            math.inf if timeout in (None, math.inf) else _checks.real("timeout", timeout, 0)
-        )
+        is_endless = timeout is None or _checks.is_infinite(timeout)
+        self._timeout = math.inf if is_endless else _checks.real("timeout", timeout, 0)
         bits = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
         _checks.choice("options['bitgenerator']", options["bitgenerator"] or bits[0], bits)
         count = len(self.observables.given)
         self._target_tol = None if target_tol is None else _tolerances(target_tol, count)
         self._waiting: dict[int, Track] = {}
-        self._defect = 0.0
+        self._defect, self._ready = 0.0, time.time()
+        self.mean = Mean(problem, self.observables)
 
     @property
     def kept(self) -> range:
         stored = stores_states(self.problem.options, self.observables.given)
         return range(len(self.problem.times) * stored)
 
-    def begin(self, kind: type[Ensemble], solver: str, **keywords: Any) -> Converged[Any]:
-        """Make the result, and choose the cutoff on the ensemble's mean, the master equation."""
-        problem, e_ops = self.problem, picklable(self.observables.given)
-        stats = {"solver": solver, "num_collapse": len(problem.system.L)}
-        self._result = kind(e_ops, problem.options, solver=solver, stats=stats, **keywords)
-        self._result.add_end_condition(len(self._seeds))
-        self._template = Result(e_ops, problem.options, solver)
-        run = partial(evolve, problem, self.observables, silent=True)
-        best = Search(problem, run, varying=False, positive=True).converge()
-        self._result.truncation = self._template.truncation = best.truncation
-        return best
-
-    def run(self, job: Job) -> Any:
-        options, result = self.problem.options, self._result
-        self._bar, self._done = progress_bar(options, len(self._seeds)), False
-        self._times = self.problem.times.tolist()
-        deadline = time.time() + self._timeout
+    def run(
+        self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], **keywords: Any
+    ) -> Any:
+        """``solver`` names the result, and ``keywords`` go to its class."""
+        options, prepared = self.problem.options, time.time()
+        self._begin(job, kind, solver, stats, keywords)
+        result, self._done = self._result, False
+        self._bar = progress_bar(options, len(self._seeds))
         try:
-            _MAPS[options["map"]](
+            MAPS[options["map"]](
                 job,
                 self._tasks(job),
-                (deadline,),
+                (prepared + self._timeout,),
                 reduce_func=self._arrive,
                 map_kw=map_settings(options),
             )
@@ -127,11 +116,59 @@ class Sampler:
         self._bar.finished()
         if not self._done:
             result.stats["end_condition"] = reason
-        result.stats.update(
-            {"run time": time.time() - self._started, "steps": job.walk.grid.step_count}
+        internals.install_sums(
+            result, self._sums.for_qutip(), self._certain.for_qutip() if self._certain else None
         )
-        warn_if_unphysical(self._defect, result.truncation.form, options.get("method", "kraus"))
+        result.stats["init time"] = self._ready - self._started
+        result.stats["preparation time"] = prepared - self._ready
+        result.stats.update({"run time": time.time() - prepared, "steps": job.walk.grid.step_count})
+        self._judge(stats["method"])
         return result
+
+    def _admit(self, ntraj: int) -> None:
+        problem, options, each = self.problem, self.problem.options, defaults.SEED_BYTES
+        state = 16 * problem.rho0.size + defaults.SEED_BYTES
+        if options["keep_runs_results"]:
+            each += len(self.kept) * state + 16 * len(problem.times) * len(self.observables.given)
+        if options.get("store_measurement") or (
+            options["keep_runs_results"] and "store_measurement" in options
+        ):
+            each += 24 * len(problem.times) * problem.system.channels
+        remedy = "Lower `ntraj`, shorten `tlist`, store less than every run (`keep_runs_results`)"
+        memory = ntraj * each + 3 * len(self.kept) * state
+        problem.admit(memory, f"{ntraj} runs of {len(problem.times)} times", remedy)
+
+    def _begin(
+        self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], keywords: Any
+    ) -> None:
+        options, e_ops, self._walk = self.problem.options, self.observables.given, job.walk
+        # QuTiP is told of the states and the observables only once it has chosen not to sum them.
+        unsummed = {**options, "store_states": False, "store_final_state": False}
+        stats = {**stats, "num_collapse": self.problem.system.channels}
+        self._result = result = kind(None, unsummed, solver=solver, stats=stats, **keywords)
+        result.options.update(options)
+        setattr(result, internals.RAW_OPS, e_ops)
+        result.runs_e_data = {key: [] for key in e_ops if options["keep_runs_results"]}
+        result.add_end_condition(len(self._seeds))
+        self._blank = blank = Trajectory(e_ops, options, solver)
+        blank.times = self.problem.times.tolist()
+        result.truncation = blank.truncation = self.mean.best.truncation
+        self._sums, self._certain = Sums(job.walk), None
+        if job.certain is not None:
+            track, weight = job.certain
+            self._sums, self._certain = Sums(job.walk, 1 - weight), Sums(job.walk, weight)
+            self._certain.add(track, 1)
+            result.add_deterministic(trajectory(track, 0, job.walk, blank, True), weight)
+
+    def _judge(self, method: str) -> None:
+        mean, truncation = self.mean, self._result.truncation
+        said = unphysical(self._defect, truncation.form)
+        if not truncation.error <= self.problem.tol:
+            said += mean.search.advice(truncation, mean.step_error) + " "
+        if said and method in internals.STOCHASTIC_METHODS:
+            said += f'The steps of "{method}" can cause this; leave options["method"] out.'
+        if said:
+            warn(said.strip(), TruncationWarning)
 
     def _tasks(self, job: Job) -> list[tuple[int, list[SeedSequence]]]:
         """Batches that start small, so that an early stop still has results and wastes little."""
@@ -157,33 +194,35 @@ class Sampler:
         return 0 if self._done else 1
 
     def _add(self, first: int, track: Track) -> None:
-        result, system = self._result, self.problem.system
-        keep, before = self.problem.options["keep_runs_results"], result.num_trajectories
+        result, sums, keep = self._result, self._sums, self.problem.options["keep_runs_results"]
         precise = np.zeros(track.detector.members, bool)
         if self._target_tol is not None:
-            precise = result.precise_after(track, self._target_tol)
+            precise = sums.precise_after(track, self._target_tol, self._certain)
         try:
             for member in range(track.detector.members):
                 if self._done:
                     break
-                single = trajectory(track, member, self._times, system, self._template, keep)
-                single.truncation = result.truncation
-                left = result.add((self._seeds[first + member], single))
+                single = trajectory(track, member, self._walk, self._blank, keep)
+                left = result.add(
+                    (self._seeds[first + member], single, *[sums.weight] * bool(self._certain))
+                )
+                for key, runs in result.runs_e_data.items():
+                    runs.append(single.e_data[key])
                 self._defect = max(self._defect, track.detector.defect[member])
                 self._done = left <= 0 or precise[member]
                 if precise[member]:
                     result.stats["end_condition"] = "target tolerance reached"
                 self._bar.update()
         finally:
-            result.add_sums(track, result.num_trajectories - before, system.dims)
+            if result.num_trajectories > sums.count:
+                sums.add(track, result.num_trajectories - sums.count)
 
 
 def _batch_size(walk: Walk) -> int:
     """As many members as stay in the processor's cache, and whose outputs fit in memory."""
-    stages, problem = walk.grid.stages, walk.problem
-    dimension = max(stage.dimension for stage in stages)
+    problem, dimension = walk.problem, max(each.dimension for each in walk.grid.equations)
     rank = np.linalg.matrix_rank(problem.rho0) if walk.is_pure else dimension
-    outputs = len(walk.observables.given) + 2 * len(problem.system.L)
+    outputs = len(walk.observables.given) + 2 * problem.system.channels
     memory = 16 * (len(problem.times) * outputs + len(walk.kept) * problem.system.size**2)
     fast = min(defaults.BATCH_ELEMENTS // (dimension * rank), defaults.LARGEST_BATCH)
     return max(int(min(fast, defaults.BATCH_MEMORY // memory)), 1)
@@ -202,11 +241,11 @@ def _tolerances(target_tol: Any, count: int) -> np.ndarray:
 
 def _seed_list(seeds: Any, count: int) -> list[SeedSequence]:
     """QuTiP's convention, except that the caller's SeedSequence is not advanced."""
-    if isinstance(seeds, list | tuple | np.ndarray):
+    if isinstance(seeds, list | tuple | range) or _checks.is_array(seeds):
         if len(seeds) < count:
             requirement = f"have at least ntraj = {count} entries"
             raise ValueError(_checks.must("seeds", requirement, f"it has {len(seeds)}"))
-        return [_seed(seed) for seed in seeds[:count]]
+        return [_seed(seed) for seed in list(seeds)[:count]]
     return (SeedSequence() if seeds is None else copy.deepcopy(_seed(seeds))).spawn(count)
 
 

@@ -1,5 +1,6 @@
 """The state of a system, given a measured record."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,20 +10,25 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
+from ..errors import ImpossibleRecordError, SizeLimitError, TruncationWarning, warn
+from ..integrators.grid import Grid
 from ..light.pulse import Pulses
-from ..solvers.convergence import Outcome, Search, probe_indices
-from ..solvers.evolution import Plan
+from ..model.model import Model
+from ..resolution import Resolution
 from ..solvers.observables import Observables
 from ..solvers.options import COMMON, STORAGE, progress_bar
 from ..solvers.problem import Problem
-from ..solvers.result import Result, stores_states
+from ..solvers.result import stores_states
+from ..solvers.run import Run
+from ..solvers.search import Search
 from .counting import Click, RecordedClicks
 from .diffusive import Quadratures, RecordedCurrent
-from .grid import Grid
+from .mcsolve import counting_grid
+from .mean import compared_places
 from .results import Trajectory, trajectory
-from .walk import Detector, Track, Walk, per_channel, warn_if_unphysical
+from .walk import Detector, Track, Walk, per_channel, started, unphysical
 
-_OPTIONS = {**COMMON, **STORAGE, "dt": None}
+_OPTIONS = {**COMMON, **STORAGE, "dt": None, "nsteps": None}
 
 
 def filter_homodyne(
@@ -45,7 +51,9 @@ def filter_homodyne(
     args: dict[str, Any] | None = None,
     options: dict[str, Any] | None = None,
 ) -> Trajectory:
-    """The conditional states for a recorded current. See :func:`smesolve` for the arguments.
+    """The conditional states for a recorded current I.
+
+    With X = √η exp(−iθ) b, the state gains X R + R X† at the rate I, held over each interval.
 
     Parameters
     ----------
@@ -53,24 +61,38 @@ def filter_homodyne(
         One trajectory's record, as in ``smesolve(...).measurement[0]``: the mean current in each
         interval of ``tlist``, in the shape (channels, len(tlist) − 1), or
         (channels, 2, len(tlist) − 1) for heterodyne. One channel may drop the first axis.
+        Where it is masked, the light counts as unobserved.
+    phase, heterodyne, efficiency
+        As in :func:`smesolve`.
+    H, rho0, tlist, c_ops, L, pulse, e_ops, S, form, n_max, args
+        As in :func:`mesolve`.
+    tol
+        The bound on the error of each state. The logarithm of the likelihood is held to 30 ``tol``.
+    options
+        Those of :func:`mesolve` for storage and progress, ``breakpoints``, and ``dt``.
 
     Returns
     -------
     Trajectory
         A ``qutip.Result`` with ``.truncation`` and ``.log_likelihood``, the logarithm of the
         record's probability over that of the same record as pure vacuum noise.
+
+    Examples
+    --------
+    A coherent field α gives the mean current 2α, and the log-likelihood (2α I − 2α²) Δt.
+
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.coherent(1))
+    >>> result = sqwp.filter_homodyne(qutip.qzero(2), qutip.basis(2, 0), [0, 1], L=0, pulse=pulse,
+    ...                               measurement=[2.5])
+    >>> round(result.log_likelihood, 6)
+    3.0
     """
-    problem = Problem(
-        H, rho0, _checks.times("tlist", tlist, least=2, strict=True), c_ops, L=L, pulse=pulse, S=S,
-        form=form, n_max=n_max, tol=tol, args=args, options=options, known=_OPTIONS,
-    )  # fmt: skip
+    times = _checks.times("tlist", tlist, least=2, strict=True)
+    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, _OPTIONS, times)
+    problem = started(problem, rho0, times)
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
-    currents = _checks.array("measurement", measurement)
-    shape = (*quadratures.shape, len(problem.times) - 1)
-    if shape not in (currents.shape, (1, *currents.shape)):
-        requirement = f"be one trajectory's record, of shape {shape}"
-        raise ValueError(_checks.must("measurement", requirement, f"its shape is {currents.shape}"))
-    detector = partial(RecordedCurrent, currents.reshape(shape), quadratures)
+    currents = _checked_current(problem, measurement, quadratures)
+    detector = partial(RecordedCurrent, currents, quadratures)
     return _filter(problem, e_ops, quadratures.efficiency, detector, "sqwp.filter_homodyne")
 
 
@@ -93,7 +115,9 @@ def filter_counts(
     args: dict[str, Any] | None = None,
     options: dict[str, Any] | None = None,
 ) -> Trajectory:
-    """The conditional states for recorded clicks. See :func:`mcsolve` for the arguments.
+    """The conditional states for recorded clicks.
+
+    Between clicks dR/dt = G R − η X R X†, and a click gives η X R X†. The trace is the likelihood.
 
     Parameters
     ----------
@@ -102,6 +126,14 @@ def filter_counts(
         list together with ``which``.
     which
         The channel of each click, as in ``mcsolve(...).col_which[0]``.
+    efficiency
+        As in :func:`mcsolve`.
+    H, rho0, tlist, c_ops, L, pulse, e_ops, S, form, n_max, args
+        As in :func:`mesolve`.
+    tol
+        The bound on the error of each state. The logarithm of the likelihood is held to 30 ``tol``.
+    options
+        Those of :func:`mesolve` for storage and progress, ``breakpoints``, and ``dt``.
 
     Returns
     -------
@@ -118,15 +150,13 @@ def filter_counts(
     >>> round(result.log_likelihood, 9)
     -1.25
     """
-    problem = Problem(
-        H, rho0, _checks.times("tlist", tlist, least=2), c_ops, L=L, pulse=pulse, S=S, form=form,
-        n_max=n_max, tol=tol, args=args, options=options, known=_OPTIONS,
-    )  # fmt: skip
+    times = _checks.times("tlist", tlist, least=2)
+    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, _OPTIONS, times)
+    problem = started(problem, rho0, times)
     efficiencies = per_channel("efficiency", efficiency, problem, 0, 1)
     record = _checked_clicks(problem, clicks, which)
-    return _filter(
-        problem, e_ops, efficiencies, lambda _: RecordedClicks([record]), "sqwp.filter_counts"
-    )
+    cuts, name = [t for t, _ in record], "sqwp.filter_counts"
+    return _filter(problem, e_ops, efficiencies, lambda _: RecordedClicks([record]), name, cuts)
 
 
 def _filter(
@@ -135,34 +165,102 @@ def _filter(
     efficiency: Sequence[float],
     detector: Callable[[Grid], Detector],
     solver: str,
+    clicks: Sequence[float] = (),
 ) -> Trajectory:
-    """The cutoff is converged on this record, which may be far from a typical one."""
-    observables, options = Observables(e_ops, problem), problem.options
-    probes, count = probe_indices(problem), len(problem.times)
-    stored = stores_states(options, observables.given)
+    """Cutoff and steps are converged on this record, which may be far from a typical one."""
+    observables, options, count = Observables(e_ops, problem), problem.options, len(problem.times)
+    if stored := stores_states(options, observables.given):
+        problem.admit(64 * problem.rho0.size * count, f"{count} states", "Shorten `tlist`")
+    kept = range(count) if stored else compared_places(problem)
 
-    def run(plan: Plan) -> Outcome[Track]:
-        grid, bar = Grid(problem, plan.schedule), progress_bar(options, count - 1, plan.final)
-        kept = range(count) if stored else set(probes.tolist())
-        track = Walk(problem, grid, observables, efficiency, kept).run(detector(grid), bar=bar)
+    def solve(model: Model) -> Run[tuple[Track, Walk]]:
+        targets, bar = (
+            model.resolution.targets,
+            progress_bar(options, count - 1, model.resolution.final),
+        )
+        fineness = min(
+            max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** 0.25, defaults.MOST_FINENESS
+        )
+        fineness *= (targets[0] / targets[-1]) ** 0.125
+        grid = counting_grid(problem, model, clicks).refined(fineness, len(targets))
+        walk = Walk(problem, grid, observables, efficiency, kept)
+        track = walk.follow(detector(grid), bar)
         bar.finished()
-        assert track is not None
-        rhos = np.array([track.states[k] for k in probes] if stored else track.states)
-        return Outcome(track, rhos, logarithms=track.detector.log_likelihood)
+        outputs = observables.outputs([track.columns[key] for key in observables.fields])
+        rhos = np.array([*track.states, track.final])
+        return Run((track, walk), rhos, outputs, track.detector.log_likelihood)
 
-    best = Search(problem, run, varying=False, positive=True, same_form=True).converge()
-    track, template = best.outcome.value, Result(observables.given, options, solver)
-    warn_if_unphysical(track.detector.defect[0], best.truncation.form)
-    result = trajectory(track, 0, problem.times.tolist(), problem.system, template, states=True)
-    result.truncation = best.truncation
-    return result
+    best = _with_spare_levels(problem, solve, len(clicks))
+    (track, walk), blank = best.value, Trajectory(observables.given, options, solver)
+    blank.times, blank.truncation = problem.times.tolist(), best.truncation
+    if said := unphysical(track.detector.defect[0], best.truncation.form):
+        warn(said.strip(), TruncationWarning)
+    track.states = track.states if stored else []
+    return trajectory(track, 0, walk, blank, True)
+
+
+def _with_spare_levels(
+    problem: Problem, solve: Callable[[Model], Run[Any]], clicks: int
+) -> Run[Any]:
+    """A rare record can need levels that the light on its own leaves empty."""
+    best, spare = None, 0
+    while True:
+        base = Resolution(varying=False, spare=spare)
+        search = Search(problem, solve, base, positive=True, fixed_steps=True)
+        try:
+            run = search.best()
+        except ImpossibleRecordError:
+            if spare >= clicks:
+                raise
+        except SizeLimitError:
+            if best is None:
+                raise
+            break
+        else:
+            is_stuck = best is not None and best.error < 0.01 and not run.error < best.error / 2
+            best = run if best is None or run.error < best.error else best
+            is_finite = all(light.most_photons < math.inf for light in problem.pulses)
+            is_fixed = problem.fixed or is_finite or best.truncation.form != "cascade"
+            if best.error <= problem.tol or is_stuck or is_fixed or spare >= defaults.MOST_SPARE:
+                break
+        spare = max(2 * spare, 2)
+    return search.judged(best)
+
+
+def _checked_current(problem: Problem, measurement: Any, quadratures: Quadratures) -> np.ndarray:
+    shape, is_masked = (*quadratures.shape, len(problem.times) - 1), np.ma.is_masked(measurement)
+    currents = _checks.array("measurement", measurement.filled(0) if is_masked else measurement)
+    if shape not in (currents.shape, (1, *currents.shape)):
+        requirement = f"be one trajectory's record, of shape {shape}"
+        raise ValueError(_checks.must("measurement", requirement, f"its shape is {currents.shape}"))
+    currents = (np.ma.array(currents, mask=measurement.mask) if is_masked else currents).reshape(
+        shape
+    )
+    noise = np.ma.compressed(currents * np.sqrt(np.diff(problem.times)) / quadratures.gain)
+    if len(noise) >= defaults.FIRST_BATCH and (power := np.mean(noise**2)) < defaults.QUIET_RECORD:
+        warn(
+            f"`measurement` has {power:.2g} of the variance of vacuum noise, which is 1/Δt. If it "
+            "holds the increments dY, divide it by Δt.",
+            UserWarning,
+        )
+    return currents
 
 
 def _checked_clicks(problem: Problem, clicks: Any, which: Any) -> list[Click]:
-    count = len(problem.system.L)
-    if not isinstance(clicks, list | tuple | np.ndarray):
-        raise _checks.wrong_type("clicks", "a list of times", clicks)
-    if which is None and len(clicks) and np.ndim(clicks[0]):
+    count = problem.system.channels
+    for name, value in (("clicks", clicks), ("which", [] if which is None else which)):
+        if not (isinstance(value, list | tuple | range) or _checks.is_array(value)):
+            raise _checks.wrong_type(name, "a list", value)
+    # A Series is read by position, and a masked click did not happen.
+    clicks, which = list(clicks), None if which is None else list(which)
+    if which is not None and len(which) == len(clicks):
+        which = [k for t, k in zip(clicks, which, strict=True) if t is not np.ma.masked]
+    clicks = [np.ma.compressed(x) if np.ma.isMA(x) else x for x in clicks if x is not np.ma.masked]
+    if (
+        which is None
+        and len(clicks)
+        and (isinstance(clicks[0], list | tuple) or np.ndim(clicks[0]))
+    ):
         if len(clicks) != count:
             requirement = f"have a list of times for each of the {count} channel(s)"
             raise ValueError(_checks.must("clicks", requirement, f"it has {len(clicks)}"))

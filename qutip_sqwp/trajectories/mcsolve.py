@@ -2,27 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import qutip
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
-from .. import defaults
-from ..forms import Cascade
-from ..forms.schedule import Schedule
+from .. import _checks, defaults
+from .._threads import one_blas_thread
+from ..errors import ImpossibleRecordError
+from ..integrators.grid import Grid
 from ..light.pulse import Pulses, any_coincide
+from ..model.model import Model
 from ..solvers.observables import Observables
+from ..solvers.options import integrator_keys
 from ..solvers.problem import Problem
 from .counting import RecordedClicks, SimulatedClicks
 from .ensemble import OPTIONS, Job, Sampler
-from .grid import Grid
 from .results import CountingResult
-from .walk import Track, Walk, per_channel
+from .walk import Track, Walk, per_channel, started
+
+# Stock's search for a click, and its integrator, are replaced by steps that follow `tol`.
+_WITHOUT_EFFECT = ("mc_corr_eps", "norm_steps", "norm_t_tol", "norm_tol", "norm_min_step")
 
 
+@_checks.stock_names(state="rho0")
 def mcsolve(
     H: Any,
     rho0: Qobj,
@@ -47,7 +53,7 @@ def mcsolve(
     """Simulate photon counting of the outgoing light.
 
     Each channel of ``L`` clicks at the rate η⟨b†b⟩. ``c_ops`` go unobserved, so the conditional
-    states are density matrices. See :func:`mesolve` for the arguments that are not listed here.
+    states are density matrices. Between clicks dR/dt = G R − η X R X†, and a click gives X R X†.
 
     Parameters
     ----------
@@ -55,9 +61,12 @@ def mcsolve(
         η, for all channels or as a list with one for each.
     ntraj, seeds, target_tol, timeout
         As in ``qutip.mcsolve``. A trajectory depends only on its seed.
+    H, rho0, tlist, c_ops, L, pulse, e_ops, S, form, n_max, args
+        As in :func:`mesolve`.
+    tol
+        The bound on the error of the ensemble's mean, from the cutoff and the steps together.
     options
-        Those of ``qutip.mcsolve`` for storage, progress and maps, and ``dt``, an upper bound on
-        the step.
+        Those of ``qutip.mcsolve``, ``breakpoints``, and ``dt``, an upper bound on the step.
 
     Returns
     -------
@@ -73,21 +82,46 @@ def mcsolve(
     >>> {len(times) for times in result.col_times}
     {3}
     """
-    problem = Problem(
-        H, rho0, tlist, c_ops, L=L, pulse=pulse, S=S, form=form, n_max=n_max, tol=tol, args=args,
-        options=options, known=OPTIONS,
-    )  # fmt: skip
+    known = {**OPTIONS, **integrator_keys(options), **dict.fromkeys(_WITHOUT_EFFECT)}
+    known["improved_sampling"], times = False, _checks.times("tlist", tlist)
+    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, known, times)
+    problem = started(problem, rho0, times)
     efficiencies = per_channel("efficiency", efficiency, problem, 0, 1)
+    improved = problem.options["improved_sampling"]
+    _checks.choice("options['improved_sampling']", improved, (False, True))
+    if improved and not hasattr(qutip.McResult, "add_deterministic"):
+        found = f"QuTiP {qutip.__version__} cannot hold its result; leave it out, or update QuTiP"
+        raise ValueError(_checks.must("options['improved_sampling']", "be False", found))
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
-    schedule = sampler.begin(CountingResult, "sqwp.mcsolve").plan.schedule
-    walk = Walk(problem, Grid(problem, schedule), sampler.observables, efficiencies, sampler.kept)
-    job = Job(walk, SimulatedClicks)
-    if schedule.form is not Cascade and not any_coincide(problem.pulses):
-        resolution = replace(schedule.resolution, fixed={})
-        cascade = Schedule(problem.system, problem.pulses, Cascade, resolution, problem.window)
-        witness = Walk(problem, Grid(problem, cascade), Observables(None, problem), efficiencies)
+    model = sampler.mean.best.model
+    grid = sampler.mean.steps(counting_grid(problem, model), 4, 1, lambda _: RecordedClicks([[]]))
+    walk = Walk(problem, grid, sampler.observables, efficiencies, sampler.kept)
+    certain = _without_clicks(walk) if improved else None
+    precision = max(problem.tol / 10, defaults.ROUNDING_FLOOR)
+    clicks = partial(SimulatedClicks, precision=precision, silence=certain[1] if certain else 0)
+    job = Job(walk, clicks, certain=certain)
+    if model.resolution.form != "cascade" and not any_coincide(problem.pulses):
+        cascade = counting_grid(
+            problem, sampler.mean.search.model("cascade", model.resolution.targets)
+        )
+        witness = Walk(problem, cascade.refined(1), Observables(None, problem), efficiencies)
         job.audit = partial(_replay, witness)
-    return sampler.run(job)
+    stats = {"solver": "Pulse photon counting", "method": "taylor"}
+    return sampler.run(job, CountingResult, "sqwp.mcsolve", stats)
+
+
+def counting_grid(problem: Problem, model: Model, cuts: Sequence[float] = ()) -> Grid:
+    longest = problem.options["dt"] or math.inf
+    return Grid(model, problem.times, defaults.EXACT_STEP_ANGLE, longest, cuts, exact=True)
+
+
+@one_blas_thread()
+def _without_clicks(walk: Walk) -> tuple[Track, float] | None:
+    try:
+        track = walk.follow(RecordedClicks([[]]))
+    except ImpossibleRecordError:
+        return None
+    return track, min(math.exp(track.detector.log_likelihood[0]), 1)
 
 
 def _replay(cascade: Walk, track: Track) -> None:
@@ -96,7 +130,7 @@ def _replay(cascade: Walk, track: Track) -> None:
     assert isinstance(simulated, SimulatedClicks)
     replayed = RecordedClicks(simulated.clicks)
     try:
-        cascade.run(replayed)
+        cascade.follow(replayed)
     except ValueError:
         simulated.defect[:] = math.inf
         return

@@ -1,16 +1,19 @@
-"""The results of many trajectories: QuTiP's classes, with states summed as arrays."""
+"""The results of many trajectories: QuTiP's classes, with a truncation."""
 
+import copy
 from typing import Any
 
 import numpy as np
 import qutip
 from qutip.solver.stochastic import StochasticResult
 
-from .. import defaults
-from ..forms.system import System
-from ..solvers.convergence import Truncation
-from ..solvers.result import Result, hermitian_qobj, stores_states
-from .walk import Track
+from .. import _checks, defaults
+from .. import _qutip_internals as internals
+from ..errors import warn
+from ..solvers.observables import picklable
+from ..solvers.result import Result
+from ..solvers.run import Truncation
+from .walk import Track, Walk
 
 
 class Trajectory(Result):
@@ -20,101 +23,137 @@ class Trajectory(Result):
 
 
 def trajectory(
-    track: Track, member: int, times: list[float], system: System, template: Result, states: bool
+    track: Track, member: int, walk: Walk, blank: Trajectory, states: bool
 ) -> Trajectory:
-    """One member of a batch. Its states become ``Qobj`` only if ``states``."""
-    result = Trajectory(template.e_ops, template.options, template.solver)
-    result.times = times
+    """One member of a batch, filled into a copy of ``blank``. Its states are kept if ``states``."""
+    result, qobj = copy.copy(blank), walk.problem.system.qobj
     result.e_data = {key: column[:, member].copy() for key, column in track.columns.items()}
     result.log_likelihood = float(track.detector.log_likelihood[member])
-    for name, value in track.detector.record(member).items():
-        setattr(result, name, value)
-    if states:
-        if stores_states(result.options, result.e_ops):
-            result.states = [hermitian_qobj(rhos[member], system.dims) for rhos in track.states]
-        result.finish(system, track.final[member])
+    result.__dict__.update(track.detector.record(member))
+    result.states = [qobj(rhos[member], True) for rhos in track.states] if states else []
+    if states and result.options["store_final_state"]:
+        result.last = qobj(track.final[member], True)
     return result
 
 
-class Ensemble(qutip.MultiTrajResult):
-    """Sums each batch's states as arrays, since a ``Qobj`` each would cost more than the run."""
+class Sums:
+    """Over trajectories, as arrays: a ``Qobj`` for each state would cost more than the run."""
 
-    truncation: Truncation
-
-    def __init__(self, e_ops: Any, options: dict[str, Any], **keywords: Any) -> None:
-        summed_here = {"store_states": False, "store_final_state": False}
-        super().__init__(e_ops, {**options, **summed_here}, **keywords)
-        self._wants_final = options["store_final_state"]
-        self._dims: list[int] = []
+    def __init__(self, walk: Walk, weight: float = 1.0) -> None:
+        self._problem, self.weight, self.count = walk.problem, weight, 0
         self._sums: dict[Any, Any] = {}
+        self._templates: dict[Any, Any] = {}
 
-    def add_sums(self, track: Track, count: int, dims: list[int]) -> None:
+    def add(self, track: Track, count: int) -> None:
         """Add the first ``count`` members of a batch."""
-        sums: dict[Any, Any] = {}
+        sums: dict[Any, Any] = {"final": track.final[:count].sum(axis=0)}
         if track.states:
             sums["states"] = np.array([rhos[:count].sum(axis=0) for rhos in track.states])
-        if track.states or self._wants_final:
-            sums["final"] = track.final[:count].sum(axis=0)
         for key, column in track.columns.items():
-            sums["values", key] = column[:, :count].sum(axis=1)
-            sums["squares", key] = (np.abs(column[:, :count]) ** 2).sum(axis=1)
-        self._dims = dims
+            values = self._numbers(key, column[:, :count])
+            sums["values", key] = values.sum(axis=1)
+            sums["squares", key] = (np.abs(values) ** 2).sum(axis=1)
         self._sums = {key: self._sums.get(key, 0) + value for key, value in sums.items()}
+        self.count += count
 
-    def precise_after(self, track: Track, tolerances: np.ndarray) -> np.ndarray:
+    def precise_after(
+        self, track: Track, tolerances: np.ndarray, rest: "Sums | None"
+    ) -> np.ndarray:
         """For each member of a batch, whether with it every mean would be within (atol, rtol).
 
         QuTiP's own test takes ⟨x²⟩ for ⟨|x|²⟩, and so stops at once for a complex observable.
         """
-        counts = self.num_trajectories + 1 + np.arange(track.detector.members)
+        counts = self.count + 1 + np.arange(track.detector.members)
         # A few equal trajectories would meet any tolerance.
         precise = counts >= defaults.FIRST_BATCH
         for (key, column), (atol, rtol) in zip(track.columns.items(), tolerances, strict=True):
+            values = self._numbers(key, column).swapaxes(0, 1).reshape(len(counts), -1)
             mean, square = (
-                np.abs(self._sums.get((name, key), 0) + terms.T.cumsum(axis=0)) / counts[:, None]
-                for name, terms in (("values", column), ("squares", np.abs(column) ** 2))
+                (np.ravel(self._sums.get((name, key), 0)) + terms.cumsum(axis=0)) / counts[:, None]
+                for name, terms in (("values", values), ("squares", np.abs(values) ** 2))
             )
-            allowed = (counts[:, None] - 1) * (atol + rtol * mean) ** 2
-            precise &= (square - mean**2 <= allowed + 1e-14 * square).all(axis=1)
+            certain = 0 if rest is None else rest.weight * rest._sums["values", key].ravel()
+            allowed = (counts[:, None] - 1) * (
+                atol + rtol * np.abs(self.weight * mean + certain)
+            ) ** 2
+            variance = self.weight**2 * (square * (1 - 1e-14) - np.abs(mean) ** 2)
+            precise &= (variance <= allowed).all(axis=1)
         return precise
 
-    @property
-    def average_states(self) -> list[qutip.Qobj] | None:
-        if "states" not in self._sums:
-            return None
-        means = self._sums["states"] / self.num_trajectories
-        return [hermitian_qobj(rho, self._dims) for rho in means]
+    def for_qutip(self) -> internals.Sums:
+        sums = {key: self.weight * value for key, value in self._sums.items()}
+        qobj = self._problem.system.qobj
+        states = [qobj(rho, True) for rho in sums["states"]] if "states" in sums else None
+        has_final = states or self._problem.options["store_final_state"]
+        means = []
+        for key, template in self._templates.items():
+            means.append(sums["values", key])
+            if template is not None:
+                means[-1] = np.array([internals.qobj_like(template, x) for x in means[-1]])
+        squares = [sums["squares", key] for key in self._templates]
+        return states, qobj(sums["final"], True) if has_final else None, means, squares
+
+    def _numbers(self, key: Any, column: np.ndarray) -> np.ndarray:
+        if column.dtype.kind in "biufc":
+            self._templates[key] = None
+            return column + 0.0
+        if not all(isinstance(each, qutip.Qobj) for each in column.flat) or column.ndim != 2:
+            requirement = "give numbers, arrays or a Qobj, which can be averaged"
+            raise TypeError(
+                _checks.must(f"e_ops[{key!r}]", requirement, f"it gave {column.flat[:1]}")
+            )
+        self._templates.setdefault(key, column.flat[0] if column.size else None)
+        return _matrices(column)
+
+
+class Ensemble(qutip.MultiTrajResult):
+    """What the results of both detectors share."""
+
+    truncation: Truncation
 
     @property
-    def average_final_state(self) -> qutip.Qobj | None:
-        if "final" not in self._sums:
-            return None
-        return hermitian_qobj(self._sums["final"] / self.num_trajectories, self._dims)
+    def average_e_data(self) -> dict[Any, list[Any]]:
+        keys = enumerate(getattr(self, internals.RAW_OPS))
+        return {key: list(internals.mean_and_square(self, index)[0]) for index, key in keys}
 
     @property
-    def std_e_data(self) -> dict[Any, list[float]]:
-        """√(⟨|x|²⟩ − |⟨x⟩|²), which is also right for a complex observable."""
-        variances = {
-            key: self._sums["squares", key] / self.num_trajectories - np.abs(mean) ** 2
-            for key, mean in self.average_e_data.items()
-        }
-        return {key: list(np.sqrt(np.maximum(each, 0))) for key, each in variances.items()}
+    def std_e_data(self) -> dict[Any, list[Any]]:
+        """√(⟨|x|²⟩ − |⟨x⟩|²), which is also right for a complex x. For a ``Qobj``, by element."""
+        spreads = {}
+        for index, key in enumerate(getattr(self, internals.RAW_OPS)):
+            mean, square = internals.mean_and_square(self, index)
+            mean = _matrices(mean) if mean.dtype == object else mean
+            spreads[key] = list(np.sqrt(np.maximum(np.real(square) - np.abs(mean) ** 2, 0)))
+        return spreads
 
     def merge(self, other: Any, p: float | None = None) -> Any:
-        if not isinstance(other, Ensemble):
-            return NotImplemented
-        merged = super().merge(other, p)
-        mine, theirs, total = self.num_trajectories, other.num_trajectories, merged.num_trajectories
-        share = mine / total if p is None else p
-        merged._dims = self._dims
-        merged._sums = {
-            key: total * (share * value / mine + (1 - share) * other._sums[key] / theirs)
-            for key, value in self._sums.items()
-            if key in other._sums
-        }
-        merged.truncation = max(self.truncation, other.truncation, key=lambda each: each.error)
+        mine = copy.copy(self)
+        mine.stats = dict(self.stats)  # which QuTiP would change
+        setattr(mine, internals.RAW_OPS, getattr(self, internals.RAW_OPS))
+        if (merged := super(Ensemble, mine).merge(other, p)) is NotImplemented:
+            return merged
+        if repeated := len({*map(_identity, self.seeds)} & {*map(_identity, other.seeds)}):
+            warn(
+                f"The two results share {repeated} seed(s), so those runs count twice. A "
+                "SeedSequence is not advanced by a call: give each call its own, from .spawn().",
+                UserWarning,
+            )
+        truncations = self.truncation, getattr(other, "truncation", self.truncation)
+        merged.truncation = max(truncations, key=lambda each: each.error)
         merged.heterodyne = getattr(self, "heterodyne", False)
         return merged
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), internals.RAW_OPS: picklable(getattr(self, internals.RAW_OPS))}
+
+
+def _matrices(qobjs: np.ndarray) -> np.ndarray:
+    stacked = np.array([each.full() for each in qobjs.flat])
+    return stacked.reshape(*qobjs.shape, *stacked.shape[1:])
+
+
+def _identity(seed: np.random.SeedSequence) -> tuple[str, Any]:
+    return str(seed.entropy), tuple(seed.spawn_key)
 
 
 class CountingResult(Ensemble, qutip.McResult):

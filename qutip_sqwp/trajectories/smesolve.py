@@ -1,25 +1,41 @@
 """Homodyne and heterodyne trajectories."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
 from .._qutip_internals import STOCHASTIC_METHODS
+from ..errors import warn
+from ..integrators.grid import Grid
 from ..light.pulse import Pulses
 from ..solvers.problem import Problem
 from .diffusive import Quadratures, SimulatedCurrent
 from .ensemble import OPTIONS, Job, Sampler
-from .grid import Grid
 from .results import CurrentResult
 from .stochastic import IntegratedCurrent
-from .walk import Walk
+from .walk import Detector, Walk, started
 
-# QuTiP's integrators treat the drift only to second order, and do not keep states positive.
-_INTEGRATOR_FINENESS = 8
+# QuTiP's other integrators need derivatives that the weighted trace lacks. The Kraus step is of at
+# least their order, and stable where the implicit ones are.
+_METHODS = {
+    **dict.fromkeys(("kraus", "rouchon", "milstein", "pred_corr", "taylor1.5"), "kraus"),
+    **dict.fromkeys(("milstein_imp", "taylor1.5_imp"), "kraus"),
+    **{name: name for name in STOCHASTIC_METHODS},
+}
+_WITHOUT_EFFECT = ("tol", "alpha", "eta", "derr_dt", "deff_dt", "solve_method", "solve_options")
+_OPTIONS = {
+    **OPTIONS,
+    "store_measurement": False,
+    "method": "kraus",
+    **dict.fromkeys(_WITHOUT_EFFECT),
+}
 
 
 def smesolve(
@@ -48,7 +64,7 @@ def smesolve(
     """Simulate homodyne or heterodyne detection of the outgoing light.
 
     With X = √η exp(−iθ) b the current is ⟨X + X†⟩ + dW/dt. Every channel of ``L`` is monitored,
-    and ``c_ops`` are not. See :func:`mesolve` for the arguments that are not listed here.
+    and ``c_ops`` are not.
 
     Parameters
     ----------
@@ -58,10 +74,15 @@ def smesolve(
         Measure the quadratures θ and θ + π/2 together, scaled as in QuTiP.
     ntraj, seeds, target_tol, timeout
         As in ``qutip.smesolve``. A trajectory depends only on its seed.
+    H, rho0, tlist, c_ops, L, pulse, e_ops, S, form, n_max, args
+        As in :func:`mesolve`.
+    tol
+        The bound on the error of the ensemble's mean, from the cutoff and the steps together.
     options
         Those of ``qutip.smesolve``. ``dt`` is an upper bound on the step. ``method`` is
         ``"kraus"``, the default, which keeps states positive; or ``"platen"``, ``"euler"`` or
         ``"explicit1.5"``, which run any form through the integrators of ``qutip.SMESolver``.
+        QuTiP's other names select ``"kraus"``.
 
     Returns
     -------
@@ -78,20 +99,39 @@ def smesolve(
     >>> print(f"{10 * np.log10(np.var(result.measurement)):.0f} dB")
     -6 dB
     """
-    problem = Problem(
-        H, rho0, _checks.times("tlist", tlist, strict=True), c_ops, L=L, pulse=pulse, S=S,
-        form=form, n_max=n_max, tol=tol, args=args, options=options,
-        known={**OPTIONS, "store_measurement": False, "method": "kraus"},
-    )  # fmt: skip
+    times = _checks.times("tlist", tlist, strict=True)
+    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, _OPTIONS, times)
+    problem, chosen = started(problem, rho0, times), problem.options
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
-    methods = ("kraus", *STOCHASTIC_METHODS)
-    method = _checks.choice("options['method']", problem.options["method"], methods)
+    method = _METHODS[_checks.choice("options['method']", chosen["method"], _METHODS)]
+    if str(chosen["store_measurement"]) not in (
+        "",
+        "start",
+        "middle",
+        "end",
+        "True",
+        "False",
+        "0",
+        "1",
+    ):
+        found = f"it is {chosen['store_measurement']!r}, which counts as True"
+        warn(_checks.must("options['store_measurement']", "be True or False", found), UserWarning)
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
-    best = sampler.begin(CurrentResult, "sqwp.smesolve", heterodyne=quadratures.heterodyne)
-    grid = Grid(problem, best.plan.schedule, 1 if method == "kraus" else _INTEGRATOR_FINENESS)
+    kind: Any = SimulatedCurrent if method == "kraus" else partial(IntegratedCurrent, method=method)
+    unseen = replace(quadratures, efficiency=[0.0] * problem.system.channels)
+
+    def blind(grid: Grid) -> Detector:
+        return kind([np.random.default_rng(0)], unseen, grid, False)
+
+    grid = Grid(sampler.mean.best.model, times, defaults.STEP_ANGLE, chosen["dt"] or math.inf)
+    fineness = 1 if method == "kraus" else defaults.STOCK_FINENESS
+    grid = sampler.mean.steps(grid, 1 if method == "euler" else 2, fineness, blind)
     walk = Walk(problem, grid, sampler.observables, quadratures.efficiency, sampler.kept)
-    store = bool(problem.options["store_measurement"] or problem.options["keep_runs_results"])
-    settings: dict[str, Any] = {"quadratures": quadratures, "grid": grid, "store": store}
-    if method == "kraus":
-        return sampler.run(Job(walk, partial(SimulatedCurrent, **settings)))
-    return sampler.run(Job(walk, partial(IntegratedCurrent, method=method, **settings), most=4))
+    store = bool(chosen["store_measurement"] or chosen["keep_runs_results"])
+    detector = partial(kind, quadratures=quadratures, grid=grid, store=store)
+    job = Job(walk, detector, most=None if method == "kraus" else 4)
+    # QuTiP merges only results that have this name.
+    stats = {"solver": "Stochastic Master Equation Evolution", "method": method, "dt": chosen["dt"]}
+    return sampler.run(
+        job, CurrentResult, "sqwp.smesolve", stats, heterodyne=quadratures.heterodyne
+    )

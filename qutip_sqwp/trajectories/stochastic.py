@@ -8,30 +8,30 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra import left, right
 from .._qutip_internals import StochasticStepper
-from ..forms.algebra import left, right
-from .batch import Batch
+from ..integrators.batch import Batch
+from ..integrators.grid import Step
 from .diffusive import SimulatedCurrent
-from .grid import Step
 
 
 class IntegratedCurrent(SimulatedCurrent):
-    needs_matrices = True
+    needs_matrices, keeps_positive = True, False
 
     def __init__(self, *arguments: Any, method: str, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self._stepper = StochasticStepper(method, math.prod(self.quadratures.shape))
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        stage, operators, h = batch.stage, step.operators, step.duration
+        equation, operators, h = batch.equation, step.operators, step.duration
         fields = self.quadratures.fields(operators)
 
         def drift(R: np.ndarray) -> np.ndarray:
-            return h * stage.generate(operators, R)
+            return h * equation.generate(operators, R)
 
         def diffusion(R: np.ndarray) -> list[np.ndarray]:
             kicks = (left(field, R) + right(R, field) for field in fields)
-            return [math.sqrt(h) * (kick - stage.trace(kick)[0].real * R) for kick in kicks]
+            return [math.sqrt(h) * (kick - equation.trace(kick)[0].real * R) for kick in kicks]
 
         steps = [
             self._stepper.step(drift, diffusion, batch.array[:, member : member + 1], generator)

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from .. import _checks, defaults
-from ..errors import TruncationWarning, UnphysicalStateError, warn
-from ..forms.stage import Stage
+from ..errors import UnphysicalStateError
+from ..integrators.batch import Batch, Kets, Matrices
+from ..integrators.grid import Grid, Step
 from ..light.from_qobj import factor
+from ..model.equation import Equation
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
-from .batch import Batch, Kets, Matrices
-from .grid import Grid, Report, Step
 
 _USE_CASCADE = 'Use form="cascade", whose states stay physical.'
 
@@ -24,7 +24,7 @@ _USE_CASCADE = 'Use form="cascade", whose states stay physical.'
 class Detector(ABC):
     """Makes the steps of one batch, and keeps its records."""
 
-    needs_matrices = False
+    needs_matrices, keeps_positive = False, True
 
     def __init__(self, members: int) -> None:
         self.members = members
@@ -44,13 +44,13 @@ class Detector(ABC):
         """The states with trace one; what they had goes into the likelihood."""
         traces = batch.trace()
         if not (0 < traces.min() <= traces.max() < np.inf):
-            raise self.breakdown(batch.stage, t)
+            raise self.breakdown(batch.equation, t)
         self.log_likelihood[members] += np.log(traces)
         return batch.divided(traces)
 
-    def breakdown(self, stage: Stage, t: float) -> Exception:
+    def breakdown(self, equation: Equation, t: float) -> Exception:
         """The error for a state that has lost all its probability."""
-        if stage.weight is None:
+        if equation.weight is None:
             return ValueError(f"The record has probability zero at t = {t:g}.")
         return UnphysicalStateError(
             f"The hierarchy became unphysical at t = {t:g}: a probability is NaN, zero or "
@@ -69,7 +69,7 @@ class Track:
 
     @cached_property
     def columns(self) -> dict[Any, np.ndarray]:
-        return {key: np.array(self.values.pop(key)) for key in list(self.values)}
+        return {key: _column(key, self.values.pop(key)) for key in list(self.values)}
 
 
 @dataclass
@@ -80,7 +80,8 @@ class Walk:
     grid: Grid
     observables: Observables
     efficiency: Sequence[float]
-    kept: Any = ()
+    kept: range = range(0)
+    precision: float = defaults.SERIES_PRECISION
 
     @property
     def is_pure(self) -> bool:
@@ -88,42 +89,48 @@ class Walk:
         system = self.problem.system
         return (
             all(efficiency == 1 for efficiency in self.efficiency)
-            and not system.c_ops
             and system.superoperator is None
-            and all(ladder.radiates for stage in self.grid.stages for ladder in stage.ladders)
+            and all(len(each.signs) == system.channels for each in self.grid.equations)
         )
 
-    def run(self, detector: Detector, deadline: float = np.inf, bar: Any = None) -> Track | None:
-        """None if the clock passes ``deadline`` first."""
-        batch, t = self._initial(detector), self.problem.start
+    def run(self, detector: Detector, deadline: float = np.inf) -> Track | None:
+        """A batch of an ensemble; None if the clock passes ``deadline`` first."""
         track = Track(detector, {key: [] for key in self.observables.given})
         with np.errstate(all="ignore"):  # a diverging hierarchy is reported by the detector
-            for event in self.grid:
-                if isinstance(event, Step):
-                    batch, t = detector.advance(batch, event), event.end
-                    if time.time() > deadline:
-                        return None
-                    continue
-                batch = detector.normalised(batch, t)
-                if isinstance(event, Report):
-                    self._report(track, batch, event)
-                    if bar is not None and event.place:
-                        bar.update()
-                else:
-                    batch = batch.moved(event, t)
+            return None if any(time.time() > deadline for _ in self._events(track)) else track
+
+    def follow(self, detector: Detector, bar: Any = None) -> Track:
+        """A batch that runs to the end, with a progress bar over the output times."""
+        track = Track(detector, {key: [] for key in self.observables.given})
+        with np.errstate(all="ignore"):
+            for event in self._events(track):
+                if bar is not None and isinstance(event, int) and event:
+                    bar.update()
         return track
 
-    def _initial(self, detector: Detector) -> Batch:
+    def _events(self, track: Track) -> Iterator[Any]:
+        detector, t = track.detector, self.problem.start
         pure = self.is_pure and not detector.needs_matrices
         columns = factor(self.problem.rho0) if pure else self.problem.rho0
         array = np.repeat(columns[:, None], detector.members, axis=1)
-        return (Kets if pure else Matrices)(self.grid.schedule.stage(), array, self.efficiency)
+        kind = Kets if pure else Matrices
+        batch: Batch = kind(self.grid.model.bare, array, self.efficiency, self.precision)
+        for event in self.grid:
+            if isinstance(event, Step):
+                batch, t = detector.advance(batch, event), event.end
+            elif isinstance(event, Equation):
+                batch = detector.normalised(batch, t).moved(event, t)
+            else:
+                batch = detector.normalised(batch, t)
+                self._report(track, batch, event)
+            yield event
 
-    def _report(self, track: Track, batch: Batch, report: Report) -> None:
-        rhos, stage, detector = batch.system_states(), batch.stage, track.detector
-        values = self.observables.of_system(float(self.problem.times[report.place]), rhos)
-        suspect = stage.weight is not None or detector.needs_matrices
-        outputs = stage.operators(report.t).outputs if self.observables.fields or suspect else []
+    def _report(self, track: Track, batch: Batch, place: int) -> None:
+        rhos, equation, detector = batch.system_states(), batch.equation, track.detector
+        t = float(self.problem.times[place])
+        values = self.observables.of_system([t] * len(rhos), rhos)
+        suspect = equation.weight is not None or not detector.keeps_positive
+        outputs = equation.operators(t).outputs if self.observables.fields or suspect else []
         for key, observable in self.observables.fields.items():
             values[key] = batch.observe(observable, outputs[observable.channel])
         if suspect:
@@ -132,28 +139,50 @@ class Walk:
             detector.defect = np.maximum(detector.defect, -lowest)
         for key, column in track.values.items():
             column.append(values[key])
-        if report.place in self.kept:
+        if place in self.kept:
             track.states.append(rhos.copy())
         track.final = rhos
 
 
+def _column(key: Any, values: list[Any]) -> np.ndarray:
+    try:
+        return np.array(values)
+    except ValueError:
+        found = "its values differ in shape"
+        raise ValueError(
+            _checks.must(f"e_ops[{key!r}]", "give values of one shape", found)
+        ) from None
+
+
 def per_channel(name: str, value: Any, problem: Problem, *bounds: float) -> list[float]:
     """One number for all channels, or a list with one for each."""
-    count = len(problem.system.L)
-    listed = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value] * count
+    count = problem.system.channels
+    listed = (
+        list(value)
+        if isinstance(value, list | tuple) or _checks.is_array(value)
+        else [value] * count
+    )
     if len(listed) != count:
         requirement = f"be one number, or one for each of the {count} channel(s)"
         raise ValueError(_checks.must(name, requirement, f"it has {len(listed)}"))
     return [_checks.real(name, each, *bounds) for each in listed]
 
 
-def warn_if_unphysical(defect: float, form: str, method: str = "kraus") -> None:
-    if not defect <= defaults.UNPHYSICAL:
-        remedies = [] if form == "cascade" else [_USE_CASCADE]
-        if method != "kraus":
-            remedies.append(f'The steps of "{method}" can cause this; leave options["method"] out.')
-        warn(
-            f"A conditional state of the {form} form became unphysical, by {defect:.2g}: it has a "
-            f"negative eigenvalue or rate, or a record that cannot occur. {' '.join(remedies)}",
-            TruncationWarning,
-        )
+def unphysical(defect: float, form: str) -> str:
+    """What to say of conditional states with this defect, if anything."""
+    if defect <= defaults.UNPHYSICAL:
+        return ""
+    return (
+        f"A conditional state of the {form} form became unphysical, by {defect:.2g}: it has a "
+        f"negative eigenvalue or rate, or a record that cannot occur. "
+        + ("" if form == "cascade" else f"{_USE_CASCADE} ")
+    )
+
+
+def started(problem: Problem, rho0: Any, times: np.ndarray) -> Problem:
+    """The problem of a detector, which needs a true state."""
+    problem = problem.starting(problem.state(rho0), times)
+    if not problem.system.keeps_hermitian:
+        found = "a superoperator there or in `H` does not; only mesolve takes a counting field"
+        raise ValueError(_checks.must("c_ops", "keep the state Hermitian for a detector", found))
+    return problem

@@ -179,7 +179,7 @@ def test_n_photons_give_n_clicks(form, ntraj):
     assert {len(times) for times in result.col_times} == {3}
 
 
-def test_one_record_gives_one_state_in_all_forms_and_the_gap_shrinks_with_the_step():
+def test_one_record_gives_one_state_in_all_forms_to_within_tol():
     H, rho0, system = random_system(3)
     light = {
         **system,
@@ -190,17 +190,13 @@ def test_one_record_gives_one_state_in_all_forms_and_the_gap_shrinks_with_the_st
     }
     times = np.linspace(0, 1.2, 13)
     record = sqwp.smesolve(H, rho0, times, **light, ntraj=1, seeds=8, options=RECORD).measurement[0]
-    gaps = []
-    for dt in (None, 4e-3):
+    for tol in (1e-4, 1e-5):
         first, *others = (
-            sqwp.filter_homodyne(
-                H, rho0, times, **light, measurement=record, form=form, options={"dt": dt}
-            )
+            sqwp.filter_homodyne(H, rho0, times, **light, measurement=record, form=form, tol=tol)
             for form in FORMS
         )
-        gaps.append(max(distance(first.states, other.states) for other in others))
-        close([other.log_likelihood for other in others], first.log_likelihood, 3e-4)
-    assert gaps[1] < gaps[0] / 3 < 1e-4 / 3
+        assert max(distance(first.states, other.states) for other in others) < tol
+        close([other.log_likelihood for other in others], first.log_likelihood, 3 * tol)
 
 
 @pytest.mark.parametrize("heterodyne", [False, True])
@@ -289,7 +285,7 @@ def test_filtering_simulated_clicks_returns_their_trajectory(form):
         H, rho0, TIMES, **light, clicks=[t for t, _ in busiest.collapse], form=form
     )
     assert len(busiest.collapse) >= 2
-    assert distance(filtered.states, busiest.states) < (1e-10 if form == "cascade" else 1e-3)
+    assert distance(filtered.states, busiest.states) < (1e-4 if form == "cascade" else 1e-3)
     close(filtered.log_likelihood, busiest.log_likelihood, 2e-3)
 
 

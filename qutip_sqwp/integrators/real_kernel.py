@@ -1,6 +1,5 @@
-"""The fast equation for the usual case: a small system, and the cascade of one pulse."""
+"""The fast kernel for the usual case: a small system, and a ladder that is one radiating mode."""
 
-import cmath
 import math
 from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
@@ -10,52 +9,54 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from .. import defaults
-from ..light.state import FieldState
-from .source import Source
-from .stage import Instant, Stage
-from .system import System
+from ..model.equation import Equation
+from ..model.system import System
+from ..model.table import Table
+from ..resolution import Resolution
+from .integrator import Demand
+from .kernels import Instant, Kernel
 
 
-class SourceKernel:
+class RealKernel(Kernel):
     """A small system and one source, in real arithmetic.
 
     R = Σ σₐ ⊗ Rₐ over a Hermitian basis σₐ, and Mₐ = Re Rₐ + Im Rₐ holds all of a Hermitian Rₐ.
-    Each of a batch of ``members`` other matrices counts as two Hermitian ones. The source's phase
+    Any other matrix counts as two Hermitian ones. The source's phase
     is rotated away, which makes its operators real, and its basis is that of its wide quadrature x.
 
     There the stiff part of the equation is a dephasing at the rate |Q|² (x − x')². For a Gaussian
-    state the coherences that it damps fastest are far below ``target`` anyway, so their rate is
+    state the coherences that it damps fastest are far below the target anyway, so their rate is
     capped, and the steps become several times longer. Only dephasing that the system cannot undo
     is taken off, so nothing can grow.
     """
 
-    def __init__(self, stage: Stage, target: float, members: int | None) -> None:
-        (source,) = stage.ladders
-        assert isinstance(source, Source) and isinstance(source.pulse.state, FieldState)
-        self._source, self._state, self._system = source, source.pulse.state, stage.system
-        self._packet, levels = source.pulse.packet, source.size
+    def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
+        (self._ladder,), system = equation.ladders, equation.system
+        levels, (channel,) = self._ladder.size, self._ladder.light.channels
         basis, self._operators, self._distances = _quadrature_basis(levels)
-        self._turn = cmath.exp(1j * (self._state.phi + math.pi / 2))
-        self._basis = self._turn ** np.arange(levels)[:, None] * basis
-        self._sigmas = _hermitian_basis(stage.system.size)
-        self._blocks = _system_blocks(stage.system, source.pulse.channel)
-        self._spread = _interference(stage.system, source.pulse.channel)
-        capped = self._state.kets is None and self._state.r > 0 and self._spread < math.inf
-        self._reach = -defaults.COHERENCE_REACH * math.log(target) if capped else None
-        self._hermitian = members is None
-        self._work = _Work(len(self._sigmas), 2 * members if members else 1, levels)
+        self._basis = np.power(self._ladder.turn or 1, np.arange(levels))[:, None] * basis
+        self._system, self._sigmas = system, _hermitian_basis(system.size)
+        self._drift, self._blocks, self._spread = system.built(
+            ("real kernel", channel),
+            lambda: (*_system_blocks(system, channel), _interference(system, channel)),
+        )
+        self._reach = -defaults.COHERENCE_REACH * math.log(resolution.target * resolution.floor)
+        self._hermitian = demand.hermitian
+        self._work = _Work(len(self._sigmas), 1 if demand.hermitian else 2 * members, levels)
 
     @staticmethod
-    def serves(stage: Stage) -> bool:
-        system, ladders = stage.system, stage.ladders
+    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+        system, ladders = equation.system, equation.ladders
+        jumps = [*system.L, *system.c_ops, *filter(None, [system.superoperator])]
         return (
             len(ladders) == 1
-            and isinstance(ladders[0], Source)
-            and len(ladders[0].dims) == 1
+            and ladders[0].turn is not None
             and system.size <= defaults.SMALL_SYSTEM
-            and ladders[0].size > 1
-            and all(operator.isconstant for operator in (*system.L, *system.c_ops))
-            and (system.superoperator is None or system.superoperator.isconstant)
+            and system.keeps_hermitian
+            and demand.coupling is None
+            and resolution.floor > defaults.REAL_KERNEL_FLOOR
+            and system.size == system.own_size
+            and not any(each.term.any() for each in jumps)
         )
 
     def pack(self, states: np.ndarray) -> np.ndarray:
@@ -78,10 +79,12 @@ class SourceKernel:
         )
         return blocks.transpose(0, 3, 2, 1, 4).reshape(size * levels, -1, size * levels)
 
-    def system_state(self, y: np.ndarray) -> np.ndarray:
+    def system_states(self, y: np.ndarray) -> np.ndarray:
         size, levels = self._system.size, len(self._basis)
-        traces = y.reshape(size**2, -1)[:, :: levels + 1].sum(axis=1)
-        return traces.dot(self._sigmas).reshape(size, size)
+        traces = y.reshape(size**2, -1, levels**2)[..., :: levels + 1].sum(axis=2)
+        if not self._hermitian:
+            traces = traces[:, ::2] + 1j * traces[:, 1::2]
+        return traces.T.dot(self._sigmas).reshape(-1, size, size)
 
     def settings(self, instants: Sequence[Instant]) -> Iterable[tuple[Any, ...]]:
         """Q and A side by side, their transposes, the system's part, and the cap's correction."""
@@ -89,9 +92,13 @@ class SourceKernel:
         ladder, system, cap = zip(*(self._factors(*each) for each in instants), strict=True)
         both = np.array(ladder).reshape(2 * count, -1).dot(self._operators)
         both = both.reshape(count, 2, levels, levels)
-        mixing = np.array(system).dot(self._blocks).reshape(count, len(self._sigmas), -1)
+        factors = np.array(system)
+        if self._system.count:
+            weights = self._drift.weights([self._system.coefficients(t) for t, _ in instants])
+            factors = np.hstack([factors, weights.view(float)])
+        mixing = factors.dot(self._blocks).reshape(count, len(self._sigmas), -1)
         relief: Any = [None] * count
-        if self._reach:
+        if self._spread < math.inf and any(slope for slope, _ in cap):
             slope, limit = np.array(cap).T[:, :, None]
             relief = slope * self._distances
             relief -= self._spread / math.sqrt(2)
@@ -115,24 +122,13 @@ class SourceKernel:
 
     def _factors(self, t: float, lag: float) -> tuple[Sequence[float], ...]:
         """Those of the ladder's operators in Q and in A, of the system's blocks, and of the cap."""
-        sample = amplitude, remaining = self._packet.sample(t, lag)
-        s, speed = self._source.frame([sample])
-        g = self._turn * amplitude / math.sqrt(remaining + self._source.epsilon)
-        rate, cosh, sinh = abs(g) ** 2, math.cosh(s), math.sinh(s)
+        g, drive, cosh, sinh, speed, decay = self._ladder.mode_factors(t, lag)
+        rate, both = abs(g) ** 2, g * drive.conjugate()
         drift = (-rate * cosh**2 / 2, -rate * sinh**2 / 2, -rate * cosh * sinh / 2, speed / 2)
-        drive = self._state.alpha * amplitude
-        both = g * drive.conjugate()
-        system = [g.real, g.imag, both.real, both.imag, rate, drive.real, drive.imag]
-        system.append(abs(drive) ** 2)
-        for value in self._system.terms.coefficients(t):
-            system += (value.real, value.imag)
-        slope = limit = 0.0
-        if self._reach and remaining * self._state.fluctuation > defaults.CAPPED_PHOTONS:
-            # exp(2s) = √(V_p/V_x), and coherences fall as exp(−√(V_x V_p) (x − x')²/4).
-            width = (1 + remaining * self._state.excess_variances[0]) * (cosh + sinh) ** 2
-            slope = math.sqrt(rate) * (cosh + sinh) / 2
-            limit = slope * math.sqrt(self._reach / width)
-        return (cosh, sinh, 0, 0, 0, 0, 0, 0, *drift), system, (slope, limit)
+        system = (g.real, g.imag, both.real, both.imag, rate, drive.real, drive.imag)
+        slope = math.sqrt(rate) * (cosh + sinh) / 2 if decay else 0.0
+        cap = (slope, slope and slope * math.sqrt(self._reach / decay))
+        return (cosh, sinh, 0, 0, 0, 0, 0, 0, *drift), (*system, abs(drive) ** 2, 1), cap
 
 
 class _Work:
@@ -171,22 +167,20 @@ def _hermitian_basis(size: int) -> np.ndarray:
     return ((0.5 + 0.5j) * units + (0.5 - 0.5j) * units.swapaxes(1, 2)).reshape(size**2, -1)
 
 
-@lru_cache(maxsize=1)
 def _interference(system: System, channel: int) -> float:
     """The most by which two states of the system can differ in the field that they add to C."""
-    column = [row[channel].full() for row in system.S]
+    column = [row[channel].dense(system.size) for row in system.S]
     if any((S[0, 0] * np.eye(len(S)) != S).any() for S in column):
         return math.inf
     pairs = zip(column, system.L, strict=True)
-    field = np.sum([S[0, 0].conjugate() * L(0).full() for S, L in pairs], axis=0)
+    field = np.sum([S[0, 0].conjugate() * L.dense(system.size) for S, L in pairs], axis=0)
     turned = np.exp(1j * np.linspace(0, np.pi, 16))[:, None, None] * field
     quadratures = np.linalg.eigvalsh(turned + turned.conj().swapaxes(1, 2)) / 2
     return 1.01 * float(np.ptp(quadratures, axis=1).max())
 
 
-@lru_cache(maxsize=1)
-def _system_blocks(system: System, channel: int) -> np.ndarray:
-    """For each factor of the system in ``SourceKernel._factors``, its matrix, flattened."""
+def _system_blocks(system: System, channel: int) -> tuple[Table, np.ndarray]:
+    """The table of H, and a flat matrix for each factor of the system and each weight of H."""
     size, sigmas = system.size, _hermitian_basis(system.size)
     one = np.eye(size)
 
@@ -194,15 +188,15 @@ def _system_blocks(system: System, channel: int) -> np.ndarray:
         """ρ → before ρ after†."""
         return sigmas.conj() @ np.kron(before, after.conj()) @ sigmas.T
 
-    pairs = [(L(0).full(), row[channel].full()) for L, row in zip(system.L, system.S, strict=True)]
+    pairs = [
+        (L.dense(size), row[channel].dense(size)) for L, row in zip(system.L, system.S, strict=True)
+    ]
     linear = np.sum([product(S, L) - product(L.conj().T @ S, one) for L, S in pairs], axis=0)
     scattered = np.sum([product(S, S) for _, S in pairs], axis=0).real
     quadratic = scattered - np.eye(size**2)
-    drift = np.zeros((system.terms.count, size, size), complex)
-    entries = system.terms.entries[0]
-    np.add.at(drift, (entries.term, entries.row, entries.column), entries.value)
+    drift = [-1j * each.dense(size) for each in system.H.by_term().values()] if system.count else []
 
-    blocks = np.zeros((8 + 2 * len(drift), size**2, 5, size**2))
+    blocks = np.zeros((9 + 2 * len(drift), size**2, 5, size**2))
     for k, matrix in enumerate((linear, 1j * linear, quadratic, 1j * quadratic)):
         blocks[k, :, 1] = blocks[k, :, 2] = matrix.real
         blocks[k, :, 3] = matrix.imag
@@ -210,10 +204,12 @@ def _system_blocks(system: System, channel: int) -> np.ndarray:
     blocks[5:8, :, 0] = 2 * linear.real, -2 * linear.imag, quadratic
     for k, term in enumerate(drift):
         acting = 2 * product(term, one)
-        blocks[8 + 2 * k : 10 + 2 * k, :, 0] = acting.real, -acting.imag
-    for jump in (*system.L, *system.c_ops):
-        blocks[8, :, 0] += product(jump(0).full(), jump(0).full()).real
+        blocks[9 + 2 * k : 11 + 2 * k, :, 0] = acting.real, -acting.imag
+    if not system.count:
+        blocks[8, :, 0] = 2 * product(-1j * system.H.dense(size), one).real
+    for jump in (each.dense(size) for each in (*system.L, *system.c_ops)):
+        blocks[8, :, 0] += (product(jump, jump) - product(jump.conj().T @ jump, one)).real
     if system.superoperator is not None:
         # QuTiP stacks columns, and the transpose of a Hermitian matrix is its conjugate.
-        blocks[8, :, 0] += (sigmas @ system.superoperator(0).full() @ sigmas.conj().T).real
-    return blocks.reshape(len(blocks), -1)
+        blocks[8, :, 0] += (sigmas @ system.superoperator.dense(size**2) @ sigmas.conj().T).real
+    return Table([system.H], size), blocks.reshape(len(blocks), -1)

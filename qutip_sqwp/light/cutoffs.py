@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import defaults
-from ..light import oscillator
-from ..light.joint import JointState, TwoModeSqueezed
-from ..light.pulse import State
-from ..light.state import FieldState
-from .ladder import Resolution, amplitude_cutoff, geometric_cutoff, population_cutoff
+from ..resolution import Resolution
+from . import oscillator
+from .joint import JointState, State, TwoModeSqueezed
+from .state import FieldState
 
 
 def frame_levels(state: State, kept: Sequence[float], resolution: Resolution) -> tuple[int, ...]:
@@ -34,7 +33,9 @@ def frame_levels(state: State, kept: Sequence[float], resolution: Resolution) ->
 
     def cutoff(target: float) -> int:
         coherent = amplitude_cutoff(core, target) if superposed else 0
-        return max(population_cutoff(populations, _relative(target, photons)), coherent)
+        return max(
+            population_cutoff(populations, target * _faintness(photons, resolution)), coherent
+        )
 
     return (resolution.levels(cutoff, state.top_level),)
 
@@ -48,11 +49,20 @@ def number_levels(state: State, resolution: Resolution) -> tuple[int, ...]:
     state = state.written or state
     if state.alpha == 0 and state.top_level < math.inf:
         return frame_levels(state, [1.0], resolution)
-    reach = state.number_reach(resolution.target * 1e-6)
+    reach = state.number_reach(1e-6 * resolution.target * _faintness(state.photons, resolution))
     resolution.admit(reach // 4)
     populations = state.number_populations(reach)
     useful = state.photons + defaults.FOCK_REACH * (1 + len(resolution.targets) / 5)
     return (min(_listed_levels(populations, state.photons, resolution), math.ceil(useful)),)
+
+
+def squeezed_levels(state: State, r: float, resolution: Resolution) -> tuple[int, ...]:
+    """The levels for each mode of a hierarchy whose basis is squeezed by ``r``."""
+    own = frame_levels(state, [1.0] * state.modes, resolution)
+    if r == 0:
+        return own
+    spread = resolution.levels(lambda target: geometric_cutoff(math.tanh(r / 2) ** 2, target))
+    return tuple(levels + spread - 2 for levels in own)
 
 
 def drain_levels(state: FieldState, kept: float, resolution: Resolution) -> int:
@@ -60,20 +70,46 @@ def drain_levels(state: FieldState, kept: float, resolution: Resolution) -> int:
     if state.r == 0:
         return frame_levels(state, [kept], resolution)[0]
     inner = state.frame_populations(kept)
-    inner = inner[: population_cutoff(inner, 1e-6 * resolution.target * kept) + 1]
+    inner = inner[
+        : population_cutoff(inner, 1e-6 * resolution.target * kept * resolution.floor) + 1
+    ]
     frame = (0, state.frame_squeezing(kept), state.phi)
     unitary = oscillator.gaussian_unitary(2 * len(inner) + 20, len(inner), *frame)
     return _listed_levels(np.abs(unitary) ** 2 @ inner, kept * state.fluctuation, resolution)
 
 
-def _relative(target: float, photons: float) -> float:
-    """Faint light gets the same relative accuracy, which its flux and correlations need."""
-    return target * min(max(photons, 1e-12), 1)
+def _faintness(photons: float, resolution: Resolution) -> float:
+    """Faint light gets the same relative accuracy in its flux, and in its pairs if they count."""
+    faint = min(max(photons, 1e-30), 1)
+    return min(faint, max(resolution.floor, faint**3))
 
 
 def _thermal_levels(ratio: float, photons: float, resolution: Resolution) -> int:
-    return resolution.levels(lambda target: geometric_cutoff(ratio, _relative(target, photons)))
+    faintness = _faintness(photons, resolution)
+    return resolution.levels(lambda target: geometric_cutoff(ratio, target * faintness))
 
 
 def _listed_levels(populations: np.ndarray, photons: float, resolution: Resolution) -> int:
-    return resolution.levels(lambda aim: population_cutoff(populations, _relative(aim, photons)))
+    faintness = _faintness(photons, resolution)
+    return resolution.levels(lambda target: population_cutoff(populations, target * faintness))
+
+
+def population_cutoff(populations: np.ndarray, target: float) -> int:
+    """The first level from which on the populations, weighted by photon number, sum to less."""
+    weighted = np.arange(1, len(populations) + 1) * np.maximum(populations, 0)
+    return int(np.count_nonzero(np.cumsum(weighted[::-1]) > target))
+
+
+def amplitude_cutoff(populations: np.ndarray, target: float) -> int:
+    """The cutoff for a superposition, where a dropped level costs its amplitude."""
+    return max(int(np.count_nonzero(np.cumsum(populations[::-1]) > target**2)) - 1, 0)
+
+
+def geometric_cutoff(ratio: float, target: float) -> int:
+    """``population_cutoff`` of a thermal state, without listing its levels."""
+    if ratio <= 0:
+        return 1
+    n_max = 1.0
+    for _ in range(4):
+        n_max = max(math.log(target / (n_max + 1 / (1 - ratio))) / math.log(ratio), 1)
+    return math.ceil(n_max)

@@ -1,0 +1,232 @@
+"""Operators as lists of entries, and their action on batches of states.
+
+A batch of B matrices of dimension D has the shape (D, B, D), so that a product from either side
+is a single matrix product.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+import scipy.sparse
+
+# A dense array, or a ``qutip.data.CSR`` if the dimension is large.
+Matrix = Any
+_CONJUGATE = np.int64(2**31)
+# Enough terms for a norm of one half, in groups of four.
+_TAYLOR = np.array([1 / math.factorial(k) for k in range(16)]).reshape(4, 4)
+
+
+class Entries(NamedTuple):
+    """The operator Σ cᵢ cⱼ* · value |row⟩⟨column|, for coefficients c that are given later.
+
+    c₀ is 1, and ``term`` packs the pair (i, j). Unlike QuTiP's algebra this drops no small
+    entries, so the unit of time does not matter.
+    """
+
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+    term: np.ndarray
+
+    @classmethod
+    def of(cls, operator: qutip.Qobj) -> "Entries":
+        if isinstance(operator.data, qutip.data.CSR):
+            matrix = operator.data.as_scipy()
+            row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+            column, value = matrix.indices.astype(int), matrix.data[: len(row)].copy()
+        else:
+            dense = operator.full()
+            row, column = np.nonzero(dense)
+            value = dense[row, column]
+        return cls(row, column, value, np.zeros(len(row), np.int64))
+
+    @classmethod
+    def join(cls, parts: Iterable["Entries"]) -> "Entries":
+        """The sum."""
+        return cls(*(np.concatenate(arrays) for arrays in zip(ZERO, *parts, strict=True)))
+
+    def scaled(self, factor: complex) -> "Entries":
+        return self._replace(value=factor * self.value) if factor else ZERO
+
+    def times(self, coefficient: int) -> "Entries":
+        """A constant operator times the coefficient with this number."""
+        return self._replace(term=self.term + coefficient)
+
+    def renumbered(self, offset: int) -> "Entries":
+        """The operator, if ``offset`` other coefficients come between c₀ and its own."""
+        i, j = unpack(self.term)
+        return self._replace(term=self.term + offset * ((i > 0) + (j > 0) * _CONJUGATE))
+
+    def dag(self) -> "Entries":
+        i, j = unpack(self.term)
+        return Entries(self.column, self.row, self.value.conj(), j + i * _CONJUGATE)
+
+    def conj(self) -> "Entries":
+        return self.dag()._replace(row=self.row, column=self.column)
+
+    def dag_times(self, other: "Entries") -> "Entries":
+        """self† · other, for two operators that hold no conjugated coefficient."""
+        if len(self.row) * len(other.row) < 20_000:
+            a, b = np.nonzero(self.row[:, None] == other.row)
+            value = self.value[a].conj() * other.value[b]
+            term = other.term[b] + self.term[a] * _CONJUGATE
+            return Entries(self.column[a], other.column[b], value, term)
+        # With each term in columns of its own, one sparse product serves all pairs of terms.
+        size = 1 + max(index.max() for part in (self, other) for index in part[:2])
+        first, second = (
+            scipy.sparse.csr_array(
+                (part.value, (part.row, part.column + size * part.term)),
+                (size, size * (1 + part.term.max())),
+            )
+            for part in (self, other)
+        )
+        product = (first.conj().T @ second).tocoo()
+        (j, row), (i, column) = (
+            np.divmod(index.astype(np.int64), size) for index in (product.row, product.col)
+        )
+        return Entries(row, column, product.data, i + j * _CONJUGATE)
+
+    def imaginary_part(self) -> "Entries":
+        """(X − X†)/2i."""
+        return Entries.join([self.scaled(-0.5j), self.dag().scaled(0.5j)])
+
+    def kron(self, other: "Entries", other_size: int) -> "Entries":
+        """The tensor product. At most one factor has a coefficient, and one a conjugated one."""
+        return Entries(
+            np.add.outer(self.row * other_size, other.row).ravel(),
+            np.add.outer(self.column * other_size, other.column).ravel(),
+            np.multiply.outer(self.value, other.value).ravel(),
+            np.add.outer(self.term, other.term).ravel(),
+        )
+
+    def widened(self, size: int) -> "Entries":
+        """self ⊗ 1."""
+        return self.kron(identity(size), size) if size > 1 else self
+
+    def dense(self, size: int) -> np.ndarray:
+        """The matrix of a constant operator."""
+        matrix = np.zeros((size, size), complex)
+        np.add.at(matrix, (self.row, self.column), self.value)
+        return matrix
+
+    def where(self, kept: np.ndarray) -> "Entries":
+        return Entries(*(each[kept] for each in self))
+
+    def by_term(self) -> dict[tuple[int, int], "Entries"]:
+        """The constant operator that goes with each cᵢ cⱼ*."""
+        parts = {}
+        for term in np.unique(self.term).tolist():
+            own = self.term == term
+            parts[unpack(term)] = self.where(own)._replace(term=self.term[own] - term)
+        return parts
+
+
+ZERO = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex), np.zeros(0, np.int64))
+
+
+def unpack(term: Any) -> tuple[Any, Any]:
+    """The numbers i and j of cᵢ cⱼ*."""
+    return term % _CONJUGATE, term // _CONJUGATE
+
+
+@lru_cache(maxsize=512)
+def monomial(dims: tuple[int, ...], *factors: tuple[int, int]) -> Entries:
+    """A product of truncated ladder operators: (mode, +1) raises, and (mode, −1) lowers."""
+    column = np.arange(math.prod(dims))
+    levels, value = list(np.unravel_index(column, dims)), np.ones(len(column), complex)
+    for mode, step in reversed(factors):
+        moved = levels[mode] + step
+        value *= np.sqrt(np.maximum(moved, levels[mode])) * (moved < dims[mode])
+        levels[mode] = np.maximum(moved, 0)
+    kept = value != 0
+    row = np.ravel_multi_index([level[kept] for level in levels], dims)
+    return Entries(np.asarray(row), column[kept], value[kept], np.zeros(kept.sum(), np.int64))
+
+
+def identity(size: int) -> Entries:
+    return monomial((size,))
+
+
+def multiply(operator: Matrix, matrix: np.ndarray) -> np.ndarray:
+    if isinstance(operator, np.ndarray):
+        return operator @ matrix
+    # QuTiP takes either order in memory, which spares a transposed matrix its copy.
+    dense = qutip.data.Dense(matrix if matrix.flags.forc else matrix.copy(), copy=False)
+    return qutip.data.matmul_csr_dense_dense(operator, dense).as_ndarray()
+
+
+def norm(operator: Matrix) -> float:
+    """The largest column sum, a cheap measure of size."""
+    if isinstance(operator, np.ndarray):
+        return float(np.abs(operator).sum(axis=0).max())
+    return float(qutip.data.norm.one(operator))
+
+
+def left(operator: Matrix, states: np.ndarray) -> np.ndarray:
+    """operator · R for each R."""
+    return multiply(operator, states.reshape(len(states), -1)).reshape(states.shape)
+
+
+def left_each(operators: Sequence[Matrix], states: np.ndarray) -> np.ndarray:
+    """Each R times its own operator, from the left."""
+    if isinstance(operators, np.ndarray):
+        return np.ascontiguousarray((operators @ states.swapaxes(0, 1)).swapaxes(0, 1))
+    return np.stack([multiply(each, states[:, k]) for k, each in enumerate(operators)], axis=1)
+
+
+def right(states: np.ndarray, operator: Matrix) -> np.ndarray:
+    """R · operator† for each R."""
+    rows = states.reshape(-1, states.shape[-1])
+    if isinstance(operator, np.ndarray):
+        return (rows @ operator.conj().T).reshape(states.shape)
+    return multiply(operator.conj(), rows.T).T.reshape(states.shape)
+
+
+def adjoint(states: np.ndarray) -> np.ndarray:
+    """R† for each R."""
+    turned = states.T.copy()
+    return np.conjugate(turned, out=turned)
+
+
+def sandwich(operator: Matrix, states: np.ndarray) -> np.ndarray:
+    """operator · R · operator† for each R."""
+    return right(left(operator, states), operator)
+
+
+def exponential(matrix: np.ndarray) -> np.ndarray:
+    """exp(matrix), by a scaled and squared Taylor series.
+
+    SciPy's has BLAS threads of its own. In a loop they fight NumPy's, at thirty times the cost.
+    """
+    squarings = max(math.frexp(norm(matrix))[1] + 1, 0)
+    powers = np.empty((4, *matrix.shape), complex)
+    powers[0], powers[1] = np.eye(len(matrix)), matrix * 0.5**squarings
+    np.matmul(powers[1], powers[1], out=powers[2])
+    np.matmul(powers[1], powers[2], out=powers[3])
+    fourth = powers[2] @ powers[2]
+    *lower, result = (
+        (_TAYLOR @ powers.reshape(4, -1).view(float)).view(complex).reshape(powers.shape)
+    )
+    for part in reversed(lower):
+        result = fourth @ result + part
+    for _ in range(squarings):
+        result = result @ result
+    return result
+
+
+def trace_distance(first: np.ndarray, second: np.ndarray) -> float:
+    """The largest trace distance between two stacks of matrices, Hermitian or not."""
+    gaps, size, largest = first - second, first.shape[-1], 0.0
+    gaps = gaps.reshape(-1, size, size)
+    bounds = math.sqrt(size) * np.linalg.norm(gaps, axis=(1, 2))
+    if not np.isfinite(bounds).all():
+        return math.inf
+    # The matrix with the largest bound rules most of the others out.
+    for chosen in (bounds.argmax(keepdims=True), None):
+        suspects = gaps[bounds > 1.001 * largest if chosen is None else chosen]
+        largest = np.linalg.svd(suspects, compute_uv=False).sum(axis=-1).max(initial=largest)
+    return float(largest / 2)

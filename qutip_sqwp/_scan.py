@@ -1,0 +1,184 @@
+"""Resolves a function of time before any step is taken: its jumps, narrow features and ripples.
+
+The function is sampled evenly, and then covered with panels on which a polynomial matches all the
+samples. Two runs can step over a feature that neither of them sees, but not over a panel.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+
+from . import defaults
+from ._polynomials import gauss_points, legendre_series
+
+# Takes times, and returns an array with a row of values for each.
+Sampler = Callable[[np.ndarray], np.ndarray]
+
+# Three times closer in, the fourth difference of a smooth function falls by 81. It falls by 1 at a
+# jump, by 3 at a kink, and by 9 where the curvature jumps.
+_SMOOTH_FALL = 40
+_ZOOM = np.linspace(0, 1, 13)
+
+
+class Mesh:
+    """Where steps must end, at ``breakpoints``, and how long they may be between ``edges``."""
+
+    def __init__(self, edges: ArrayLike, longest: ArrayLike, breakpoints: Iterable[float] = ()):
+        self.edges: list[float] = np.asarray(edges, float).tolist()
+        self.longest: list[float] = np.asarray(longest, float).tolist()
+        self.breakpoints = sorted(map(float, breakpoints))
+
+    def edges_between(self, start: float, end: float) -> list[float]:
+        return self.edges[bisect_right(self.edges, start) : bisect_right(self.edges, end)]
+
+    def width(self, t: float) -> float:
+        k = bisect_right(self.edges, t)
+        return self.longest[k - 1] if 0 < k <= len(self.longest) else math.inf
+
+    def limit(self, t: float) -> float:
+        """The longest step from ``t`` that is no longer than any panel that it enters allows."""
+        edges, longest = self.edges, self.longest
+        k = bisect_right(edges, t)
+        step = self.width(t)
+        while k < len(longest) and edges[k] - t < step:
+            step, k = min(step, max(longest[k], edges[k] - t)), k + 1
+        return step
+
+
+class Scan:
+    """The panels of ``sample`` from the first of ``edges`` to the last; the others are breakpoints.
+
+    Parameters
+    ----------
+    knots
+        Where the pieces of an interpolated function join. All are sampled, however close.
+    order, fit
+        A series of ``order`` terms must match each column to the fraction ``fit`` of its peak.
+
+    Attributes
+    ----------
+    times, values
+        The even samples, and the nodes of the panels.
+    edges, series, breakpoints
+        The panels, their Legendre series of shape (panels, columns, order), and jumps and kinks.
+    is_complete
+        False if the function is too rough for the number of panels allowed.
+    """
+
+    edges: np.ndarray
+
+    def __init__(
+        self,
+        sample: Sampler,
+        edges: np.ndarray,
+        knots: ArrayLike = (),
+        order: int = defaults.SCAN_ORDER,
+        fit: float = defaults.SCAN_FIT,
+    ) -> None:
+        self._sample, self._order = sample, order
+        start, end, count = edges[0], edges[-1], defaults.SCAN_SAMPLES
+        # Closer than this, rounding hides on which side of a jump a time lies.
+        self._blur, self._spacing = 8 * math.ulp(max(abs(start), abs(end))), (end - start) / count
+        joints = np.unique(np.clip(knots, start, end))
+        self._knots = joints[(start < joints) & (joints < end)]
+        even = start + (np.arange(count) + 0.5) * self._spacing
+        self.times = np.concatenate([even, (joints[1:] + joints[:-1]) / 2])
+        self.values = sample(self.times)
+        self._peak = np.maximum(np.abs(self.values).max(axis=0), 1e-300)
+        # Noise, as from single precision, is not a feature. The eighth difference gains 113.
+        noise = np.median(np.abs(np.diff(self.values[:count], 8, axis=0))[::16], axis=0) / 113
+        self._fit = np.clip(30 * noise / self._peak, fit, defaults.SCAN_NOISE * fit)
+        self.breakpoints: list[float] = edges[1:-1].tolist()
+        self._cover(edges[:-1], edges[1:], defaults.MOST_PANELS + len(edges) + len(joints))
+        self.edges = np.append(self.edges, end)
+        self.mesh = Mesh(self.edges, np.diff(self.edges), self.breakpoints)
+        del self._sample  # the user's function need not pickle
+
+    def is_flat(self, start: float, end: float) -> bool:
+        """Whether the function is constant, up to rounding, on the panels between two times."""
+        first = min(max(int(self.edges.searchsorted(start, "right")) - 1, 0), len(self.series) - 1)
+        series = self.series[first : max(int(self.edges.searchsorted(end)), first + 1)].copy()
+        series[..., 0] -= series[0, :, 0]
+        return bool((np.abs(series).max(axis=2) <= 1e-13 * self._peak).all())
+
+    def _cover(self, left: np.ndarray, right: np.ndarray, most: int) -> None:
+        done, count = [], 0
+        self.is_complete = True
+        while left.size:
+            inset = np.minimum(self._blur, (right - left) / 2)
+            # A jump can hide between the outermost node and the end of its panel.
+            nodes = np.column_stack(
+                [left + inset, gauss_points(left, right, self._order)[0], right - inset]
+            )
+            values = self._sample(nodes.ravel()).reshape(*nodes.shape, -1)
+            series = legendre_series(values[:, 1:-1].swapaxes(1, 2))
+            rough = self._is_rough(left, right, nodes, values, series)
+            if count + len(left) + rough.sum() > most:
+                self.is_complete, rough = False, np.zeros_like(rough)
+            done.append([each[~rough] for each in (left, series, nodes, values)])
+            count, left, right = count + (~rough).sum(), left[rough], right[rough]
+            cuts = self._cuts(left, right)
+            left, right = (np.column_stack(pair).ravel() for pair in ((left, cuts), (cuts, right)))
+        starts, series, nodes, values = (np.concatenate(each) for each in zip(*done, strict=True))
+        self.edges, self.series = np.sort(starts), series[starts.argsort()]
+        self.times = np.append(self.times, nodes[:, 1:-1])
+        self.values = np.vstack([self.values, *values[:, 1:-1]])
+
+    def _is_rough(
+        self,
+        left: np.ndarray,
+        right: np.ndarray,
+        nodes: np.ndarray,
+        values: np.ndarray,
+        series: np.ndarray,
+    ) -> np.ndarray:
+        width, magnitude = right - left, np.abs(values)
+        # Far from the origin of time, the rounding of a time shows in a steep function.
+        jitter = np.median(np.abs(np.diff(values, axis=1)), axis=1) * self._order * self._blur
+        allowed = self._fit * np.maximum(self._peak, magnitude.max(axis=1))
+        # In a panel narrower than the samples' spacing, what counts is the area of the misfit.
+        allowed = (allowed * np.maximum(width, self._spacing)[:, None] + jitter) / width[:, None]
+        ends = np.stack([series @ (-1.0) ** np.arange(self._order), series.sum(axis=2)], axis=1)
+        misfit = np.maximum(np.abs(series[..., -1]), np.abs(ends - values[:, [0, -1]]).max(axis=1))
+        rough = (misfit > allowed).any(axis=1)
+        panel = left.searchsorted(self.times, "right") - 1
+        inside = (nodes[panel, 0] < self.times) & (self.times < nodes[panel, -1]) & ~rough[panel]
+        if inside.any():
+            panel = panel[inside]
+            x = 2 * (self.times[inside] - left[panel]) / width[panel] - 1
+            fitted = np.einsum("tko,to->tk", series[panel], legendre.legvander(x, self._order - 1))
+            rough[panel[(np.abs(fitted - self.values[inside]) > allowed[panel]).any(axis=1)]] = True
+        return rough & (width > 16 * self._blur)
+
+    def _cuts(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Where to split each panel: at a knot, at a jump or kink, or else in the middle."""
+        low, high = left + 2 * self._blur, right - 2 * self._blur
+        first, last = self._knots.searchsorted(low), self._knots.searchsorted(high)
+        found, has_knot = np.full(len(left), np.nan), first < last
+        found[has_knot] = self._knots[(first + last)[has_knot] // 2]
+        found[~has_knot] = self._corner(low[~has_knot], high[~has_knot])
+        usable = (low <= found) & (found <= high)
+        self.breakpoints += found[usable].tolist()
+        return np.where(usable, found, (left + right) / 2)
+
+    def _corner(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """A jump or kink in each interval, or NaN, where the fourth difference stays large."""
+        found, live, before = np.full(len(low), np.nan), np.arange(len(low)), np.zeros(len(low))
+        bounds = low, high
+        while live.size:
+            times, rows = low[:, None] + (high - low)[:, None] * _ZOOM, np.arange(len(live))
+            values = self._sample(times.ravel()).reshape(*times.shape, -1) / self._peak
+            differences = np.abs(np.diff(values, 4, axis=1)).max(axis=2)
+            place = differences.argmax(axis=1)
+            size, low, high = differences[rows, place], times[rows, place], times[rows, place + 4]
+            is_sharp = (size * _SMOOTH_FALL > before) & ((size > self._fit.min()) | (before > 0))
+            cornered = (high - low < self._blur / 2) | (size < 1e-5 * self._fit.min())
+            # What is sharp only towards an end of the interval lies outside it.
+            inner = is_sharp & cornered & (low > bounds[0][live]) & (high < bounds[1][live])
+            found[live[inner]] = (low + high)[inner] / 2
+            live, low, high, before = (x[is_sharp & ~cornered] for x in (live, low, high, size))
+        return found

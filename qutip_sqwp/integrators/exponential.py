@@ -1,0 +1,42 @@
+"""exp(G Δt) of a small constant equation, so that a long wait costs no more than a short one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import defaults
+from .._algebra import exponential, norm
+from ..model.model import Segment
+from ..resolution import Resolution
+from .integrator import Demand, Integrator
+
+
+class Exponential(Integrator):
+    name = "exponential"
+
+    @staticmethod
+    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
+        small = segment.equation.dimension <= defaults.SMALL_SYSTEM
+        return segment.is_constant and small and not (demand.everywhere or demand.coupling)
+
+    def steps(self) -> Iterator[None]:
+        table, size = self.equation.generator, self.equation.dimension
+        coefficients = self.equation.coefficients((self.start + self.end) / 2)
+        self._generator = table.dense(table.weights([coefficients]))[0, 0]
+        self._columns = self.states.transpose(2, 0, 1).reshape(size**2, -1)
+        self._elapsed, self._latest = 0.0, (0.0, np.eye(size**2))
+        # A wait that is off by this much changes nothing, so even times share one propagator.
+        self._blur = 1e-5 * self.resolution.target / (norm(self._generator) or 1e-300)
+        yield
+
+    def at(self, t: float) -> np.ndarray:
+        size, wait = self.equation.dimension, min(t, self.end) - self.start - self._elapsed
+        if wait > 1e-9 * self._latest[0] or wait > self._blur:
+            if abs(wait - self._latest[0]) > min(self._blur, 1e-9 * wait):
+                # Each run cuts the wait in another way, so that no two share a rounding error.
+                parts = 2 * len(self.resolution.targets) - 1
+                part = exponential(self._generator * (wait / parts))
+                self._latest = wait, np.linalg.matrix_power(part, parts)
+            self._elapsed += self._latest[0]
+            self._columns = self._latest[1] @ self._columns
+        return np.ascontiguousarray(self._columns.reshape(size, size, -1).transpose(1, 2, 0))

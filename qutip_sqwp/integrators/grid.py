@@ -1,0 +1,246 @@
+"""The fixed steps of conditional states. They end on each output time and follow each feature."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .. import defaults
+from .._algebra import Entries, Matrix, exponential, norm
+from .._polynomials import subdivide
+from ..model.equation import Equation, Operators
+from ..model.model import Model, Segment
+from ..model.system import System
+from ..model.table import Table
+
+# Gauss's two nodes in a step, and what gives the mean and the slope from the values there.
+_NODES = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
+_MEAN, _SLOPE = np.array([0.5, 0.5]), math.sqrt(3) * np.array([-1.0, 1.0])
+
+
+class Step:
+    """One step, on which each operator is ``operators`` + x ``slopes``, from x = −½ to ½.
+
+    ``number`` is its place among all steps, and ``interval`` that of `tlist` which it lies in. The
+    steps of a constant segment share what is ``made``.
+    """
+
+    def __init__(
+        self, segment: Segment, start: float, end: float, number: int, interval: int, made: Any
+    ) -> None:
+        self.equation, self.start, self.end, self.duration = (
+            segment.equation,
+            start,
+            end,
+            end - start,
+        )
+        self.number, self.interval = number, interval
+        self._is_constant, self._made = segment.is_constant, made if segment.is_constant else {}
+
+    @property
+    def operators(self) -> Operators:
+        return self._blend(_MEAN)
+
+    @property
+    def slopes(self) -> Operators | None:
+        return None if self._is_constant else self._blend(_SLOPE)
+
+    def propagator(self, half: bool = False) -> np.ndarray | None:
+        """That of the drift, to fourth order, or exp(A h/2). None if it would be too large."""
+        drift, h = self.operators.drift, self.duration
+        key = (half, f"{h:.13e}" if self._is_constant else "")
+        if key not in self._made and isinstance(drift, np.ndarray):
+            slopes = None if half else self.slopes
+            self._made[key] = magnus(h / 2 if half else h, drift, slopes and slopes.drift)
+        return self._made.get(key)
+
+    def _blend(self, shares: np.ndarray) -> Operators:
+        if (key := shares[0]) not in self._made:
+            if "values" not in self._made:
+                # Counted from the end, where a source's rate is singular.
+                waits = [(node - 1) * self.duration for node in _NODES]
+                instants = [
+                    (self.end + wait, wait - (self.end + wait - self.end)) for wait in waits
+                ]
+                self._made["values"] = [self.equation.coefficients(*each) for each in instants]
+            self._made[key] = self.equation.blend(self._made["values"], shares)
+        return self._made[key]
+
+
+class Grid:
+    """Iterates over the equations as they begin, the steps, and the places in ``times``.
+
+    No step turns the system or drains a source by more than ``angle``, is longer than ``longest``,
+    or passes one of ``cuts``. With ``exact``, steps need less care where nothing changes.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        times: np.ndarray,
+        angle: float,
+        longest: float = math.inf,
+        cuts: Sequence[float] = (),
+        exact: bool = False,
+    ) -> None:
+        self.model, self.times, self._angle, self._longest = model, times, angle, longest
+        self._rate, self._drives = model.system.built("pace", lambda: _pace(model.bare))
+        # For each segment: its cuts, its places in `times`, and the steps needed up to some times.
+        self._paces: list[tuple[Segment, np.ndarray, range, np.ndarray, np.ndarray]] = []
+        index, self.step_count, marks = 0, 0, np.union1d(times, cuts)
+        for segment in model.segments():
+            stop, start = int(times.searchsorted(segment.last, "right")), segment.start
+            end = segment.end if stop < len(times) else max(min(segment.end, times[-1]), start)
+            first, last = marks.searchsorted([start + model.margin, end - model.margin], "right")
+            own = np.unique([start, *marks[first:last], end])
+            knots, steps = self._needs(segment, start, end)
+            steps /= defaults.CONSTANT_STRIDE if exact and segment.is_constant else 1
+            self._paces.append((segment, own, range(index, stop), knots, steps))
+            if (index := stop) == len(times):
+                break
+        self.equations = list(dict.fromkeys(segment.equation for segment, *_ in self._paces))
+
+    def refined(self, fineness: float, fewest: int = 1) -> "Grid":
+        """With steps ``fineness`` times shorter, and at least ``fewest`` between two cuts."""
+        grid, longest = copy.copy(self), min(self._longest, self.model.resolution.max_step)
+        needed = fineness * sum(steps[-1] for *_, steps in self._paces)
+        forced = (self.times[-1] - self.times[0]) / longest
+        self._require_feasible(max(needed, forced))
+        # Whether `dt` makes the steps much shorter than accuracy needs.
+        grid.is_fine, grid._edges, grid._kept = forced >= 4 * needed, [], None
+        for _, cuts, _, knots, steps in self._paces:
+            reached = np.interp(cuts, knots, steps)
+            counts = np.maximum(np.ceil(np.diff(reached) * fineness * (1 - 1e-9)), fewest).astype(
+                int
+            )
+            inner = np.interp(subdivide(reached, np.diff(reached) / counts), steps, knots)
+            inner[np.append(0, counts.cumsum())] = cuts
+            grid._edges.append(subdivide(np.unique(inner), longest))
+        grid.step_count = sum(len(edges) - 1 for edges in grid._edges)
+        return grid
+
+    is_fine: bool
+    _edges: list[np.ndarray]
+    _kept: list[Equation | Step | int] | None
+
+    def __iter__(self) -> Iterator[Equation | Step | int]:
+        return iter(self._kept) if self._kept else self._events()
+
+    def keep(self) -> None:
+        """Let later walks share the steps' operators, unless that would take much memory."""
+        size = max(equation.dimension for equation in self.equations)
+        matrices = 2 * max(len(equation.signs) + 2 for equation in self.equations)
+        memory = self.step_count * (16 * matrices * size**2 + 2000)
+        if size <= defaults.DENSE_DIMENSION and memory <= defaults.BATCH_MEMORY:
+            self._kept = list(self)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_kept": None}
+
+    def _events(self) -> Iterator[Equation | Step | int]:
+        current, number, times = None, 0, self.times
+        for (segment, _, places, *_), edges in zip(self._paces, self._edges, strict=True):
+            if segment.equation is not current:
+                yield (current := segment.equation)
+            reached = times[places.start : places.stop] - self.model.margin
+            done = places.start + reached.searchsorted(edges, "right")
+            done[-1], made = places.stop, dict[Any, Any]()
+            intervals = times.searchsorted((edges[1:] + edges[:-1]) / 2, "right") - 1
+            intervals = intervals.clip(0, max(len(times) - 2, 0))
+            yield from range(places.start, done[0])
+            for k, (start, end) in enumerate(pairwise(edges.tolist())):
+                made = made if len(made) < defaults.MOST_BUILT else {}
+                yield Step(segment, start, end, number, int(intervals[k]), made)
+                yield from range(done[k], done[k + 1])
+                number += 1
+
+    def _needs(self, segment: Segment, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and the number of steps needed up to each. It ignores the cutoff."""
+        if segment.is_constant or end == start:
+            turn = (end - start) * self._rate + self._drive_angle(start, end)
+            return np.array([start, end]), np.array([0, max(turn / self._angle, 1e-6)])
+        packets = [packet for each in segment.equation.ladders for packet in each.light.packets]
+        rate = self._rate + sum(1 / packet.time_scale for packet in packets)
+        self._require_feasible(rate * (end - start) / self._angle)
+        inner = [t for mesh in segment.meshes for t in mesh.edges_between(start, end)]
+        pending = list(pairwise(np.unique([start, *inner, end]).tolist()))[::-1]
+        knots, steps = [start], [0.0]
+        while pending:
+            left, right = pending.pop()
+            middle, h = (left + right) / 2, right - left
+            panel = min((mesh.width(middle) for mesh in segment.meshes), default=math.inf)
+            light = sum(ladder.angle(left, right) for ladder in segment.equation.ladders)
+            uneven = max(light, self._drive_angle(left, right), defaults.PANEL_ANGLE * h / panel)
+            # Where the even part of the pace leads by far, a long piece serves.
+            is_even = uneven <= max(2 * self._angle, rate * h / 100)
+            if is_even or h < 64 * math.ulp(max(abs(left), abs(right))):
+                knots.append(right)
+                steps.append(steps[-1] + max(uneven, rate * h, 1e-9) / self._angle)
+                continue
+            if len(knots) < 2:
+                self._require_feasible(uneven / self._angle / 10)
+            pending += [(middle, right), (left, middle)]
+        return np.array(knots), np.array(steps)
+
+    def _drive_angle(self, start: float, end: float) -> float:
+        """How far the terms that depend on time turn the system, and how much they change."""
+        h, total = end - start, 0.0
+        if self._drives and h:
+            values = [self.model.system.coefficients(start + node * h) for node in _NODES]
+            for table in self._drives:
+                weights = table.weights(values)
+                size, change = (norm(table.matrices(x.dot(weights))[0]) for x in (_MEAN, _SLOPE))
+                total += 2 * size * h + math.sqrt(2 * change * h)
+        return total
+
+    def _require_feasible(self, count: float) -> None:
+        resolution = self.model.resolution
+        most = max(defaults.MOST_FIXED_STEPS, resolution.options.get("nsteps", 0))
+        if not count <= min(most, resolution.max_memory / 64):
+            raise ValueError(
+                f"A trajectory would take over {count:.2g} steps. If `H` or `pulse` holds a "
+                "carrier frequency, move to a rotating frame. Otherwise shorten `tlist`, raise "
+                "options['dt'], or raise options['nsteps'] above that number."
+            )
+
+
+def magnus(h: float, drift: np.ndarray, slope: np.ndarray | None = None) -> np.ndarray:
+    """The propagator over a step, to fourth order."""
+    exponent = h * drift
+    if slope is not None:
+        exponent += h / 12 * (slope @ exponent - exponent @ slope)
+    return exponential(exponent)
+
+
+def _pace(bare: Equation) -> tuple[float, list[Table]]:
+    """The rate of the system's constant terms, and tables of the others."""
+    system = bare.system
+    parts = [(bare.table.operators[0], system.size), (system.superoperator, system.size**2)]
+    drives = [Table([_part(x, True)], size) for x, size in parts if x and x.term.any()]
+    return _constant_rate(system), drives
+
+
+def _part(entries: Entries, varying: bool) -> Entries:
+    return entries.where((entries.term > 0) == varying)
+
+
+def _constant_rate(system: System) -> float:
+    """The decay rate, plus the frequency at which H turns the jump operators."""
+    H, *jumps = (_part(x, False).dense(system.size) for x in (system.H, *system.L, *system.c_ops))
+    sizes = [float(np.linalg.norm(jump, 2)) for jump in jumps]
+    turned: list[Matrix] = [jump / size for jump, size in zip(jumps, sizes, strict=True) if size]
+    turned += [element.dense(system.size) for row in system.S for element in row]
+    extra = 0.0
+    if system.superoperator is not None:
+        constant = _part(system.superoperator, False)
+        extra = np.bincount(constant.column, np.abs(constant.value)).max(initial=0)
+    if system.superoperator is not None or system.count:
+        frequency = float(np.ptp(np.linalg.eigvalsh(H)))
+    else:
+        # The second commutator also sees a drive that is weak beside a large oscillator's levels.
+        once = [H @ op - op @ H for op in turned]
+        frequency = max(math.sqrt(np.linalg.norm(H @ op - op @ H, 2)) for op in once)
+    return float(sum(size**2 for size in sizes) + frequency + extra)

@@ -1,0 +1,75 @@
+"""What a solver knows of an integrator."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._scan import Mesh
+from ..model.equation import Operators
+from ..model.model import Segment
+from ..resolution import Resolution
+
+# An extra term in dR/dt, which may couple the members of a batch.
+Coupling = Callable[[float, Operators, np.ndarray], np.ndarray]
+
+
+@dataclass
+class Demand:
+    """What the caller needs of one evolution, and what one integrator leaves for the next."""
+
+    # The last time that it will reach.
+    end: float
+    # Whether the batch is one Hermitian matrix.
+    hermitian: bool = False
+    # The states must be accurate at these sorted times, or ``everywhere``.
+    wanted: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    everywhere: bool = False
+    # Whether only the system's state is asked for inside a step.
+    reduced: bool = False
+    coupling: Coupling | None = None
+
+    # The size to try next; the start and size of each step so far; and a coarser run's, shortened.
+    size: float | None = None
+    steps: list[tuple[float, float]] = field(default_factory=list)
+    shorter: Mesh = field(default_factory=lambda: Mesh([], []))
+
+
+class Integrator:
+    """Takes ``states`` across ``window``, inside one segment. This base serves an empty window.
+
+    It is also its own latest step, from ``start`` to ``end``, which reports times up to ``last``.
+    """
+
+    name = ""
+    # Whether a polynomial can follow the states through a step.
+    is_smooth = False
+
+    def __init__(
+        self,
+        segment: Segment,
+        resolution: Resolution,
+        demand: Demand,
+        states: np.ndarray,
+        window: tuple[float, float],
+    ) -> None:
+        self.segment, self.equation = segment, segment.equation
+        self.resolution, self.demand, self.states = resolution, demand, states
+        self.start, self.end = window
+        self.last = self.end
+
+    @staticmethod
+    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
+        return True
+
+    def steps(self) -> Iterator[None]:
+        """Pauses after each step."""
+        yield
+
+    def at(self, t: float) -> np.ndarray:
+        """The states at a time in the latest step. The times asked for never go back."""
+        return self.states
+
+    def system_states(self, times: np.ndarray) -> np.ndarray:
+        """Of shape (times, members, system, system)."""
+        return np.array([self.equation.system_states(self.at(t)) for t in times.tolist()])

@@ -1,0 +1,111 @@
+"""An equation as a real ODE, in the coordinates that make it cheapest."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._algebra import multiply
+from ..model.equation import Equation, Operators
+from ..resolution import Resolution
+from .integrator import Demand
+
+# A time, and what rounding took off it.
+Instant = tuple[float, float]
+
+
+class Kernel:
+    """Any batch of matrices. The subclasses are faster where they serve."""
+
+    def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
+        self._equation, self._coupling = equation, demand.coupling
+        self._latest: Operators | None = None
+
+    @staticmethod
+    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+        return True
+
+    def pack(self, states: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(states).reshape(-1).view(float)
+
+    def unpack(self, y: np.ndarray) -> np.ndarray:
+        return y.view(complex).reshape(self._equation.dimension, -1, self._equation.dimension)
+
+    def system_states(self, y: np.ndarray) -> np.ndarray:
+        return self._equation.system_states(self.unpack(y))
+
+    def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
+        """The equation at each instant. A setting lasts only until the next is drawn."""
+        for t, lag in instants:
+            self._latest = self._equation.operators(t, lag, self._latest)
+            yield t, self._latest
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        states = self.unpack(y)
+        change = self._equation.generate(setting[1], states)
+        if self._coupling is not None:
+            change += self._coupling(setting[0], setting[1], states)
+        self.unpack(out)[:] = change
+
+
+class FeedbackKernel(Kernel):
+    """One matrix, on which the coefficients depend."""
+
+    @staticmethod
+    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+        return equation.system.feedback
+
+    def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
+        return instants
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        self._equation.system.feed(setting[0], self.system_states(y)[0])
+        super().derivative((setting[0], self._equation.operators(*setting)), y, out)
+
+
+class HermitianKernel(Kernel):
+    """One Hermitian matrix, with fewer products."""
+
+    @staticmethod
+    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+        return demand.hermitian
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        size, operators = self._equation.dimension, setting[1]
+        state, change = y.view(complex).reshape(size, size), out.view(complex).reshape(size, size)
+        half = multiply(operators.drift, state)
+        for sign, jump in [(1, output) for output in operators.outputs] + operators.unobserved:
+            once = multiply(jump, state).T.copy()
+            np.conjugate(once, out=once)
+            once *= sign / 2
+            half += multiply(jump, once)
+        if operators.superoperator is not None:
+            half += self._equation.on_system(operators.superoperator, state[:, None])[:, 0] / 2
+        # Symmetrising keeps rounding errors Hermitian; the rest would grow without bound.
+        change[:] = half.T
+        np.conjugate(change, out=change)
+        change += half
+
+
+class DenseKernel(Kernel):
+    """One small Hermitian matrix, where the number of calls counts for more than the arithmetic."""
+
+    @staticmethod
+    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+        is_plain = equation.system.superoperator is None
+        return demand.hermitian and is_plain and equation.table.is_dense
+
+    def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
+        """A and the jump operators J stacked, and each ±J†/2."""
+        equation, table = self._equation, self._equation.table
+        matrices = table.dense(table.weights([equation.coefficients(*each) for each in instants]))
+        halves = matrices[:, 1:].conj() * (np.array(equation.signs) / 2)[:, None, None]
+        stacked = matrices.reshape(len(instants), -1, equation.dimension)
+        return zip(stacked, halves.swapaxes(2, 3), strict=True)
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        size = self._equation.dimension
+        half, *jumped = setting[0].dot(y.view(complex).reshape(size, size)).reshape(-1, size, size)
+        for once, after in zip(jumped, setting[1], strict=True):
+            half += once.dot(after)
+        np.add(half, half.conj().T, out=out.view(complex).reshape(size, size))

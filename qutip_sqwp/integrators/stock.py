@@ -1,0 +1,61 @@
+"""QuTiP's own integrators, for a user who asks for one in ``options``."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import qutip
+
+from .. import defaults
+from ..model.model import Segment
+from ..model.view import View
+from ..resolution import Resolution
+from .integrator import Demand, Integrator
+
+# The Runge-Kutta integrator understands these. Any other option of an integrator selects QuTiP's.
+COMMON_OPTIONS = ("atol", "rtol", "nsteps", "first_step", "min_step")
+
+
+class Stock(Integrator):
+    @staticmethod
+    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
+        if resolution.options.get("method") in ("diag", "krylov") and not segment.is_constant:
+            return False
+        needs_more = demand.everywhere or demand.coupling or segment.equation.system.feedback
+        return bool(set(resolution.options) - set(COMMON_OPTIONS)) and not needs_more
+
+    def steps(self) -> Iterator[None]:
+        view, chosen, stop = View(self.equation), self.resolution.options, self.end
+        self.name = chosen.get("method", "adams")
+        accepted = {"method", *qutip.MESolver.avail_integrators()[self.name].integrator_options}
+        tolerance = self.resolution.target * defaults.STEP_ERROR / len(self.states) / 10
+        generator = view.liouvillian()
+        if self.segment.is_constant:
+            generator = generator((self.start + stop) / 2)
+        self.end, self._now = self.start, (self.start, self.states)
+        while self.end < stop:
+            # It cannot follow a mesh, so it restarts wherever the limit changes much.
+            self.start, longest = self.end, self._limit(self.end)
+            while self.end < stop and 0.5 <= self._limit(self.end) / longest <= 4:
+                self.end = min(self.end + longest, stop)
+            if longest == math.inf:
+                self.end = stop
+            options = {"atol": tolerance, "rtol": tolerance, "nsteps": 10**9}
+            options["max_step"] = min(longest / 4, self.resolution.max_step, self.end - self.start)
+            options = {key: x for key, x in {**options, **chosen}.items() if key in accepted}
+            self._solvers = []
+            for state in self._now[1].swapaxes(0, 1):
+                solver = qutip.MESolver(generator, options={**options, "normalize_output": False})
+                solver.start(view.qobj(state.copy()), self.start)
+                self._solvers.append(solver)
+            yield
+            self.at(self.end)
+
+    def at(self, t: float) -> np.ndarray:
+        if (t := min(t, self.end)) - self._now[0] > self.segment.margin:
+            self._now = t, np.stack([each.step(t).full() for each in self._solvers], axis=1)
+        return self._now[1]
+
+    def _limit(self, t: float) -> float:
+        limits = [mesh.limit(t + self.segment.margin) for mesh in self.segment.meshes]
+        return max(min(limits, default=math.inf), 100 * self.segment.margin)

@@ -1,0 +1,239 @@
+"""The ladders of the cascade: a source mode that emits the pulse, in a co-moving squeezed frame."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import defaults
+from .._algebra import ZERO, Entries, monomial
+from ..resolution import Resolution
+from . import cutoffs, oscillator
+from .hierarchy import PulseLadder, window
+from .joint import JointState
+from .ladder import Ladder, ModeFactors, normalised
+from .state import FieldState
+
+if TYPE_CHECKING:
+    from .pulse import Pulse
+
+
+class Source(PulseLadder):
+    """C = Q + αξ with Q = ξ/√(w + ε) · (cosh s · a − exp(2iφ) sinh s · a†).
+
+    Its Hamiltonian is Im(α*ξ* Q) − i (ds/dt) K. For a squeezed pair, a† is that of the other mode.
+    ε is the part of the pulse that is never emitted, which keeps the rate finite.
+    """
+
+    radiates = True
+
+    def __init__(
+        self, pulse: "Pulse", dims: tuple[int, ...], window: tuple[float, float], epsilon: float
+    ) -> None:
+        state = pulse.state
+        self._alpha = state.alpha if isinstance(state, FieldState) else 0
+        self._squeezed = not isinstance(state, JointState) and state.r != 0
+        self._phase = 1 if isinstance(state, JointState) else cmath.exp(2j * state.phi)
+        super().__init__(pulse, dims, window, (self._squeezed, self._phase, self._alpha != 0))
+        # For each mode those of a and a†; then αξ and ds/dt.
+        self.count = 2 * len(dims) + 2
+        # Floating point must still resolve the last moments.
+        ends = [(packet, packet.support[1]) for packet in pulse.packets]
+        least = max(1e3 * math.ulp(end) * abs(packet.sample(end)[0]) ** 2 for packet, end in ends)
+        self._epsilon = epsilon and max(epsilon, least, 1e-14)
+        if isinstance(state, FieldState) and self.size > 1:
+            self.turn = cmath.exp(1j * (state.phi + math.pi / 2))
+
+    def fields(self) -> list[Entries]:
+        drive = monomial(self.dims).times(self.count - 1) if self._alpha else ZERO
+        return [Entries.join([self._emitted(mode), drive]) for mode in range(len(self.dims))]
+
+    def hamiltonian(self) -> Entries:
+        parts = []
+        if self._squeezed:
+            pair = monomial(self.dims, (0, -1), (len(self.dims) - 1, -1))
+            parts.append(pair.scaled(len(self.dims) / self._phase).times(self.count))
+        if self._alpha:
+            parts.append(monomial(self.dims).times(self.count - 1).dag_times(self._emitted(0)))
+        return Entries.join(parts).imaginary_part()
+
+    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+        samples = [packet.sample(t, lag) for packet in self.light.packets]
+        s, speed = self._frame(samples)
+        values: list[complex] = []
+        for sample in samples:
+            coupling = self._coupling(*sample)
+            values += (coupling * math.cosh(s), coupling * math.sinh(s))
+        return [*values, self._alpha * samples[0][0], speed]
+
+    def mode_factors(self, t: float, lag: float) -> ModeFactors:
+        state = self.light.state
+        assert isinstance(state, FieldState) and self.turn
+        sample = amplitude, remaining = self.light.packets[0].sample(t, lag)
+        s, speed = self._frame([sample])
+        cosh, sinh, decay = math.cosh(s), math.sinh(s), 0.0
+        if s and state.kets is None and remaining * state.fluctuation > defaults.CAPPED_PHOTONS:
+            # √(V_x V_p), since exp(2s) = √(V_p/V_x).
+            decay = (1 + remaining * state.excess_variances[0]) * (cosh + sinh) ** 2
+        coupling = self.turn * self._coupling(amplitude, remaining)
+        return coupling, self._alpha * amplitude, cosh, sinh, speed, decay
+
+    def initial(self, t: float) -> np.ndarray:
+        state = self.light.state
+        kept = tuple((w + self._epsilon) / (1 + self._epsilon) for w in self._remaining(t))
+        if isinstance(state, FieldState):
+            return normalised(state.frame_matrix(self.dims[0], kept[0]))
+        if isinstance(state, JointState):
+            return normalised(state.number_matrix(self.dims, kept))
+        pairs = zip(state.thermal_ratios(*kept), self.dims, strict=True)
+        populations = reduce(np.kron, [ratio ** np.arange(levels) for ratio, levels in pairs])
+        return normalised(np.diag(populations).astype(complex))
+
+    def longest_step(self, t: float) -> float:
+        """At a sharp end the flux is a vanishing population times a diverging rate.
+
+        The error control would leave noise in that population; steps this short damp it.
+        """
+        rate = 0.0
+        if self._epsilon:
+            for packet, levels in zip(self.light.packets, self.dims, strict=True):
+                loss = abs(self._coupling(*packet.sample(t))) ** 2
+                if loss * packet.time_scale > 20:
+                    rate += loss * max(levels / 3, 3)
+        return 1 / rate if rate else math.inf
+
+    def angle(self, start: float, end: float) -> float:
+        """The photons in the interval, plus the e-folds by which it drains the source."""
+        total, photons = super().angle(start, end), self.light.state.photons
+        if self.size > 1:
+            for before, after in zip(self._remaining(start), self._remaining(end), strict=True):
+                # The last e-folds are seldom occupied, and may be longer.
+                weight = min(max((before * (photons + 1)) ** (1 / 3), 0.2), 1)
+                total += weight * math.log((before + self._epsilon) / (after + self._epsilon))
+        return total
+
+    def is_drained(self, t: float) -> bool:
+        return max(self._remaining(t)) < 1e-2 * self._epsilon
+
+    def _emitted(self, mode: int) -> Entries:
+        """Q."""
+        partner = len(self.dims) - 1 - mode
+        raising = monomial(self.dims, (partner, 1)).scaled(-self._phase * self._squeezed)
+        lowering = monomial(self.dims, (mode, -1))
+        return Entries.join([lowering.times(1 + 2 * mode), raising.times(2 + 2 * mode)])
+
+    def _remaining(self, t: float) -> list[float]:
+        return [min(packet.sample(t)[1], 1.0) for packet in self.light.packets]
+
+    def _coupling(self, amplitude: complex, remaining: float) -> complex:
+        # A coherent pulse has no ladder to drain, and so no ε.
+        return amplitude / math.sqrt(remaining + self._epsilon) if self.size > 1 else 0
+
+    def _frame(self, samples: Sequence[tuple[complex, float]]) -> tuple[float, float]:
+        """s and ds/dt."""
+        state, epsilon = self.light.state, self._epsilon
+        if not self._squeezed or isinstance(state, JointState):
+            return 0.0, 0.0
+        if isinstance(state, FieldState):
+            (amplitude, remaining), (narrow, wide) = samples[0], state.excess_variances
+            kept = (remaining + epsilon) / (1 + epsilon)
+            v_x, v_p = 1 + kept * narrow, 1 + kept * wide
+            loss = abs(amplitude) ** 2 / (1 + epsilon)
+            return math.log(v_p / v_x) / 4, -loss * (wide / v_p - narrow / v_x) / 4
+        (w_1, loss_1), (w_2, loss_2) = (
+            ((w + epsilon) / (1 + epsilon), abs(xi) ** 2 / (1 + epsilon)) for xi, w in samples
+        )
+        number = state.photons / 2
+        total = 1 + (w_1 + w_2) * number
+        tanh = math.sqrt(w_1 * w_2) * math.sinh(2 * state.r) / total
+        growth = number * (loss_1 + loss_2) / total - (loss_1 / w_1 + loss_2 / w_2) / 2
+        return math.atanh(tanh) / 2, tanh * growth / (2 * (1 - tanh**2))
+
+
+class Drain(PulseLadder):
+    """The last light of a source, from the time when it holds the part ``kept`` of the packet.
+
+    Here the source's own decay is taken out of the state, which leaves C = ξ (a/√kept + α) in
+    the number basis. No rate is singular, and no ε is needed. With many photons the terms would
+    cancel as in the Fock hierarchy, so it serves only the end of a pulse.
+    """
+
+    count = 2
+
+    def __init__(self, pulse: "Pulse", resolution: Resolution, start: float) -> None:
+        assert isinstance(pulse.state, FieldState)
+        self._state = pulse.state
+        self._kept = min(max(pulse.packet.remaining(start), defaults.PACKET_TAIL), 1)
+        levels = cutoffs.drain_levels(self._state, self._kept, resolution)
+        super().__init__(pulse, (levels,), (start, pulse.support[1]), None)
+
+    def fields(self) -> list[Entries]:
+        return [Entries.join([monomial(self.dims, (0, -1)).times(1), monomial(self.dims).times(2)])]
+
+    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+        amplitude = self.light.packets[0].sample(t)[0]
+        return [amplitude / math.sqrt(self._kept), amplitude * self._state.alpha]
+
+    def initial(self, t: float) -> np.ndarray:
+        inner = self._state.frame_matrix(2 * self.size, self._kept)
+        unitary = self._unsqueeze(len(inner))
+        return normalised(unitary @ inner @ unitary.conj().T)
+
+    def inherit(self, previous: Ladder) -> np.ndarray:
+        return self._unsqueeze(previous.size)
+
+    def _unsqueeze(self, levels: int) -> np.ndarray:
+        frame = (0, self._state.frame_squeezing(self._kept), self._state.phi)
+        return oscillator.gaussian_unitary(self.size, levels, *frame)
+
+
+def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
+    """As the source fills and drains its cutoff follows, and its last light needs no ε."""
+    state, end = pulse.state, pulse.support[1]
+    loss = min(defaults.SOURCE_LOSS * math.sqrt(resolution.target), resolution.target / 10)
+    epsilon = resolution.epsilon or loss / max(state.photons, 1)
+    if pulse in resolution.fixed or resolution.whole or not resolution.varying:
+        dims = resolution.fixed.get(pulse) or _widest(
+            [levels for *_, levels in _parts(pulse, resolution, start, end)]
+        )
+        resolution.admit(math.prod(dims))
+        return [Source(pulse, dims, window(pulse, resolution, start), epsilon)]
+    if not isinstance(state, FieldState):
+        parts = _parts(pulse, resolution, start, end)
+        return [Source(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
+    if state.is_coherent:
+        return [Source(pulse, (1,), (start, end), 0)]
+    switch = max(pulse.packet.time_at(defaults.DRAIN_PHOTONS / state.fluctuation), start)
+    parts = _parts(pulse, resolution, start, switch) if switch > start else []
+    sources = [Source(pulse, dims, (a, b), 0) for a, b, dims in parts]
+    return [*sources, Drain(pulse, resolution, switch)]
+
+
+def _widest(choices: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+    return tuple(max(levels) for levels in zip(*choices, strict=True))
+
+
+def _parts(
+    pulse: "Pulse", resolution: Resolution, start: float, end: float
+) -> list[tuple[float, float, tuple[int, ...]]]:
+    """Intervals from ``start`` to ``end``, each with the levels that it needs."""
+    marks = {packet.time_at(w) for packet in pulse.packets for w in defaults.CUTOFF_MARKS}
+    needs = []
+    for t in [start, *sorted(t for t in marks if start < t < end), end]:
+        kept = [min(packet.sample(t)[1], 1.0) for packet in pulse.packets]
+        needs.append((t, cutoffs.frame_levels(pulse.state, kept, resolution)))
+    parts: list[tuple[float, float, tuple[int, ...]]] = []
+    for (left, before), (right, after) in pairwise(needs):
+        dims = _widest([before, after])
+        resolution.admit(math.prod(dims))
+        if parts:
+            merged = _widest([dims, parts[-1][2]])
+            smaller = min(math.prod(dims), math.prod(parts[-1][2]))
+            if math.prod(merged) < defaults.CUTOFF_CHANGE * smaller:
+                left, dims = parts.pop()[0], merged
+        parts.append((left, right, dims))
+    return parts

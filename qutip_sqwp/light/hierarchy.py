@@ -1,0 +1,109 @@
+"""The ladders of the paper's two hierarchies. The field's state enters only through W."""
+
+import cmath
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import _checks
+from .._algebra import Entries, monomial
+from ..resolution import Resolution
+from . import cutoffs, oscillator
+from .joint import JointState, State, TwoModeSqueezed
+from .ladder import Ladder, normalised
+from .state import FieldState
+
+if TYPE_CHECKING:
+    from .pulse import Pulse
+
+# α, r and φ of the displaced, squeezed number states in which a hierarchy expands the field.
+Basis = tuple[complex, float, float]
+
+
+class PulseLadder(Ladder):
+    """What the ladders of a pulse share."""
+
+    light: "Pulse"
+
+    def angle(self, start: float, end: float) -> float:
+        shares = (packet.sample(start)[1] - packet.sample(end)[1] for packet in self.light.packets)
+        return 2 * self.light.state.photons * sum(shares)
+
+
+class HierarchyLadder(PulseLadder):
+    """C = ξ (α + cosh r · a† − exp(2iφ) sinh r · a), with ``state`` the field in that basis."""
+
+    def __init__(
+        self,
+        pulse: "Pulse",
+        dims: tuple[int, ...],
+        window: tuple[float, float],
+        basis: Basis,
+        state: np.ndarray,
+    ) -> None:
+        super().__init__(pulse, dims, window, basis)
+        self._basis, self.count, self.weight = basis, len(dims), normalised(state).T
+
+    def fields(self) -> list[Entries]:
+        alpha, r, phi = self._basis
+        fields = []
+        for mode in range(len(self.dims)):
+            partner = len(self.dims) - 1 - mode  # itself, or the other of a squeezed pair
+            parts = [
+                monomial(self.dims).scaled(alpha),
+                monomial(self.dims, (mode, 1)).scaled(math.cosh(r)),
+                monomial(self.dims, (partner, -1)).scaled(-cmath.rect(math.sinh(r), 2 * phi)),
+            ]
+            fields.append(Entries.join(parts).times(1 + mode))
+        return fields
+
+    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+        return [packet.sample(t)[0] for packet in self.light.packets]
+
+    def initial(self, t: float) -> np.ndarray:
+        return np.eye(self.size, dtype=complex)
+
+
+def fock_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
+    state = pulse.state
+    dims = resolution.fixed.get(pulse) or cutoffs.number_levels(state, resolution)
+    resolution.admit(math.prod(dims))
+    matrix = (
+        state.number_matrix(dims[0]) if isinstance(state, FieldState) else state.number_matrix(dims)
+    )
+    return [HierarchyLadder(pulse, dims, window(pulse, resolution, start), (0, 0, 0), matrix)]
+
+
+def squeezed_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
+    state, basis = pulse.state, _own_basis(pulse.state)
+    dims = resolution.fixed.get(pulse) or cutoffs.squeezed_levels(state, basis[1], resolution)
+    resolution.admit(math.prod(dims))
+    if isinstance(state, FieldState):
+        matrix = state.frame_matrix(dims[0])
+    else:
+        matrix = (state if isinstance(state, JointState) else TwoModeSqueezed(0)).number_matrix(
+            dims
+        )
+    return [HierarchyLadder(pulse, dims, window(pulse, resolution, start), basis, matrix)]
+
+
+def ladder_in_basis(pulse: "Pulse", dims: tuple[int, ...], state: FieldState) -> Ladder:
+    """The squeezed hierarchy in the displacement and squeezing of another ``state``."""
+    if not isinstance(pulse.state, FieldState):
+        raise ValueError(_checks.must("basis", "be None for a joint state", "it is given"))
+    basis, reach = _own_basis(state), pulse.state.number_reach(1e-24)
+    unitary = oscillator.gaussian_unitary(reach, dims[0], *basis)
+    matrix = unitary.conj().T @ pulse.state.number_matrix(reach) @ unitary
+    return HierarchyLadder(pulse, dims, (-math.inf, math.inf), basis, matrix)
+
+
+def window(pulse: "Pulse", resolution: Resolution, start: float) -> tuple[float, float]:
+    """That of a ladder which serves all that is left of a pulse."""
+    return (-math.inf, math.inf) if resolution.whole else (start, pulse.support[1])
+
+
+def _own_basis(state: State) -> Basis:
+    if isinstance(state, FieldState):
+        return state.alpha, state.frame_squeezing(), state.phi
+    return (0, state.r, state.phi) if isinstance(state, TwoModeSqueezed) else (0, 0, 0)

@@ -1,0 +1,1 @@
+"""The system, read and checked once, and its equations under any light."""

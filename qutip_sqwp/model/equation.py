@@ -1,0 +1,212 @@
+"""The master equation while one set of ladders is attached; the one place where it is written.
+
+With the field Cₖ that the ladders send into each channel, the output is Xⱼ = Lⱼ + Σₖ Sⱼₖ Cₖ, and
+
+    dR/dt = A R + R A† + Σ ± J R J†,    A = −iH − ½ Σ c†c − Σ Lⱼ† Sⱼₖ Cₖ
+
+H and the c (which include L) are those of the system and of the ladders. The jump operators J are
+the X, the c that no channel sees, and, with a minus sign, each field that its ladder does not
+radiate. They act on the state directly, so nothing of superoperator size is needed.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._algebra import Entries, Matrix, identity, left, multiply, right, sandwich
+from ..light.ladder import Ladder
+from .system import System
+from .table import Table
+
+
+class Operators(NamedTuple):
+    """An equation at one time. ``unobserved`` holds the other jump operators, with their signs."""
+
+    drift: Matrix
+    outputs: list[Matrix]
+    unobserved: list[tuple[int, Matrix]]
+    superoperator: Matrix | None
+
+
+class Equation:
+    """The system with some ladders. States come in batches of shape (dimension, B, dimension)."""
+
+    def __init__(self, system: System, ladders: Sequence[Ladder] = ()) -> None:
+        self.system, self.ladders = system, tuple(ladders)
+        self.ladder_size = math.prod(ladder.size for ladder in ladders)
+        self.dimension = system.size * self.ladder_size
+        self._key = tuple(ladder.key for ladder in ladders)
+
+    @cached_property
+    def table(self) -> Table:
+        """The drift, the outputs, and the other jump operators."""
+        return self._written[0]
+
+    @cached_property
+    def signs(self) -> list[int]:
+        return self._written[1]
+
+    @cached_property
+    def system_superoperator(self) -> Table | None:
+        system = self.system
+        if (entries := system.superoperator) is None:
+            return None
+        return system.built("superoperator", lambda: Table([entries], system.own_size**2))
+
+    @cached_property
+    def generator(self) -> Table:
+        """The whole superoperator, on stacked columns as in QuTiP."""
+        return self.system.built(("generator", self._key), self._write_generator)
+
+    @cached_property
+    def weight(self) -> np.ndarray | None:
+        """W of all the ladders together; None is the identity."""
+        if all(ladder.weight is None for ladder in self.ladders):
+            return None
+        parts = [np.eye(each.size) if each.weight is None else each.weight for each in self.ladders]
+        return reduce(np.kron, parts)
+
+    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+        """``lag`` is what rounding took off ``t``."""
+        values = self.system.coefficients(t)
+        for each in self.ladders:
+            inside = each.start if t < each.start else each.end if t > each.end else t
+            values += each.coefficients(inside, lag)
+        return values
+
+    def operators(self, t: float, lag: float = 0.0, spent: Operators | None = None) -> Operators:
+        """``spent`` is an earlier result that may be overwritten."""
+        return self.blend([self.coefficients(t, lag)], np.ones(1), spent)
+
+    def blend(
+        self, coefficients: Any, shares: np.ndarray, spent: Operators | None = None
+    ) -> Operators:
+        """A linear combination of the operators for several lists of coefficients."""
+        old = spent and [spent.drift, *spent.outputs, *(jump for _, jump in spent.unobserved)]
+        drift, *jumps = self.table.matrices(shares.dot(self.table.weights(coefficients)), old)
+        channels, extra = self.system.channels, self.system_superoperator
+        return Operators(
+            drift,
+            jumps[:channels],
+            list(zip(self.signs[channels:], jumps[channels:], strict=True)),
+            extra and extra.matrices(shares.dot(extra.weights(coefficients)))[0],
+        )
+
+    def outputs_at(self, times: Sequence[float]) -> list[Any]:
+        """For each channel, its output operator at each of the times."""
+        if not self.table.is_dense:
+            return list(zip(*(self.operators(t).outputs for t in times), strict=True))
+        matrices = self.table.dense(self.table.weights([self.coefficients(t) for t in times]))
+        return [matrices[:, 1 + channel] for channel in range(self.system.channels)]
+
+    def generate(self, operators: Operators, states: np.ndarray) -> np.ndarray:
+        """dR/dt for any matrices R."""
+        change = left(operators.drift, states)
+        change += right(states, operators.drift)
+        for output in operators.outputs:
+            change += sandwich(output, states)
+        for sign, jump in operators.unobserved:
+            change += sign * sandwich(jump, states)
+        if operators.superoperator is not None:
+            change += self.on_system(operators.superoperator, states)
+        return change
+
+    def system_states(self, states: np.ndarray) -> np.ndarray:
+        """tr_aux[R (1 ⊗ W)], of shape (B, system, system)."""
+        if self.weight is None:
+            return np.einsum("imbjm->bij", self._split(states))
+        return np.einsum("imbjn,nm->bij", self._split(states), self.weight)
+
+    def trace(self, states: np.ndarray) -> np.ndarray:
+        """The weighted trace of each state."""
+        if self.weight is None:
+            return np.einsum("ibi->b", states)
+        return np.einsum("imbin,nm->b", self._split(states), self.weight)
+
+    def act(self, before: np.ndarray, states: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """before · R · after, for operators on the system."""
+        result = np.tensordot(before, self._split(states), 1).swapaxes(-1, -2) @ after
+        return result.swapaxes(-1, -2).reshape(states.shape)
+
+    def on_system(self, superoperator: Matrix, states: np.ndarray) -> np.ndarray:
+        size = self.system.own_size
+        parts = (size, self.dimension // size)
+        stacked = states.reshape(*parts, -1, *parts).transpose(3, 0, 1, 2, 4)  # by columns
+        result = multiply(superoperator, stacked.reshape(size**2, -1))
+        return result.reshape(stacked.shape).transpose(1, 2, 3, 0, 4).reshape(states.shape)
+
+    def widened_superoperator(self) -> Entries | None:
+        """The system's own, on the whole space."""
+        if self.system.superoperator is None:
+            return None
+        own, rest = self.system.own_size, self.dimension // self.system.own_size
+        wide = self.system.superoperator.widened(rest**2)
+        # From the order (system column, system row, other column, other row).
+        order = np.arange(self.dimension**2).reshape(own, rest, own, rest).swapaxes(1, 2).ravel()
+        return wide._replace(row=order[wide.row], column=order[wide.column])
+
+    def _split(self, states: np.ndarray) -> np.ndarray:
+        parts = (self.system.size, self.ladder_size)
+        return states.reshape(*parts, -1, *parts)
+
+    @property
+    def _written(self) -> tuple[Table, list[int]]:
+        return self.system.built(("equation", self._key), self._write)
+
+    def _write(self) -> tuple[Table, list[int]]:
+        system, size = self.system, self.ladder_size
+        hamiltonian, losses, fields, radiated = self._ladder_entries()
+        own = [each.dag_times(each) for each in (*system.L, *system.c_ops)]
+        emitted = [each.dag_times(each) for part in (losses, *radiated) for each in part]
+
+        def on_ladders(part: Entries) -> Entries:
+            return identity(system.size).kron(part, size)
+
+        drift = [
+            Entries.join([system.H.scaled(-1j), Entries.join(own).scaled(-0.5)]).widened(size),
+            on_ladders(Entries.join([hamiltonian.scaled(-1j), Entries.join(emitted).scaled(-0.5)])),
+        ]
+        jumps = []
+        for L, row in zip(system.L, system.S, strict=True):
+            pairs = [(S, C) for S, C in zip(row, fields, strict=True) if len(S.row) and len(C.row)]
+            drift += [L.dag_times(S).scaled(-1).kron(C, size) for S, C in pairs]
+            jumps.append(Entries.join([L.widened(size), *(S.kron(C, size) for S, C in pairs)]))
+        jumps += [*(each.widened(size) for each in system.c_ops), *map(on_ladders, losses)]
+        signs = [1] * len(jumps)
+        for field, parts in zip(fields, radiated, strict=True):
+            if len(field.row) > sum(len(part.row) for part in parts):
+                jumps += map(on_ladders, (field, *parts))
+                signs += [-1] + [1] * len(parts)
+        return Table([Entries.join(drift), *jumps], self.dimension), signs
+
+    def _ladder_entries(self) -> tuple[Entries, list[Entries], list[Entries], list[list[Entries]]]:
+        """The ladders' Hamiltonian and losses, each channel's field, and its radiated parts."""
+        hamiltonians, losses = [], []
+        fields: list[list[Entries]] = [[] for _ in range(self.system.channels)]
+        radiated: list[list[Entries]] = [[] for _ in fields]
+        offset, before = self.system.count, 1
+        for ladder in self.ladders:
+            after = self.ladder_size // before // ladder.size
+            own = ladder.fields()
+            hamiltonian, *placed = (
+                identity(before).kron(part.renumbered(offset), ladder.size).widened(after)
+                for part in (ladder.hamiltonian(), *own, *ladder.losses())
+            )
+            hamiltonians.append(hamiltonian)
+            losses += placed[len(own) :]
+            for channel, field in zip(ladder.light.channels, placed, strict=False):
+                fields[channel].append(field)
+                radiated[channel] += [field] * ladder.radiates
+            offset, before = offset + ladder.count, before * ladder.size
+        return Entries.join(hamiltonians), losses, [Entries.join(x) for x in fields], radiated
+
+    def _write_generator(self) -> Table:
+        size, (drift, *jumps) = self.dimension, self.table.operators
+        parts = [identity(size).kron(drift, size), drift.conj().widened(size)]
+        for sign, jump in zip(self.signs, jumps, strict=True):
+            parts.append(jump.conj().kron(jump, size).scaled(sign))
+        extra = self.widened_superoperator()
+        return Table([Entries.join(parts if extra is None else [*parts, extra])], size**2)

@@ -1,0 +1,134 @@
+"""The equations of one run, in order of time. A ladder is attached only while its light lasts."""
+
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._scan import Mesh
+from ..light.ladder import Ladder, Light
+from ..resolution import Resolution
+from .equation import Equation
+from .system import System
+
+
+class Segment(NamedTuple):
+    """An interval on which the equation is smooth. It reports the times up to ``last``.
+
+    Steps must respect ``meshes``. Times closer than ``margin`` are one time.
+    """
+
+    start: float
+    end: float
+    last: float
+    equation: Equation
+    meshes: list[Mesh]
+    margin: float
+    is_constant: bool
+
+
+class Model:
+    """The segments from ``window[0]`` to ``window[1]``. It checks their size at once.
+
+    The steps also resolve ``meshes``: those of whatever the caller weighs the output with.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        lights: Sequence[Light],
+        resolution: Resolution,
+        window: tuple[float, float],
+        meshes: Sequence[Mesh] = (),
+    ) -> None:
+        self.system, self.resolution, self.window = system, resolution, window
+        self.bare, self._meshes = Equation(system), [*system.meshes, *meshes]
+        start, end = window
+        ladders: list[Ladder] = []
+        for light in lights if resolution.whole else sorted(lights, key=lambda x: x.support[0]):
+            first, last = light.support
+            if resolution.whole or (first <= end and last > start):
+                ladders += self._ladders(light, start if resolution.whole else max(first, start))
+        meshes = [*self._meshes, *(mesh for ladder in ladders for mesh in ladder.meshes)]
+        times = {t for mesh in meshes for t in mesh.breakpoints}
+        times |= {t for ladder in ladders for t in (ladder.start, ladder.end) if math.isfinite(t)}
+        # The pulses of a train abut, and a scan finds a jump, only up to rounding.
+        scanned = [t for mesh in self._meshes for t in (mesh.edges[0], mesh.edges[-1])]
+        self.margin = 8 * math.ulp(max(map(abs, (*times, *scanned)), default=0))
+        self._edges = [start]
+        for t in sorted(times):
+            if t - self._edges[-1] > self.margin:
+                self._edges.append(t)
+        self._edges.append(math.inf)
+        self._attached: dict[int, list[Ladder]] = defaultdict(list)
+        for ladder in ladders:
+            first, last = (bisect_right(self._edges, t) - 1 for t in (ladder.start, ladder.end))
+            for k in range(max(first, 0), last):
+                self._attached[k].append(ladder)
+        sizes = [math.prod(each.size for each in group) for group in self._attached.values()]
+        resolution.admit(max(sizes, default=1))
+        self.n_max = max((max(ladder.dims) - 1 for ladder in ladders), default=0)
+
+    def segments(self) -> Iterator[Segment]:
+        """The last one never ends."""
+        equation, margin = self.bare, self.margin
+        for k, (start, end) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
+            ladders = tuple(self._attached[k])
+            if ladders != equation.ladders:
+                equation = Equation(self.system, ladders) if ladders else self.bare
+            # A packet is on at both its ends, so an edge is reported by the side that has light.
+            now, then = ({each.light for each in self._attached[i]} for i in (k, k + 1))
+            last = end + (-margin if now < then else margin)
+            meshes = [*self._meshes, *(mesh for ladder in ladders for mesh in ladder.meshes)]
+            is_constant = not ladders and self.system.is_constant_on(start + margin, end - margin)
+            yield Segment(start, end, last, equation, meshes, margin, is_constant)
+
+    def _ladders(self, light: Light, start: float) -> list[Ladder]:
+        key = (light, start, self.resolution.key(light))
+        return self.system.built(key, lambda: light.ladders(self.resolution, start))
+
+
+def handovers(
+    old: Equation, new: Equation
+) -> Iterator[tuple[int, int, Ladder | None, Ladder | None]]:
+    """Each change of ladder: the sizes of the factors before and after it, the old and the new.
+
+    The old ladders are dropped or resized in turn, and then the new ones are attached at the end.
+    """
+    successors = {ladder.light: ladder for ladder in new.ladders}
+    before, after = old.system.size, old.ladder_size
+    for ladder in old.ladders:
+        after //= ladder.size
+        successor = successors.pop(ladder.light, None)
+        if successor is not ladder:
+            yield before, after, ladder, successor
+        before *= successor.size if successor else 1
+    for ladder in successors.values():
+        yield before, 1, None, ladder
+        before *= ladder.size
+
+
+def carry(states: np.ndarray, old: Equation, new: Equation, t: float) -> np.ndarray:
+    """A batch of matrices on the ladders of ``old``, on those of ``new``."""
+    for before, after, leaving, coming in handovers(old, new):
+        size = leaving.size if leaving else 1
+        # The ladder's two indices go last.
+        tensor = states.reshape(before, size, after, states.shape[1], before, size, after)
+        tensor = np.moveaxis(tensor, (1, 5), (-2, -1))
+        if leaving is None:
+            assert coming is not None
+            tensor = tensor * coming.initial(t)
+        elif coming is None:
+            weight = np.eye(size) if leaving.weight is None else leaving.weight
+            tensor = np.einsum("...mn,nm->...", tensor, weight)[..., None, None]
+        else:
+            change, whole = coming.inherit(leaving), np.einsum("...mm->...", tensor)
+            tensor = change @ tensor @ change.conj().T
+            # What falls off the ladder goes to its top, so the system's state does not jump.
+            tensor[..., -1, -1] += whole - np.einsum("...mm->...", tensor)
+        dimension = before * tensor.shape[-1] * after
+        states = np.moveaxis(tensor, (-2, -1), (1, 5)).reshape(dimension, -1, dimension)
+    return states

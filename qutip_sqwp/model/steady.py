@@ -1,0 +1,30 @@
+"""The steady state of a constant equation, in any unit of time."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from .. import defaults
+from .equation import Equation
+
+
+def steady_state(equation: Equation, t: float) -> np.ndarray | None:
+    """The matrix R with trace one, or None if there is not exactly one."""
+    size, table = equation.dimension, equation.generator
+    generator = table.sparse(table.weights(equation.coefficients(t)))[0].as_scipy()
+    # Each row in its own unit, so that a slow decay counts beside a fast one.
+    scales = np.maximum(abs(generator).max(axis=1).toarray().ravel(), 1e-300)
+    rows = scipy.sparse.csr_array(scipy.sparse.diags(1 / scales) @ generator)
+    # The trace is kept, so one population's row follows from the others and can hold the trace.
+    replaced = (size + 1) * int(scales[:: size + 1].argmax())
+    trace = scipy.sparse.csr_array(np.eye(size).reshape(1, -1))
+    matrix = scipy.sparse.vstack([rows[:replaced], trace, rows[replaced + 1 :]], format="csc")
+    generic = np.exp(2j * np.pi * np.random.default_rng(0).random(size**2))
+    try:
+        solved = splu(matrix).solve(np.column_stack([np.arange(size**2) == replaced, generic]))
+    except RuntimeError:
+        return None
+    if not np.abs(solved).max() < 1 / defaults.SINGULAR:
+        return None
+    state = solved[:, 0].reshape(size, size).T
+    return (state + state.conj().T) / 2

@@ -1,0 +1,221 @@
+"""The system (S, L, H) and its extra collapse operators."""
+
+import copy
+import numbers
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+import qutip
+from qutip import Qobj, QobjEvo
+
+from .. import _checks, defaults
+from .. import _qutip_internals as internals
+from .._algebra import ZERO, Entries, identity, monomial
+from .._scan import Mesh
+from .operator import Operator
+
+T = TypeVar("T")
+
+
+class System:
+    """What the light meets, as entries over one list of coefficients.
+
+    ``superoperator`` collects any that were given in H or c_ops. It acts on the first
+    ``own_size`` levels, if something is attached after them.
+    """
+
+    def __init__(
+        self, H: Any, L: Any, S: Any, c_ops: Any, args: Any, tlist: np.ndarray | None = None
+    ) -> None:
+        self.args, self._tlist = _checks.mapping("args", args), tlist
+        first = Operator("H", H, self.args, tlist)
+        self.template = internals.system_zero(first.template)
+        self.size = self.own_size = self.template.shape[0]
+        self._require_dims(first, allow_super=True)
+        if self.size < 2:  # QuTiP takes a 1 × 1 operator for a number
+            found = "it has one; for the light alone, use any system with L=0"
+            raise ValueError(_checks.must("H", "have at least two levels", found))
+        extra = [self.operator(f"c_ops[{k}]", c, True) for k, c in enumerate(_checks.listed(c_ops))]
+        couplings = self._couplings(L)
+        self.operators, self.channels = [first, *couplings, *extra], len(couplings)
+        offsets = np.cumsum([0] + [each.count for each in self.operators])
+        parts = [op.entries.renumbered(k) for op, k in zip(self.operators, offsets, strict=False)]
+        supers = [k for k, each in enumerate(self.operators) if each.template.issuper]
+        self.count, self.H = int(offsets[-1]), ZERO if 0 in supers else parts[0]
+        self.L = parts[1 : 1 + self.channels]
+        self.c_ops = [parts[k] for k in range(1 + self.channels, len(parts)) if k not in supers]
+        self.superoperator = Entries.join(parts[k] for k in supers) if supers else None
+        self.S = self._scattering(S)
+        # What was built from the entries. It serves every copy that differs only in coefficients.
+        self._built: dict[Hashable, Any] = {}
+        self._edges = np.zeros(0)
+        self._adopt(self.operators)
+
+    @property
+    def dims(self) -> list[int]:
+        return list(self.template.dims[0])
+
+    @property
+    def meshes(self) -> list[Mesh]:
+        return [mesh for each in self.operators for mesh in each.meshes]
+
+    def is_constant_on(self, start: float, end: float) -> bool:
+        return all(each.is_constant_on(start, end) for each in self._varying)
+
+    def coefficients(self, t: float) -> list[complex]:
+        values: list[complex] = [1]
+        for each in self._varying:
+            values += each.coefficients(t)
+        return values
+
+    def built(self, key: Hashable, build: Callable[[], T]) -> T:
+        if key not in self._built:
+            if len(self._built) > defaults.MOST_BUILT:
+                self._built.clear()
+            self._built[key] = build()
+        return self._built[key]
+
+    def with_args(self, args: Any) -> "System":
+        changed, args = copy.copy(self), _checks.mapping("args", args)
+        if any(map(internals.is_feedback, args.values())):
+            found = "it holds one; give that when the solver is made"
+            raise ValueError(_checks.must("args", "bring no new feedback", found))
+        changed.args, changed._edges = {**self.args, **args}, np.zeros(0)
+        changed._adopt(each.with_args(args) for each in self.operators)
+        return changed
+
+    def resolved(self, edges: np.ndarray) -> "System":
+        """A copy whose time dependence is scanned and checked; see ``Operator.resolved``."""
+        if not self.count or (np.array_equal(edges, self._edges) and not self.feedback):
+            return self
+        resolved = copy.copy(self)
+        resolved._edges = edges
+        if self.feedback:
+            # A default such as 0 could hide the features that a real state brings out.
+            ket = np.exp(np.arange(self.size) * (1j - 1 / self.size))
+            resolved.feed(edges[0], np.outer(ket, ket.conj()) / np.vdot(ket, ket))
+        resolved._adopt((each.resolved(edges) for each in resolved.operators), check=True)
+        return resolved
+
+    def feed(self, t: float, rho: np.ndarray) -> None:
+        """Let the feedback arguments see this state, until the next call."""
+        stacked = qutip.data.Dense(rho.reshape(-1, 1, order="F"))
+        fed = []
+        for each in self.operators:
+            fed.append(each.with_args({key: f(t, stacked) for key, f in each.feedback.items()}))
+            fed[-1].feedback = each.feedback
+        self.operators, self._varying = fed, [each for each in fed if each.count]
+
+    def refuse_feedback(self, is_allowed: bool = False) -> None:
+        for each in self.operators:
+            if each.feedback and not (is_allowed and all(map(callable, each.feedback.values()))):
+                raise ValueError(
+                    f"`args` gives `{each.name}` a feedback that cannot work here. Only mesolve "
+                    "and PulseSolver take feedback, and only ExpectFeedback and StateFeedback. For "
+                    "feedback on a record, run a stock solver on sqwp.Cascade's operators."
+                )
+
+    def followed_by(self, levels: int, channel: int, coupling: Operator) -> "System":
+        """The output of ``channel`` goes on to a mode, with L = a times the first coefficient."""
+        joint = copy.copy(self)
+        joint.size, joint.count = self.size * levels, self.count + 1
+        joint.template, joint._built = qutip.qzero([self.size, levels]), {}
+        joint.L, joint.c_ops = ([x.widened(levels) for x in each] for each in (self.L, self.c_ops))
+        joint.S = [[each.widened(levels) for each in row] for row in self.S]
+        catcher = identity(self.size).kron(monomial((levels,), (0, -1)), levels).times(joint.count)
+        exchange = catcher.dag_times(joint.L[channel]).imaginary_part()
+        joint.H = Entries.join([self.H.widened(levels), exchange])
+        joint.L[channel] = Entries.join([joint.L[channel], catcher])
+        joint.operators, joint._varying = [*self.operators, coupling], [*self._varying, coupling]
+        return joint
+
+    def operator(self, name: str, value: Any, allow_super: bool = False) -> Operator:
+        """``value``, in any format that QuTiP takes, as a finite operator on the system."""
+        operator = Operator(name, value, self.args, self._tlist)
+        self._require_dims(operator, allow_super)
+        return operator
+
+    def state(self, name: str, value: Any) -> np.ndarray:
+        """``value`` as a density matrix of the system."""
+        if isinstance(value, Qobj) and value.isoperket:
+            value = qutip.vector_to_operator(value)
+        if isinstance(value, Qobj) and (value.dims[0], value.shape[0]) != (self.dims, self.size):
+            requirement = f"be a state on the system's dims {self.dims}"
+            raise ValueError(_checks.must(name, requirement, f"its dims are {value.dims}"))
+        return _checks.density_matrix(name, value, defaults.STATE_SLACK)
+
+    def qobj(self, matrix: np.ndarray, hermitian: bool = False) -> Qobj:
+        if hermitian:
+            return internals.qobj_like(self.template, (matrix + matrix.conj().T) / 2, True)
+        return internals.qobj_like(self.template, matrix)
+
+    def _adopt(self, operators: Iterable[Operator], check: bool = False) -> None:
+        self.operators = list(operators)
+        self._varying = [each for each in self.operators if each.count]
+        self.feedback = any(each.feedback for each in self.operators)
+        if hasattr(self, "keeps_hermitian") and not check:
+            return
+        self.keeps_hermitian = all(
+            each.asymmetry()[0] <= defaults.ROUNDING_FLOOR
+            for each in self.operators
+            if each.template.issuper
+        )
+        H = self.operators[0]
+        # One time says little of the size of an H that depends on time, so that waits for the scan.
+        if not H.template.issuper and (check or not H.count or self._tlist is None):
+            gap, t = H.asymmetry()
+            if gap > defaults.INPUT_SLACK:
+                found = f"it is not at t = {t:g}; put losses in `c_ops`"
+                raise ValueError(_checks.must("H", "be Hermitian", found))
+
+    def _require_dims(self, operator: Operator, allow_super: bool) -> None:
+        given, own = operator.template, self.template
+        is_super = allow_super and given.issuper and given.superrep == "super"
+        expected = ([own.dims] * 2, self.size**2) if is_super else (own.dims, self.size)
+        if (given.dims, given.shape[0]) != expected or own.dims[0] != own.dims[1]:
+            requirement = f"be an operator with the system's dims {[self.dims, self.dims]}"
+            raise ValueError(_checks.must(operator.name, requirement, f"its dims are {given.dims}"))
+
+    def _couplings(self, L: Any) -> list[Operator]:
+        listed = L if isinstance(L, list | tuple) else [L]
+        if not listed:
+            raise ValueError(_checks.must("L", "hold an operator for each channel", "it is empty"))
+        try:
+            return [self.operator("L", self.template if _is_zero(x) else x) for x in listed]
+        except (TypeError, ValueError):
+            # [op, f] is two channels wherever it can be.
+            is_pair = len(listed) == 2 and isinstance(listed[0], Qobj)
+            if not is_pair or isinstance(listed[1], Qobj | QobjEvo | list | numbers.Number):
+                raise
+        return [self.operator("L", [listed])]
+
+    def _scattering(self, S: Any) -> list[list[Entries]]:
+        count, one = self.channels, identity(self.size)
+        if S is None:
+            return [[one if j == k else ZERO for k in range(count)] for j in range(count)]
+        rows = S.tolist() if isinstance(S, np.ndarray) else S
+        rows = rows if isinstance(rows, list | tuple) else [[rows]]
+        lengths = [len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in rows]
+        if lengths != [count] * count:
+            requirement = f"be a {count} × {count} nested list, to match `L`"
+            raise ValueError(_checks.must("S", requirement, f"its rows have lengths {lengths}"))
+
+        def element(value: Any) -> Entries:
+            if isinstance(value, Qobj):
+                return self.operator("S", value).entries
+            return one.scaled(_checks.complex_number("S", value))
+
+        matrix = [[element(each) for each in row] for row in rows]
+        whole = np.block([[each.dense(self.size) for each in row] for row in matrix])
+        defect = np.abs(whole.conj().T @ whole - np.eye(len(whole))).max()
+        if defect > defaults.INPUT_SLACK:
+            raise ValueError(_checks.must("S", "be unitary", f"S†S is off by {defect:.3g}"))
+        return matrix
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_built": {}}
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, numbers.Number) and value == 0

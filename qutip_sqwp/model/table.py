@@ -1,0 +1,72 @@
+"""Turns entries and the values of their coefficients into matrices, fast."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qutip
+import scipy.sparse
+
+from .. import defaults
+from .._algebra import Entries, Matrix, unpack
+from .._qutip_internals import SPARSE_INDEX
+
+
+class Table:
+    """Several ``operators`` of one ``size``. Each term has a weight, cᵢ cⱼ*."""
+
+    def __init__(self, operators: Sequence[Entries], size: int) -> None:
+        self.operators, self.size = operators, size
+        self.is_dense = size <= defaults.DENSE_DIMENSION
+        stacked = Entries.join(
+            part._replace(row=part.row + k * size) for k, part in enumerate(operators)
+        )
+        terms, term = np.unique(stacked.term, return_inverse=True)
+        self._plain, self._conjugated = unpack(terms)
+        self._places, slot = np.unique(stacked.row * size + stacked.column, return_inverse=True)
+        shape = (len(self._places), len(terms))
+        self._mixing: Any
+        if math.prod(shape) > 20_000:
+            self._mixing = scipy.sparse.csr_array((stacked.value, (slot, term)), shape)
+        else:
+            self._mixing = np.zeros(shape, complex, order="F")
+            np.add.at(self._mixing, (slot, term), stacked.value)
+
+    def weights(self, coefficients: Any) -> np.ndarray:
+        """From c₀, c₁, … along the last axis."""
+        values = np.array(coefficients, complex)
+        return values.take(self._plain, -1) * values.take(self._conjugated, -1).conj()
+
+    def dense(self, weights: np.ndarray) -> np.ndarray:
+        """The matrices for each row of weights, of shape (rows, operators, size, size)."""
+        stacked = np.zeros((len(weights), len(self.operators) * self.size**2), complex)
+        stacked[:, self._places] = self._mixing.dot(weights.T).T
+        return stacked.reshape(len(weights), -1, self.size, self.size)
+
+    def matrices(self, weights: np.ndarray, spent: list[Matrix] | None = None) -> list[Matrix]:
+        return list(self.dense(weights[None])[0]) if self.is_dense else self.sparse(weights, spent)
+
+    def sparse(self, weights: np.ndarray, spent: list[Matrix] | None = None) -> list[Matrix]:
+        """They overwrite ``spent`` if it is given, since new ones are slow to make."""
+        values = self._mixing.dot(weights)
+        if spent is None:
+            return [
+                qutip.data.CSR((values[part], columns, rows), shape=(self.size,) * 2, copy=False)
+                for part, columns, rows in self._indices
+            ]
+        for matrix, (part, *_) in zip(spent, self._indices, strict=True):
+            matrix.as_scipy().data[: part.stop - part.start] = values[part]
+        return spent
+
+    @cached_property
+    def _indices(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
+        size, indices = self.size, []
+        starts = self._places.searchsorted(size * np.arange(len(self.operators) * size + 1))
+        for k in range(len(self.operators)):
+            rows = starts[k * size : (k + 1) * size + 1]
+            part = slice(rows[0], rows[-1])
+            columns = (self._places[part] % size).astype(SPARSE_INDEX)
+            indices.append((part, columns, (rows - rows[0]).astype(SPARSE_INDEX)))
+        return indices

@@ -1,0 +1,89 @@
+"""An equation as QuTiP operators and superoperators, for the stock solvers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip import Qobj, QobjEvo
+
+from .. import _qutip_internals as internals
+from .._algebra import ZERO, Entries
+from .equation import Equation
+from .table import Table
+
+
+class View:
+    """The ``args`` of a stock solver reach the system's coefficients."""
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation = self._current = equation
+        levels = [count for ladder in equation.ladders for count in ladder.dims]
+        self.template = internals.enlarged_zero(equation.system.template, levels)
+        self._args: dict[str, Any] = {}
+        self._latest: tuple[float, list[complex]] = (np.nan, [])
+
+    def coefficients(self, t: float, args: dict[str, Any]) -> list[complex]:
+        # QuTiP asks for each term apart, at the same time.
+        if args.keys() != self._args.keys() or any(x is not self._args[k] for k, x in args.items()):
+            self._current = Equation(self.equation.system.with_args(args), self.equation.ladders)
+            self._args, self._latest = args, (np.nan, [])
+        latest = self._latest
+        if latest[0] != t:
+            latest = self._latest = (t, self._current.coefficients(t))
+        return latest[1]
+
+    def qobj(self, matrix: Any) -> Qobj:
+        """An operator or a superoperator, by its size."""
+        return internals.qobj_like(self.template, matrix)
+
+    def constant(self, entries: Entries, is_super: bool = False) -> Qobj:
+        table = Table([entries], self.equation.dimension ** (1 + is_super))
+        return self.qobj(table.sparse(table.weights([1]))[0])
+
+    def liouvillian(self) -> QobjEvo:
+        return self.evolving(self.equation.generator.operators[0], True)
+
+    def hamiltonian(self) -> QobjEvo:
+        """i (A − A†)/2, that of an equation of Lindblad form."""
+        return self.evolving(self.equation.table.operators[0].imaginary_part().scaled(-1))
+
+    def jumps(self) -> Sequence[Entries]:
+        return self.equation.table.operators[1:]
+
+    def evolving(self, entries: Entries, is_super: bool = False) -> QobjEvo:
+        if entries.term.any() and any(each.is_opaque for each in self.equation.system.operators):
+            whole = _Term(self, Table([entries], self.equation.dimension ** (1 + is_super)))
+            return QobjEvo(whole.operator, function_style="pythonic")
+        listed: list[Any] = []
+        for (i, j), part in entries.by_term().items():
+            # QuTiP drops and merges what is small, so the unit of time goes in the coefficient.
+            scale = float(np.abs(part.value).max())
+            operator = self.constant(part.scaled(1 / scale if scale else 0), is_super)
+            if not qutip.data.norm.max(operator.data):
+                continue
+            if i or j:
+                factor = _Term(self, (i, j, scale)).coefficient
+                listed.append([operator, qutip.coefficient(factor, function_style="pythonic")])
+            else:
+                listed.append(scale * operator if scale > 1e-3 else [operator, _fixed(scale)])
+        return QobjEvo(listed or [self.constant(ZERO, is_super)], compress=False)
+
+
+class _Term:
+    """Functions of time as methods: closures do not pickle, and QuTiP cannot conjugate objects."""
+
+    def __init__(self, view: View, content: Any) -> None:
+        self._view, self._content = view, content
+
+    def coefficient(self, t: float, **args: Any) -> complex:
+        (i, j, scale), values = self._content, self._view.coefficients(t, args)
+        return scale * values[i] * values[j].conjugate()
+
+    def operator(self, t: float, **args: Any) -> Qobj:
+        table = self._content
+        return self._view.qobj(table.sparse(table.weights(self._view.coefficients(t, args)))[0])
+
+
+def _fixed(value: float) -> Any:
+    return qutip.coefficient(np.array([value, value]), tlist=np.array([0.0, 1.0]), order=0)

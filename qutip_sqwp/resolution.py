@@ -1,0 +1,85 @@
+"""How finely one run is solved. Light, model and integrators each read their part of it."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from . import defaults
+from .errors import SizeLimitError
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """The last of ``targets`` is the error aimed at, and the others are those of the coarser runs.
+
+    Each run has more levels and shorter steps than the one before, so that no two share an error.
+    """
+
+    targets: tuple[float, ...] = (defaults.TOL,)
+    form: str = "cascade"
+    # Entries of the state down to this size keep their relative accuracy, as faint outputs need.
+    floor: float = 1.0
+    # A run that is not final serves only to estimate the error of another.
+    final: bool = True
+
+    # The levels that the user chose, for each mode of each light.
+    fixed: dict[Any, tuple[int, ...]] = field(default_factory=dict)
+    # Whether a cutoff may follow the source's populations. Those of a single trajectory need not.
+    varying: bool = True
+    # Whether every ladder stays attached throughout, as in the public forms.
+    whole: bool = False
+    # Further levels in each run, for a record that may be far from a typical one.
+    spare: int = 0
+    # The part of a pulse that a source never emits, if the user chose it.
+    epsilon: float = 0.0
+
+    system_size: int = 1
+    max_memory: float = defaults.MAX_MEMORY
+    # How many states the solver advances at once.
+    copies: float = 1
+
+    max_step: float = math.inf
+    # The user's options for the integrator, which overrule its own choices.
+    options: dict[str, Any] = field(default_factory=dict)
+    # For each evolution of this run, and of the one before, the start and the size of its steps.
+    steps: list[list[tuple[float, float]]] = field(default_factory=list)
+    coarser_steps: list[list[tuple[float, float]]] = field(default_factory=list)
+
+    @property
+    def target(self) -> float:
+        return self.targets[-1]
+
+    @property
+    def gain(self) -> float:
+        """The most that is left of the coarser run's error: at worst it falls as an amplitude."""
+        return math.sqrt(self.targets[-1] / self.targets[-2])
+
+    def changed(self, **changes: Any) -> "Resolution":
+        """That of another run, which has taken no steps yet."""
+        return replace(self, **{"steps": [], "coarser_steps": [], **changes})
+
+    def key(self, light: Any) -> Hashable:
+        """Equal for two runs that give ``light`` the same ladders."""
+        chosen = (self.fixed.get(light), self.varying, self.whole, self.spare, self.epsilon)
+        return self.targets, self.form, self.floor, *chosen
+
+    def levels(self, cutoff: Callable[[float], int], top: float = math.inf) -> int:
+        """The levels for this run, from the cutoff that each target needs and the exact one."""
+        n_max = -1
+        for target in self.targets:
+            n_max = max(cutoff(target), n_max + 1)
+        return int(min(n_max + self.spare * len(self.targets), top)) + 1
+
+    def admit(self, ladder_size: float, members: int = 1) -> None:
+        """Refuse a ladder that would not fit in memory."""
+        dimension = self.system_size * float(ladder_size)
+        memory = 16 * max(self.copies, members) * defaults.STATE_COPIES * dimension**2
+        if memory > self.max_memory:
+            raise SizeLimitError.of(
+                memory,
+                self.max_memory,
+                f"{self.system_size} system states times {ladder_size:.6g} ladder states",
+                "Use a weaker `pulse`, a smaller system, a larger `tol`, a smaller `n_max`, "
+                "another `form`",
+            )

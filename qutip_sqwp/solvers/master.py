@@ -1,0 +1,119 @@
+"""One run of the master equation."""
+
+import math
+from typing import Any
+
+import numpy as np
+from qutip import Qobj, QobjEvo
+
+from .. import _checks, defaults
+from .. import _qutip_internals as internals
+from ..forms import VIEWS
+from ..model.model import Model
+from .evolution import Evolution
+from .observables import Observables
+from .options import progress_bar
+from .problem import Problem
+from .result import Result, stores_states
+from .run import Output, Run
+
+
+class MasterEquation:
+    """Evolves ``rho0``: a state, a vectorised one, or a superoperator, column by column."""
+
+    def __init__(self, problem: Problem, rho0: Any, e_ops: Any, times: np.ndarray) -> None:
+        system, self._like, self._scale = problem.system, rho0, 1.0
+        self._is_map = isinstance(rho0, Qobj) and rho0.issuper
+        rhos = self._columns(problem, rho0) if self._is_map else problem.state(rho0)[None]
+        self._observables = observables = Observables(e_ops, problem)
+        of_states = any(isinstance(op, Qobj | QobjEvo) for op in observables.given.values())
+        if self._is_map and (of_states or observables.fields or system.feedback):
+            found = "it is a superoperator; only a function in `e_ops` can take one"
+            raise ValueError(_checks.must("rho0", "be a state for these `e_ops` or `args`", found))
+        if self._is_map and problem.options.get("store_hierarchy"):
+            found = "it is a superoperator"
+            raise ValueError(_checks.must("rho0", "be a state for `store_hierarchy`", found))
+        self._stored = stores_states(problem.options, observables.given)
+        memory = 16 * rhos.size * len(times)
+        if self._stored:
+            remedy = "Shorten `tlist`, use `e_ops` in place of stored states"
+            problem.admit(3 * memory, f"{len(times)} states", remedy)
+        self._stride = 1 if self._stored else math.ceil(memory / defaults.COMPARED_MEMORY)
+        self.problem = problem.starting(rhos, times, feedback=True)
+        self._observables = Observables(e_ops, self.problem)
+        self._hermitian = not self._is_map and self.problem.system.keeps_hermitian
+
+    def solve(self, model: Model) -> Run[Result | None]:
+        """A run that is not final gives only what is compared."""
+        problem, observables, options = self.problem, self._observables, self.problem.options
+        times, final, whole = problem.times, model.resolution.final, model.resolution.whole
+        result = Result(observables.given, options, "sqwp.mesolve") if final else None
+        bar = progress_bar(options, len(times) - 1, final)
+        evolution = Evolution(model, problem.rho0, self._hermitian)
+        evolution.is_limited = final
+        evolution.demand.reduced = not observables.fields and not whole
+        compared, fields, means = [], [], []
+        for part, step in evolution.visit(times):
+            if evolution.demand.reduced:
+                rhos = step.system_states(times[part])
+            else:
+                listed = []
+                for t in times[part].tolist():
+                    listed.append(step.equation.system_states(states := step.at(t)))
+                    if observables.fields:
+                        fields.append([x[0] for x in observables.of_field(step, t, states)])
+                    if result is not None and whole:
+                        self._keep_hierarchy(result, model, step.equation, states)
+                rhos = np.array(listed)
+            if options["normalize_output"] and not self._is_map:
+                rhos = rhos / rhos.trace(axis1=2, axis2=3)[..., None, None]
+            compared.append(rhos[-part.start % self._stride :: self._stride].copy())
+            if self._stride > 1:
+                flat = rhos.reshape(len(rhos), -1)
+                means.append([flat @ weights for weights, _ in observables.matrices.values()])
+            if result is not None:
+                self._record(result, times[part].tolist(), rhos)
+                for _ in range(max(part.start, 1), part.stop):
+                    bar.update()
+        bar.finished()
+        columns = [np.array(column) for column in zip(*fields, strict=True)]
+        outputs = observables.outputs(columns)
+        for (weights, _), *parts in zip(observables.matrices.values(), *means, strict=False):
+            size = float(np.abs(weights).max()) / defaults.FIELD_SLACK
+            outputs += [Output(np.concatenate(parts), size, size)] if parts else []
+        if result is not None:
+            result.e_data.update(zip(observables.fields, map(list, columns), strict=True))
+            result.last = self._qobj(rhos[-1].copy()) if options["store_final_state"] else None
+            result.stats["method"] = ", ".join(filter(None, evolution.methods))
+        return Run(result, np.concatenate([*compared, rhos[-1:]]), outputs)
+
+    def _record(self, result: Result, times: list[float], rhos: np.ndarray) -> None:
+        result.times += times
+        values = self._observables.of_system(times, rhos, self._hermitian, self._qobj)
+        for key, column in values.items():
+            result.e_data[key].extend(column)
+        if self._stored:
+            result.states += map(self._qobj, rhos)
+
+    def _keep_hierarchy(self, result: Result, model: Model, equation: Any, states: Any) -> None:
+        if result.form is None:
+            memory = 16 * states.size * len(self.problem.times)
+            self.problem.admit(memory, "`store_hierarchy`", "Shorten `tlist`")
+            result.form = VIEWS[model.resolution.form]._of(equation)
+        result.hierarchy.append(result.form.qobj(states[:, 0]))
+
+    def _qobj(self, rhos: np.ndarray) -> Qobj:
+        """A batch as the kind of object that ``rho0`` is."""
+        if self._is_map or getattr(self._like, "isoperket", False):
+            columns = self._scale * rhos.transpose(2, 1, 0).reshape(-1, len(rhos))
+            return internals.qobj_like(self._like, columns)
+        return self.problem.system.qobj(rhos[0], self._hermitian)
+
+    def _columns(self, problem: Problem, given: Qobj) -> np.ndarray:
+        size, matrix = problem.system.size, _checks.array("rho0", given.full(), complex)
+        if given.superrep != "super" or given.dims[0] != problem.system.template.dims:
+            requirement = f"be a state, or a superoperator on the dims {problem.system.dims}"
+            found = f"its dims are {given.dims} and its superrep is {given.superrep!r}"
+            raise ValueError(_checks.must("rho0", requirement, found))
+        self._scale = float(np.abs(matrix).max()) or 1.0
+        return matrix.reshape(size, size, -1).transpose(2, 1, 0) / self._scale

@@ -1,0 +1,207 @@
+"""Chooses the form and the resolution, and measures the error by comparing runs.
+
+A run aims at one target, which sets its cutoffs, its ε and its step tolerance together. The
+difference between a coarse and a fine run therefore covers every source of error at once.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+from .. import defaults
+from .._scan import Mesh
+from .._threads import one_blas_thread
+from ..errors import SizeLimitError, TruncationWarning, UnphysicalStateError, warn
+from ..light.pulse import any_coincide
+from ..model.model import Model
+from ..model.system import System
+from ..resolution import Resolution
+from .problem import Problem
+from .run import Run, Truncation
+
+T = TypeVar("T")
+
+
+@dataclass
+class Search(Generic[T]):
+    """Repeats ``solve`` until it meets the problem's ``tol``."""
+
+    problem: Problem
+    solve: Callable[[Model], Run[T]]
+    # What every run shares: the flags, `copies`, `spare` and the first `floor`.
+    base: Resolution = Resolution()  # noqa: RUF009
+    # What the steps must resolve, besides the system and the light.
+    meshes: Sequence[Mesh] = ()
+    # Gives the system for a run, if that is not the problem's own.
+    system_for: Callable[[Resolution], System] | None = None
+    # Whether the result must stay a physical state at every step, as a trajectory's must.
+    positive: bool = False
+    # Whether the steps are fixed. Then only runs of one form compare, and nothing is extrapolated.
+    fixed_steps: bool = False
+    # The resolution that served a similar problem, to start from.
+    hint: Resolution | None = None
+
+    def converge(self) -> Run[T]:
+        """The best run, with a warning if it is not good enough."""
+        return self.judged(self.best())
+
+    @one_blas_thread()
+    def best(self) -> Run[T]:
+        problem = self.problem
+        if problem.fixed or self._overruled:
+            return self._check_users_choice()
+        return self._best_of(self._candidates(problem.form), problem.tol, final=True)
+
+    def judged(self, run: Run[T]) -> Run[T]:
+        if not run.truncation.error <= self.problem.tol:
+            warn(self.advice(run.truncation), TruncationWarning)
+        return run
+
+    def model(self, form: str, targets: tuple[float, ...], **changes: Any) -> Model:
+        problem = self.problem
+        limits = {"nsteps": problem.options["nsteps"]} if problem.options.get("nsteps") else {}
+        resolution = self.base.changed(
+            form=form,
+            targets=targets,
+            max_memory=problem.options["max_memory"],
+            max_step=problem.max_step,
+            **{"options": limits, **changes},
+        )
+        system = problem.system if self.system_for is None else self.system_for(resolution)
+        resolution = replace(resolution, system_size=system.size)
+        return Model(system, problem.pulses, resolution, problem.window, self.meshes)
+
+    def run(self, model: Model) -> Run[T]:
+        run = self.solve(model)
+        run.model, run.rival = model, run.value
+        return run
+
+    @property
+    def _overruled(self) -> list[str]:
+        """The user's options that take the integrator's error out of our hands."""
+        return [key for key in self.problem.integrator if key != "nsteps"]
+
+    @property
+    def _photons(self) -> float:
+        return max((pulse.most_photons for pulse in self.problem.pulses), default=0)
+
+    def _candidates(self, name: str) -> list[str]:
+        """The forms to try, cheapest first."""
+        if name != "auto":
+            return [name]
+        if any_coincide(self.problem.pulses):
+            return ["fock"] if self._photons < math.inf else ["squeezed", "fock"]
+        few = 0 < self._photons <= defaults.FOCK_PHOTONS
+        held = all(min(dims) > self._photons for dims in self.problem.fixed.values())
+        return ["fock", "cascade"] if few and held and not self.positive else ["cascade"]
+
+    def _is_steady(self, form: str) -> bool:
+        """Whether the error falls steadily. For a few photons the Fock form has only the steps'."""
+        few = self._photons <= defaults.FOCK_PHOTONS
+        return not self.fixed_steps and (form == "cascade" or (form == "fock" and few))
+
+    def _first_targets(self, form: str, tol: float) -> tuple[float, ...]:
+        factors = defaults.STEADY_TARGETS if self._is_steady(form) else defaults.OTHER_TARGETS
+        tol = min(max(tol, defaults.ROUNDING_FLOOR), defaults.TRAJECTORY_TOL)
+        return tuple(factor * tol for factor in factors)
+
+    def _best_of(self, forms: list[str], tol: float, final: bool) -> Run[T]:
+        found: list[Run[T]] = []
+        hint = self.hint
+        for form in sorted(forms, key=lambda form: hint is None or form != hint.form):
+            try:
+                if hint is not None and hint.form == form:
+                    found.append(self._refine(form, hint.targets, hint.floor, tol, final))
+                else:
+                    targets = self._first_targets(form, tol)
+                    found.append(self._refine(form, targets, self.base.floor, tol, final))
+            except (SizeLimitError, UnphysicalStateError) as error:
+                failure = error
+            if found and found[-1].error <= tol:
+                break
+        if not found:
+            raise failure
+        return min(found, key=lambda each: each.error)
+
+    def _refine(
+        self, form: str, targets: tuple[float, ...], floor: float, tol: float, final: bool
+    ) -> Run[T]:
+        steady = self._is_steady(form)
+        # The fine model comes first, so that a problem too large is refused at once.
+        model = self.model(form, targets, floor=floor, final=final)
+        coarse = self.run(self.model(form, targets[:-1], floor=floor, final=False))
+        best: Run[T] | None = None
+        for _ in range(defaults.MOST_REFINEMENTS):
+            model.resolution.coarser_steps.extend(coarse.model.resolution.steps)
+            fine, gain = self.run(model), model.resolution.gain
+            share = gain / (1 - gain) if steady else 1
+            gap, faintest = fine.distance(coarse, tol / share)
+            # Both runs may be exact to rounding, but no error below the target is claimed.
+            fine.error, fine.rival = max(gap * share, targets[-1]), coarse.value
+            if (faintest := max(faintest, defaults.LEAST_FLOOR)) < defaults.FAINT * floor:
+                try:
+                    return self._refine(form, targets[:2], faintest, tol, final)
+                except SizeLimitError:
+                    return fine
+            if best is not None and not fine.error < best.error:
+                best.error = best.error if steady else max(best.error, gap)
+                break
+            best, is_hopeless = fine, gap > 0.1 and not steady and form != "cascade"
+            if fine.error <= tol or is_hopeless or targets[-1] < 1e-15:
+                break
+            factor = min(max((tol / fine.error) ** 2 / 10, 1e-4), 0.04)
+            coarse, targets = fine, (*targets, targets[-1] * factor)
+            try:
+                model = self.model(form, targets, floor=floor, final=final)
+            except SizeLimitError:
+                break
+        assert best is not None
+        return best
+
+    def _check_users_choice(self) -> Run[T]:
+        """Run with the user's cutoff or integrator, and measure it against a converged run."""
+        problem, tol = self.problem, self.problem.tol / 3
+        forms, judge = self._candidates(problem.form), self
+        form, targets = forms[0], self._first_targets(forms[0], tol)
+        chosen = {"fixed": problem.fixed, "options": problem.integrator}
+        if problem.fixed:
+            model, forms = self.model(form, targets, **chosen), forms[:1]
+            if not self.fixed_steps:
+                base = replace(self.base, varying=True, whole=False)
+                judge = replace(self, base=base, positive=False)
+                forms = judge._candidates("auto")
+        try:
+            reference = judge._best_of(forms, tol, final=False)
+        except SizeLimitError:
+            if not problem.fixed:
+                raise
+            # With no converged run to compare with, only the trivial bound holds.
+            run = self.run(model)
+            run.error = 1.0
+            return run
+        found = reference.model.resolution
+        form = form if problem.fixed else found.form
+        run = self.run(self.model(form, found.targets, floor=found.floor, **chosen))
+        run.error, run.rival = run.distance(reference)[0] + reference.error, reference.value
+        return run
+
+    def advice(self, truncation: Truncation, step_error: float = 0.0) -> str:
+        problem, changes = self.problem, []
+        if truncation.form != "cascade" and not any_coincide(problem.pulses):
+            changes.append('use form="cascade"')
+        if problem.fixed:
+            changes.append("leave `n_max` out")
+        if self._overruled:
+            changes.append(f"leave {', '.join(self._overruled)} out of `options`")
+        if step_error > problem.tol / 2:
+            changes.append('lower options["dt"]')
+        if not changes:
+            changes.append(
+                'accept a larger `tol`, or raise options["max_memory"] if it was lowered'
+            )
+        return (
+            f"The result may be off by {truncation.error:.2g}, more than tol = {problem.tol:g} "
+            f"({truncation.form} form, n_max = {truncation.n_max}). "
+            f"To converge, {' and '.join(changes)}."
+        )
