@@ -1,10 +1,9 @@
-"""Is the error estimate honest? Seeded random problems against a thousand times tighter run.
+"""The package against itself: `mesolve` on larger systems, and a thousand times tighter run.
 
 The reference keeps one large cutoff throughout, so it shares neither the changes of cutoff nor
 the drain stage with the run under test.
 """
 
-import argparse
 import warnings
 from typing import NamedTuple
 
@@ -12,8 +11,6 @@ import numpy as np
 import qutip
 
 import qutip_sqwp as sqwp
-
-from .measure import goal
 
 TOL, REFERENCE_TOL = 1e-6, 1e-9
 
@@ -23,10 +20,6 @@ class Verdict(NamedTuple):
     true_error: float
     estimate: float
     warned: bool
-
-    @property
-    def honest(self):
-        return self.warned or self.true_error <= TOL
 
 
 def random_packet(rng, duration):
@@ -100,29 +93,3 @@ def judge(seed, **limits):
     exact = sqwp.mesolve(**problem, form="cascade", tol=REFERENCE_TOL, options=fixed)
     gaps = [(a - b).norm() / 2 for a, b in zip(result.states, exact.states, strict=True)]
     return Verdict(seed, max(gaps), result.truncation.error, warned)
-
-
-def main(cases=240, first=0, verbose=False):
-    verdicts = []
-    for seed in range(first, first + cases):
-        verdicts.append(judge(seed))
-        if verbose:
-            print(verdicts[-1], flush=True)
-    errors = np.array([verdict.true_error for verdict in verdicts])
-    ratios = errors / [verdict.estimate for verdict in verdicts]
-    missed = [verdict.seed for verdict in verdicts if not verdict.honest]
-    print(f"  {cases} cases at tol = {TOL:g}")
-    print(f"  true error: median {np.median(errors):.1e}, largest {errors.max():.1e}")
-    print(f"  true error / estimate: median {np.median(ratios):.2f}, largest {ratios.max():.2f}")
-    return [
-        goal(f"missed tol without a warning {missed}", len(missed), most=0),
-        goal("warned", sum(verdict.warned for verdict in verdicts), most=0.05 * cases),
-    ]
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=240)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--verbose", action="store_true", help="print each case")
-    main(**vars(parser.parse_args()))

@@ -1,0 +1,103 @@
+"""A problem as a user would write it: in its own unit of time, with no hint of its features."""
+
+import numpy as np
+import qutip
+
+import qutip_sqwp as sqwp
+
+
+def times(problem, values):
+    return (np.asarray(values) + problem.offset) / problem.unit
+
+
+def coefficient(problem, term, scale=1.0):
+    function, unit, offset = term.drive.function(), problem.unit, problem.offset
+    if term.drive.grid:
+        run, cells = term.drive.grid
+        grid, held = np.linspace(0, run, cells + 1), term.drive.shape == "held samples"
+        values = np.array([function(t) for t in grid + held * run / cells / 2])
+        return qutip.coefficient(scale * values, tlist=times(problem, grid), order=int(not held))
+    if term.conjugate:
+        return lambda t: scale * function(t * unit - offset).conjugate()
+    return lambda t: scale * function(t * unit - offset)
+
+
+def operator(problem, terms, power):
+    """An operator that scales as a rate to this `power`."""
+    scale, parts = problem.unit**power, []
+    for term in terms:
+        if not term.drive:
+            parts.append(qutip.Qobj(scale * term.matrix))
+        elif problem.style == "scaled functions":
+            parts.append([qutip.Qobj(term.matrix), coefficient(problem, term, scale)])
+        else:
+            parts.append([qutip.Qobj(scale * term.matrix), coefficient(problem, term)])
+    if not any(term.drive for term in terms):
+        return sum(parts[1:], parts[0])
+    if power == 1 and problem.style == "function":
+        pairs = [(term.matrix, term.drive and coefficient(problem, term)) for term in terms]
+        return lambda t: qutip.Qobj(scale * sum(a * f(t) if f else a for a, f in pairs))
+    return parts if power == 1 and problem.style != "QobjEvo" else qutip.QobjEvo(parts)
+
+
+def packet(problem, envelope):
+    packets, unit = sqwp.packets, problem.unit
+    origin, width = envelope.origin / unit, envelope.width / unit
+    match envelope.shape:
+        case "square":
+            made = packets.square(width, origin)
+        case "gaussian":
+            made = packets.gaussian(origin, width)
+        case "hermite":
+            made = packets.hermite_gauss(envelope.details[0], origin, width)
+        case "sech":
+            made = packets.sech(origin, width)
+        case "decaying":
+            made = packets.decaying_exponential(1 / width, origin)
+        case "rising":
+            made = packets.rising_exponential(1 / width, origin)
+        case "samples":
+            grid = origin + width * np.linspace(0, 1, len(envelope.details))
+            made = packets.from_samples(grid, np.array(envelope.details))
+        case _:
+            made = packets.from_function(
+                lambda t: envelope.profile((t - origin) / width), (origin, origin + width)
+            )
+    if envelope.detuning:
+        made = made.detuned(envelope.detuning * unit)
+    return made.shifted(problem.offset / unit) if problem.offset else made
+
+
+def pulse(problem, beam):
+    state = beam.state.for_package(sqwp.states)
+    state = qutip.Qobj(state) if isinstance(state, np.ndarray) else state
+    return sqwp.Pulse(packet(problem, beam.envelope), state, beam.channel)
+
+
+def arguments(problem):
+    """The keywords of `sqwp.mesolve`."""
+    L = [operator(problem, terms, 0.5) for terms in problem.L]
+    pulses = [pulse(problem, beam) for beam in problem.beams]
+    weights, kets = np.linalg.eigh(problem.rho0)
+    made = {
+        "H": operator(problem, problem.H, 1),
+        "rho0": qutip.Qobj(kets[:, -1] if weights[-1] > 1 - 1e-14 else problem.rho0),
+        "tlist": times(problem, problem.tlist),
+        "c_ops": [operator(problem, terms, 0.5) for terms in problem.c_ops],
+        "L": L if len(L) > 1 else L[0],
+        "pulse": pulses if len(pulses) > 1 else next(iter(pulses), None),
+        "tol": problem.tol,
+    }
+    if problem.S is not None:
+        S = [[_number_or_operator(entry) for entry in row] for row in problem.S]
+        made["S"] = S if len(S) > 1 else S[0][0]
+    return made | problem.keywords
+
+
+def _number_or_operator(matrix):
+    is_number = np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix)))
+    return complex(matrix[0, 0]) if is_number else qutip.Qobj(matrix)
+
+
+def matrices(states):
+    return np.array([(state.proj() if state.isket else state).full() for state in states])

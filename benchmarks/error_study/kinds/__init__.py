@@ -1,0 +1,68 @@
+"""The kinds of question. A seed fixes the kind, and with it the whole problem."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import qutip_sqwp as sqwp
+
+from . import correlations, evolution, modes, records, spectra
+
+
+class Kind(NamedTuple):
+    share: int  # of the seeds in each round
+    draw: Callable  # rng -> problem
+    solve: Callable  # problem, effort -> answers by name, and whether no cutoff entered them
+    ask: Callable  # problem -> the package's values by name, and its truncation or None
+    follows: bool = False  # the reference needs the "record" among those values
+    available: bool = True
+
+
+def _field(name):
+    return Kind(1, correlations.draw_field(name), correlations.solve_field, correlations.ask_field)
+
+
+_MESOLVE = evolution.solve, evolution.ask
+_SYSTEM = correlations.solve_system, correlations.ask_system
+_COUNTS = records.solve_counts, records.ask_counts
+_CURRENT = records.solve_current, records.ask_current
+KINDS = {
+    "mesolve": Kind(24, evolution.draw, *_MESOLVE),
+    "mesolve_faint": Kind(2, evolution.draw_faint, *_MESOLVE),
+    "mesolve_long": Kind(4, evolution.draw_long, *_MESOLVE),
+    "mesolve_n_max": Kind(2, evolution.draw_cutoff, *_MESOLVE),
+    "form_cascade": Kind(1, evolution.draw_form("cascade"), *_MESOLVE),
+    "form_fock": Kind(1, evolution.draw_form("fock"), *_MESOLVE),
+    "form_squeezed": Kind(1, evolution.draw_form("squeezed"), *_MESOLVE),
+    "second_run": Kind(
+        2, evolution.draw_second_run, evolution.solve, evolution.ask_second_run,
+        available=hasattr(sqwp, "PulseSolver"),
+    ),
+    "correlation_2op": Kind(1, correlations.draw_system(2), *_SYSTEM),
+    "correlation_3op": Kind(1, correlations.draw_system(3), *_SYSTEM),
+    **{name: _field(name) for name in ("G1", "G2", "g1", "g2")},
+    "g2_faint": Kind(
+        1, correlations.draw_field("g2", faint=1), correlations.solve_field, correlations.ask_field
+    ),
+    "spectrum": Kind(1, spectra.draw, spectra.solve, spectra.ask),
+    "output_modes": Kind(1, modes.draw_modes, modes.solve_modes, modes.ask_modes),
+    "output_variance": Kind(1, modes.draw_variance, modes.solve_variance, modes.ask_variance),
+    "output_state": Kind(1, modes.draw_state, modes.solve_state, modes.ask_state),
+    "filter_counts": Kind(1, records.draw_counts, *_COUNTS),
+    "rare_counts": Kind(1, records.draw_rare_counts, *_COUNTS),
+    "filter_homodyne": Kind(1, records.draw_current(heterodyne=False), *_CURRENT),
+    "filter_heterodyne": Kind(1, records.draw_current(heterodyne=True), *_CURRENT),
+    "mcsolve": Kind(
+        1, records.draw_trajectory, records.solve_counts, records.ask_trajectory, follows=True
+    ),
+}  # fmt: skip
+ROUND = [name for name, kind in KINDS.items() for _ in range(kind.share)]
+
+
+def kind_of(seed):
+    return ROUND[seed % len(ROUND)]
+
+
+def draw(seed):
+    return KINDS[kind_of(seed)].draw(np.random.default_rng([30, seed]))
