@@ -34,7 +34,7 @@ def main():
     elif given.check_references:
         task = runner.check_reference
     chosen = given.cases, given.first, given.jobs, given.kinds
-    if not study.seeds(given.cases, given.first, given.kinds):
+    if not study.seeds(given.cases, given.first, given.kinds, task):
         parser.error("none of these seeds is of a kind that can run")
     return not all(study.main(*chosen, given.cache, given.verbose, task))
 

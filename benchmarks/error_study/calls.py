@@ -37,7 +37,10 @@ def operator(problem, terms, power):
     if power == 1 and problem.style == "function":
         pairs = [(term.matrix, term.drive and coefficient(problem, term)) for term in terms]
         return lambda t: qutip.Qobj(scale * sum(a * f(t) if f else a for a, f in pairs))
-    return parts if power == 1 and problem.style != "QobjEvo" else qutip.QobjEvo(parts)
+    if power == 1 and problem.style != "QobjEvo":
+        return parts
+    # Compression takes any two matrices with entries below 1e-12 for the same one.
+    return qutip.QobjEvo(parts, compress=False)
 
 
 def packet(problem, envelope):

@@ -127,8 +127,7 @@ def run_case(seed, cache=None, limit=TIME_LIMIT, trace=False):
 def fill_cache(seed, cache=None):
     """Compute the reference alone."""
     kind, problem, outcome = _begin(seed)
-    if not kind.follows:
-        _reference(kind, problem, outcome, cache)
+    _reference(kind, problem, outcome, cache)
     return outcome
 
 
@@ -137,18 +136,21 @@ def check_reference(seed, cache=None):
 
     The finer one has higher cutoffs, and a thirtieth of the step tolerances and of what stays in a
     cavity. Where it can, it averages over classical drives if the first had a cavity, and the other
-    way round. The states of `mesolve` are also compared with those of stock QuTiP.
+    way round. Where stock QuTiP can answer the question, it is a third opinion.
     """
     kind, problem, outcome = _begin(seed)
-    if kind.follows or (answers := _reference(kind, problem, outcome, cache)) is None:
+    if (answers := _reference(kind, problem, outcome, cache)) is None:
         return outcome
+    started = time.process_time()
     if problem.has_two_references:
         problem.cavity, outcome.note = not problem.cavity, "[by the other method]"
     finer = scoring.converged(kind.solve, problem, Effort(level=2, tightening=30))
     outcome.ratio = scoring.distance(finer, answers) / problem.tol
-    if kind.solve is kinds.evolution.solve and stock.applies(problem):
-        gap = answers["states"].error(stock.states(problem)) / problem.tol
-        outcome.ratio, outcome.note = max(outcome.ratio, gap), f"{outcome.note}[by stock QuTiP]"
+    if kind.stock and stock.applies(problem):
+        gap = max(scoring.errors(answers, kind.stock(problem)).values()) / problem.tol
+        outcome.ratio = max(outcome.ratio, gap)
+        outcome.note += f"[{gap:.2g} by stock QuTiP]"
+    outcome.reference_seconds += time.process_time() - started
     if outcome.ratio > 0.1:
         outcome.status = UNJUDGED
     return outcome

@@ -24,7 +24,8 @@ class Answer(NamedTuple):
             return np.inf
         gap = value - self.value
         sizes = np.linalg.svd(gap, compute_uv=False).sum(-1) / 2 if self.are_states else abs(gap)
-        return float(np.max(sizes / self.allowance))
+        error = float(np.max(sizes / self.allowance))
+        return np.inf if np.isnan(error) else error  # a NaN would pass every comparison
 
 
 def states(values):

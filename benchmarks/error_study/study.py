@@ -9,23 +9,26 @@ from . import runner
 from .kinds import KINDS, kind_of
 from .report import summarise
 
-CASES = 2100
+CASES = 2120  # 40 rounds
 
 
-def seeds(cases=CASES, first=0, kinds=None):
-    """Those of `cases` seeds from `first` on that are of one of the `kinds`."""
-    wanted = {name for name in kinds or KINDS if KINDS[name].available}
+def seeds(cases=CASES, first=0, kinds=None, task=runner.run_case):
+    """Those of `cases` seeds from `first` on that are of one of the `kinds`, and suit the task."""
+    if task in (runner.fill_cache, runner.check_reference):
+        wanted = {name for name in kinds or KINDS if not KINDS[name].follows}
+    else:
+        wanted = {name for name in kinds or KINDS if KINDS[name].available}
     return [seed for seed in range(first, first + cases) if kind_of(seed) in wanted]
 
 
 def main(cases=CASES, first=0, jobs=1, kinds=None, cache=None, verbose=False, task=runner.run_case):
-    outcomes = []
+    chosen, outcomes = seeds(cases, first, kinds, task), []
     with contextlib.ExitStack() as stack:
         mapper = map
         if jobs > 1:
             pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
             mapper = stack.enter_context(pool).map
-        for outcome in mapper(functools.partial(task, cache=cache), seeds(cases, first, kinds)):
+        for outcome in mapper(functools.partial(task, cache=cache), chosen):
             outcomes.append(outcome)
             if verbose:
                 print(outcome, flush=True)

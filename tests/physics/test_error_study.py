@@ -3,10 +3,13 @@
 import time
 import warnings
 
+import numpy as np
 import pytest
 
 import qutip_sqwp as sqwp
-from benchmarks.error_study import cache, kinds, runner, scoring, stock, study
+from benchmarks.error_study import cache, calls, kinds, runner, scoring, study
+from benchmarks.error_study.drives import Drive
+from benchmarks.error_study.problems import Term
 
 SEEDS = study.seeds(len(kinds.ROUND))  # one round has every kind
 
@@ -18,16 +21,17 @@ def test_within_tol_or_warned(seed):
     assert outcome.status == runner.OK or (may_warn and not outcome.failed), str(outcome)
 
 
-class TestReferences:
-    @pytest.mark.parametrize("seed", [s for s in SEEDS[:24] if stock.applies(kinds.draw(s))][:4])
-    def test_agree_with_stock_qutip(self, seed):
-        problem = kinds.draw(seed)
-        answers = scoring.converged(kinds.KINDS["mesolve"].solve, problem)
-        assert answers["states"].error(stock.states(problem)) < problem.tol / 10
+class TestHarness:
+    def test_slow_drives_reach_the_package_as_drawn(self):
+        problem = kinds.draw(0)
+        problem.unit, problem.offset, problem.style = 1e-12, 0.0, "QobjEvo"
+        steps = [Drive("step", (t,), (0.0, 1.0)) for t in (1, 2)]
+        terms = [Term(np.diag([0.5, 0]), steps[0]), Term(np.diag([0, 0.5]), steps[1])]
+        H = calls.operator(problem, terms, 1)
+        assert H(1.5e12).full() / problem.unit == pytest.approx(terms[0].matrix)
 
-    def test_cavity_agrees_with_classical_drives(self):
-        seed = next(seed for seed in SEEDS if kinds.draw(seed).has_two_references)
-        assert runner.check_reference(seed).status == runner.OK
+    def test_a_broken_reference_passes_nothing(self):
+        assert scoring.absolute([np.nan]).error([0]) == np.inf
 
     def test_cache_follows_the_problem(self, tmp_path):
         assert cache.cached(tmp_path, 0, kinds.draw(0), lambda: "first") == "first"

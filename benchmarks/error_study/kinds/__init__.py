@@ -7,6 +7,7 @@ import numpy as np
 
 import qutip_sqwp as sqwp
 
+from .. import stock
 from . import correlations, evolution, modes, records, spectra
 
 
@@ -15,20 +16,22 @@ class Kind(NamedTuple):
     draw: Callable  # rng -> problem
     solve: Callable  # problem, effort -> answers by name, and whether no cutoff entered them
     ask: Callable  # problem -> the package's values by name, and its truncation or None
+    stock: Callable | None = None  # problem -> the same values from stock QuTiP
     follows: bool = False  # the reference needs the "record" among those values
     available: bool = True
 
 
-def _field(name):
-    return Kind(1, correlations.draw_field(name), correlations.solve_field, correlations.ask_field)
+def _field(name, faint=0.25):
+    draw = correlations.draw_field(name, faint)
+    return Kind(1, draw, correlations.solve_field, correlations.ask_field, stock.field_correlation)
 
 
-_MESOLVE = evolution.solve, evolution.ask
-_SYSTEM = correlations.solve_system, correlations.ask_system
-_COUNTS = records.solve_counts, records.ask_counts
+_MESOLVE = evolution.solve, evolution.ask, stock.evolution
+_SYSTEM = correlations.solve_system, correlations.ask_system, stock.system_correlation
+_COUNTS = records.solve_counts, records.ask_counts, stock.counts
 _CURRENT = records.solve_current, records.ask_current
 KINDS = {
-    "mesolve": Kind(24, evolution.draw, *_MESOLVE),
+    "mesolve": Kind(23, evolution.draw, *_MESOLVE),
     "mesolve_faint": Kind(2, evolution.draw_faint, *_MESOLVE),
     "mesolve_long": Kind(4, evolution.draw_long, *_MESOLVE),
     "mesolve_n_max": Kind(2, evolution.draw_cutoff, *_MESOLVE),
@@ -36,15 +39,14 @@ KINDS = {
     "form_fock": Kind(1, evolution.draw_form("fock"), *_MESOLVE),
     "form_squeezed": Kind(1, evolution.draw_form("squeezed"), *_MESOLVE),
     "second_run": Kind(
-        2, evolution.draw_second_run, evolution.solve, evolution.ask_second_run,
+        2, evolution.draw_second_run, evolution.solve, evolution.ask_second_run, stock.evolution,
         available=hasattr(sqwp, "PulseSolver"),
     ),
     "correlation_2op": Kind(1, correlations.draw_system(2), *_SYSTEM),
     "correlation_3op": Kind(1, correlations.draw_system(3), *_SYSTEM),
     **{name: _field(name) for name in ("G1", "G2", "g1", "g2")},
-    "g2_faint": Kind(
-        1, correlations.draw_field("g2", faint=1), correlations.solve_field, correlations.ask_field
-    ),
+    "bb": _field("bb", faint=0),  # it vanishes for faint thermal light on a dark system
+    "g2_faint": _field("g2", faint=1),
     "spectrum": Kind(1, spectra.draw, spectra.solve, spectra.ask),
     "output_modes": Kind(1, modes.draw_modes, modes.solve_modes, modes.ask_modes),
     "output_variance": Kind(1, modes.draw_variance, modes.solve_variance, modes.ask_variance),

@@ -12,6 +12,7 @@ from ..reference import Model
 
 TOLS = {1e-6: 2, 1e-5: 1, 1e-4: 1}
 MENU = light.MODEST | {"bright coherent": 1, "squeezed": 1}
+RATIOS = {"g1": 0.5, "g2": 1}  # the power of the fluxes that divides each
 
 
 def _within_run(problem):
@@ -43,17 +44,17 @@ def draw_system(operators):
     return draw
 
 
-def draw_field(kind, faint=0.25):
+def draw_field(kind, faint):
     def draw(rng):
         dark = rng.random() < faint
         # A ratio is undefined where no light leaves, so it gets packets without a node.
-        shapes = envelopes.SHAPES | ({"hermite": 0} if kind.islower() else {})
+        shapes = envelopes.SHAPES | ({"hermite": 0} if kind in RATIOS else {})
         menu = light.FAINT if dark else MENU
         problem = draw_problem(rng, menu, tols=TOLS, dark=dark, shapes=shapes, longest=6)
         lit = problem.beams[0]
         others = [int(rng.integers(len(problem.L))) for _ in range(rng.integers(2))]
         problem.question |= {"kind": kind, "channels": (lit.channel, [lit.channel, *others][-1])}
-        _set_grid(rng, problem, lit.envelope.time_at(0.03) if kind.islower() else problem.run)
+        _set_grid(rng, problem, lit.envelope.time_at(0.03) if kind in RATIOS else problem.run)
         return problem
 
     return draw
@@ -107,14 +108,15 @@ def solve_field(problem, effort):
     model, kind = Model(problem, effort), problem.question["kind"]
     X, Y = (model.outputs[channel] for channel in problem.question["channels"])
     fluxes = model.sandwich(X, X.dag()), model.sandwich(Y, Y.dag())
-    acts = fluxes if kind in ("G2", "g2") else (model.sandwich(right=X.dag()), model.sandwich(Y))
+    opening = model.sandwich(X) if kind == "bb" else model.sandwich(right=X.dag())
+    acts = fluxes if kind in ("G2", "g2") else (opening, model.sandwich(Y))
     # The row of the first time is left out: it may lie on the sharp start of a packet.
     values, first, second = _two_times(
         model, problem.tlist[1:], problem.question["delays"], *acts, fluxes
     )
-    if kind.isupper():
+    if kind not in RATIOS:
         return {kind: scoring.to_peak(values)}, model.exact
-    norm = (first[:, :1] * second).real ** (0.5 if kind == "g1" else 1)
+    norm = (first[:, :1] * second).real ** RATIOS[kind]
     return {kind: scoring.pointwise(values / norm)}, model.exact
 
 
@@ -133,5 +135,5 @@ def ask_field(problem):
     for each in caught:
         if not (only_first_row and each.category is RuntimeWarning):
             warnings.warn(each.message, stacklevel=1)
-    scale = problem.unit ** {"G1": 1, "G2": 2}.get(kind, 0)
+    scale = problem.unit ** {"G1": 1, "bb": 1, "G2": 2}.get(kind, 0)
     return {kind: np.array(values)[1:] / scale}, values.truncation
