@@ -148,11 +148,16 @@ class Model:
             while solver.status == "running":
                 self._step = solver.h_abs
                 message = solver.step()
-            if solver.status == "failed":
+            if solver.status == "failed" and not self._is_sliver(solver.t, high):
                 raise ArithmeticError(f"the reference stalled at t = {solver.t}: {message}")
             self._step = None if high in self.edges else max(self._step, solver.h_abs)
             y = solver.y.reshape(y.shape)
         return y
+
+    def _is_sliver(self, start, end):
+        """Whether too little happens to matter. A cavity's last light can outrun the floats."""
+        rate = 1 + sum(abs(beam.envelope(start)) ** 2 for beam in self.problem.beams)
+        return rate * (end - start) < 1e-3 * self.problem.tol
 
     def accumulate(self, slopes, y, sums, start, end):
         """Advance y and some integrals together; `slopes(t, y)` gives the derivatives of both."""

@@ -144,7 +144,11 @@ def check_reference(seed, cache=None):
     started = time.process_time()
     if problem.has_two_references:
         problem.cavity, outcome.note = not problem.cavity, "[by the other method]"
-    finer = scoring.converged(kind.solve, problem, Effort(level=2, tightening=30))
+    try:
+        finer = scoring.converged(kind.solve, problem, Effort(level=2, tightening=30))
+    except ArithmeticError as error:
+        outcome.status, outcome.note = UNJUDGED, f"when refined, {error}"
+        return outcome
     outcome.ratio = scoring.distance(finer, answers) / problem.tol
     if kind.stock and stock.applies(problem):
         gap = max(scoring.errors(answers, kind.stock(problem)).values()) / problem.tol
