@@ -79,8 +79,8 @@ AMPLE = 30
 OUTPUT_ROUNDING = 1e-15
 # The real kernel mixes a ladder's levels, and so cannot keep entries below this size exact.
 REAL_KERNEL_FLOOR = 1e-8
-# The tail of a spectrum is followed in stretches that double, from ten decay times on.
-MOST_STRETCHES = 24
+# The tail of a spectrum is followed in stretches that double, from one decay time on.
+MOST_STRETCHES = 28
 # A step that turns nothing by more than this is exact to rounding, even for an entry born in it.
 EXACT_ANGLE = 0.02
 # A flux this far below its peak is rounding error.

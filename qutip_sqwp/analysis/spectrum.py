@@ -110,9 +110,7 @@ class _Spectrum:
         self._is_damped = any(len(each.entries.row) for each in jumps)
         rates = [each.largest() ** (1 if each.template.issuper else 2) for each in jumps]
         self._rate = max(rates) or first.largest() or problem.rate
-        self._edges = problem.end + 10 / self._rate * (
-            2.0 ** np.arange(defaults.MOST_STRETCHES) - 1
-        )
+        self._edges = problem.end + (2.0 ** np.arange(defaults.MOST_STRETCHES) - 1) / self._rate
         horizon = max(
             problem.end + defaults.TAIL_REACH / self._rate,
             *problem.options["breakpoints"],
@@ -158,7 +156,7 @@ class _Spectrum:
         for k, (start, end) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
             members = evolution.equation.system_states(evolution.states)
             matrices, (system, A) = np.tensordot(rows.weights.T, members, 1), self._stretch(k)
-            if np.abs(matrices).max() < max(1e-4 * faint, 1e-15 * rows.sizes.max(), 1e-300):
+            if np.abs(matrices).max() < max(1e-3 * faint, 1e-15 * rows.sizes.max(), 1e-300):
                 return
             is_settled = self._is_settled(k)
             if is_settled and system.size <= defaults.RESOLVENT_LEVELS:
@@ -170,8 +168,8 @@ class _Spectrum:
             evolution.follow(Model(system, [], model.resolution, (start, end), A.meshes), members)
             rows.rescale()
             sizes.append(self._integrate(integrals, rows, evolution.steps(end), A))
-            # Otherwise a part of the state that does not shine now may be read out later.
-            is_last = is_settled or k + 1 >= self._horizon
+            # Before then, a part of the state that does not shine may still be on its way out.
+            is_last = (is_settled and 2**k > 30 * system.size) or k + 1 >= self._horizon
             if is_last and sizes[-1] <= faint * A.largest():
                 return
             is_hopeless = not (self._is_damped or A.count) and sizes[-1] > faint * A.largest()

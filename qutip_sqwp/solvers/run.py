@@ -66,6 +66,17 @@ class Run(Generic[T]):
         error = max(self.error, defaults.ROUNDING_FLOOR)
         return Truncation(self.model.resolution.form, self.model.n_max, error)
 
+    @property
+    def faintest(self) -> float:
+        """How far below its natural size the faintest output lies that is more than rounding."""
+        sizes = [1.0]
+        for values, natural, least, denominators in self.outputs:
+            if denominators is not None:
+                sizes.append(np.nanmin(denominators, initial=natural) / natural)
+            elif natural and (peak := np.abs(values).max(initial=0)) > defaults.FAINT * least:
+                sizes.append(max(peak, least) / natural)
+        return float(min(sizes))
+
     def distance(self, other: "Run[T]", enough: float = 0.0) -> tuple[float, float]:
         """The largest gap; and how faint the faintest output is whose gap exceeds ``enough``."""
         gaps = [np.abs(self.logarithms - other.logarithms).max() / defaults.FIELD_SLACK]

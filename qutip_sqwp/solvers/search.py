@@ -4,6 +4,7 @@ A run aims at one target, which sets its cutoffs, its ε and its step tolerance 
 difference between a coarse and a fine run therefore covers every source of error at once.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -131,6 +132,10 @@ class Search(Generic[T]):
         # The fine model comes first, so that a problem too large is refused at once.
         model = self.model(form, targets, floor=floor, final=final)
         coarse = self.run(self.model(form, targets[:-1], floor=floor, final=False))
+        # The steps pay no heed to what lies below the floor, so two runs could agree on it by chance.
+        if (faintest := max(coarse.faintest, defaults.LEAST_FLOOR)) < defaults.FAINT * floor:
+            with contextlib.suppress(SizeLimitError):
+                return self._refine(form, targets, faintest, tol, final)
         best: Run[T] | None = None
         for _ in range(defaults.MOST_REFINEMENTS):
             model.resolution.coarser_steps.extend(coarse.model.resolution.steps)
@@ -139,6 +144,7 @@ class Search(Generic[T]):
             gap, faintest = fine.distance(coarse, tol / share)
             # Both runs may be exact to rounding, but no error below the target is claimed.
             fine.error, fine.rival = max(gap * share, targets[-1]), coarse.value
+            faintest = min(faintest, fine.faintest)
             if (faintest := max(faintest, defaults.LEAST_FLOOR)) < defaults.FAINT * floor:
                 try:
                     return self._refine(form, targets[:2], faintest, tol, final)

@@ -47,7 +47,9 @@ def draw_cutoff(rng):
     state = problem.beams[0].state
     enough = state.photons if isinstance(state, light.Fock) else 11
     low = rng.random() < 0.2
-    problem.keywords["n_max"] = int(rng.integers(1, 6) if low else enough + rng.integers(3))
+    n_max = int(rng.integers(1, 6) if low else enough + rng.integers(3))
+    # A cutoff that holds none of a Fock state is refused, as the manual says.
+    problem.keywords["n_max"] = max(n_max, enough) if isinstance(state, light.Fock) else n_max
     return problem
 
 
