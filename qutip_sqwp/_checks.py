@@ -89,6 +89,15 @@ def channel(name: str, value: Any, count: int) -> int:
     return index
 
 
+def per_channel(name: str, value: Any, count: int, *bounds: float) -> list[float]:
+    """One number for all channels, or a list with one for each."""
+    listed = list(value) if isinstance(value, list | tuple) or is_array(value) else [value] * count
+    if len(listed) != count:
+        requirement = f"be one number, or one for each of the {count} channel(s)"
+        raise ValueError(must(name, requirement, f"it has {len(listed)}"))
+    return [real(name, each, *bounds) for each in listed]
+
+
 def listed(value: Any) -> list[Any]:
     """None, one thing or a list of them, as a new list."""
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
@@ -161,7 +170,10 @@ def density_matrix(name: str, state: Any, slack: float = defaults.INPUT_SLACK) -
     if is_ket:
         matrix = matrix @ matrix.conj().T
     if np.abs(matrix - matrix.conj().T).max() > defaults.INPUT_SLACK:
-        raise ValueError(must(name, "be Hermitian", "it is not"))
+        found = (
+            "it is not; for any other operator, get the map: start from the identity superoperator"
+        )
+        raise ValueError(must(name, "be Hermitian", found if name == "rho0" else "it is not"))
     trace = matrix.trace().real
     if abs(trace - 1) > slack / 10 + defaults.INPUT_SLACK:
         raise ValueError(must(name, "be normalised", f"its trace is {trace:.9g}; use .unit()"))

@@ -120,6 +120,8 @@ CUTOFF_SHARE = 0.5
 MOST_SPARE = 64
 # QuTiP's integrators treat the drift only to second order, and do not keep states positive.
 STOCK_FINENESS = 8
+# In a stock solver a source decays by at most this in one fixed step, even at a sharp end.
+STOCK_ANGLE = 0.5
 # The steps are made at most this many times shorter to meet `tol`.
 MOST_FINENESS = 30
 # Past this many steps a single trajectory takes hours.

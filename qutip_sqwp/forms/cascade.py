@@ -13,6 +13,7 @@ from .. import _checks, defaults
 from ..light.from_qobj import factor
 from ..light.ladder import Ladder, Light
 from ..light.pulse import Pulses
+from ..model.view import View
 from ..resolution import Resolution
 from .form import Form
 
@@ -89,6 +90,19 @@ class Cascade(Form):
         ket = factor(state.full())[:, -1]
         ket /= np.linalg.norm(ket) * np.exp(1j * np.angle(ket[np.abs(ket).argmax()]))
         return Qobj(ket, dims=[state.dims[0], [1] * len(state.dims[0])])
+
+    def _monitored(self, factors: list[complex], options: dict[str, Any]) -> dict[str, Any]:
+        """Without a superoperator this is an ordinary open system, for any of QuTiP's methods."""
+        if self._equation.system.superoperator is not None:
+            return super()._monitored(factors, options)
+        view, count = View(self._stepped(options)), len(factors)
+        pairs = list(zip(view.jumps(), factors, strict=False))
+        missed = [X.scaled(math.sqrt(1 - abs(c) ** 2)) for X, c in pairs if abs(c) < 1 - 1e-15]
+        return {
+            "H": view.hamiltonian(),
+            "c_ops": list(map(view.evolving, [*view.jumps()[count:], *missed])),
+            "sc_ops": [view.evolving(X.scaled(c)) for X, c in pairs],
+        }
 
     def _ladder(self, light: Light, resolution: Resolution) -> Ladder:
         return super()._ladder(light, replace(resolution, epsilon=self._epsilon))

@@ -1,5 +1,7 @@
 """What the three public forms share."""
 
+import cmath
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
@@ -10,13 +12,15 @@ import qutip
 import scipy.sparse
 from qutip import Qobj, QobjEvo
 
-from .. import _checks
+from .. import _checks, defaults
+from .._qutip_internals.stochastic import METHODS, registered
 from ..light.ladder import Ladder, Light
 from ..light.pulse import Pulses, checked_pulses, fixed_levels, require_form, warn_of_lost_light
 from ..model.equation import Equation
 from ..model.system import System
 from ..model.view import View
 from ..resolution import Resolution
+from .stochastic import WeightedEquation
 
 
 class Form:
@@ -103,6 +107,52 @@ class Form:
         warn_of_lost_light(self._lights, t0, "t0")
         return self.lifted_state(matrix, t0)
 
+    def stochastic(
+        self,
+        rho0: Qobj,
+        t0: float = 0,
+        *,
+        phase: float | Sequence[float] = 0,
+        efficiency: float | Sequence[float] = 1,
+        options: dict[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """The keywords with which stock ``qutip.smesolve`` watches the light that leaves.
+
+        With Y = √η exp(−iθ) X, it steps dR = G R dt + (Y R + R Y† − m R) dW, where the mean
+        current m is the weighted trace of Y R + R Y†.
+
+        Parameters
+        ----------
+        rho0, t0
+            The system's state at ``t0``, which must be the first time of ``tlist``.
+        phase, efficiency
+            θ and η, for all channels or as a list with one for each.
+        options
+            Those of ``qutip.smesolve``. A hierarchy takes the methods ``"platen"``, ``"euler"`` and
+            ``"explicit1.5"``.
+
+        Returns
+        -------
+        dict
+            ``H``, ``rho0``, ``c_ops``, ``sc_ops`` and ``options``.
+
+        Examples
+        --------
+        >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.squeezed(db=2))
+        >>> form = sqwp.SqueezedHierarchy(qutip.sigmax(), qutip.sigmam(), pulse, n_max=5)
+        >>> keywords = form.stochastic(qutip.basis(2, 1), options={"progress_bar": ""})
+        >>> result = qutip.smesolve(tlist=[0, 0.1], ntraj=2, **keywords)
+        >>> print(f"{form.system_state(result.average_states[-1]).tr().real:.6f}")
+        1.000000
+        """
+        count, given = self._equation.system.channels, _checks.mapping("options", options)
+        phases = _checks.per_channel("phase", phase, count)
+        seen = _checks.per_channel("efficiency", efficiency, count, 0, 1)
+        factors = [cmath.rect(math.sqrt(x), -theta) for x, theta in zip(seen, phases, strict=True)]
+        state, given["normalize_output"] = self.initial_state(rho0, t0), False
+        keywords = self._monitored(factors, given)
+        return {**keywords, "rho0": state.proj() if state.isket else state, "options": given}
+
     def lifted_state(self, matrix: np.ndarray, t0: float) -> Qobj:
         """As :meth:`initial_state`, for any system matrix and with no checks."""
         sources = [each.initial(t0) for each in self._equation.ladders]
@@ -134,6 +184,21 @@ class Form:
 
     def _ladder(self, light: Light, resolution: Resolution) -> Ladder:
         return light.ladders(resolution, -math.inf)[0]
+
+    def _monitored(self, factors: list[complex], options: dict[str, Any]) -> dict[str, Any]:
+        """``H``, ``c_ops`` and ``sc_ops``. What they need is added to ``options``."""
+        method = _checks.choice("options['method']", options.get("method") or "platen", METHODS)
+        options["method"] = registered(method)
+        options["equation"] = WeightedEquation(self._stepped(options), factors)
+        return options["equation"].keywords()
+
+    def _stepped(self, options: dict[str, Any]) -> Equation:
+        """The equation that steps of ``options["dt"]`` can follow to the end of a packet."""
+        dt = _checks.positive("options['dt']", options.get("dt") or 1e-3)
+        ladders = [copy.copy(each) for each in self._equation.ladders]
+        for ladder in ladders:
+            ladder.most_rate = defaults.STOCK_ANGLE / (dt * max(ladder.dims))
+        return Equation(self._equation.system, ladders)
 
     def _tensor(self, op: Qobj, matrix: np.ndarray | None) -> Qobj:
         own = self._equation.system.operator("op", op).matrix(0)

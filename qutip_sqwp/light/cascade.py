@@ -131,7 +131,11 @@ class Source(PulseLadder):
 
     def _coupling(self, amplitude: complex, remaining: float) -> complex:
         # A coherent pulse has no ladder to drain, and so no ε.
-        return amplitude / math.sqrt(remaining + self._epsilon) if self.size > 1 else 0
+        if self.size == 1:
+            return 0
+        return amplitude / math.sqrt(
+            max(remaining + self._epsilon, abs(amplitude) ** 2 / self.most_rate)
+        )
 
     def _frame(self, samples: Sequence[tuple[complex, float]]) -> tuple[float, float]:
         """s and ds/dt."""

@@ -65,6 +65,8 @@ class Ladder(ABC):
     radiates = False
     # The matrix W of the weighted trace; None is the identity.
     weight: np.ndarray | None = None
+    # A bound on a rate of decay that would diverge, for steps that cannot follow it.
+    most_rate = math.inf
     # If it is one mode with C = g (u b + v b†) + β and H = i s (b² − b†²)/2, where u, v and s are
     # real and b = a/turn: that phase. Then ``mode_factors`` gives the rest.
     turn: complex | None = None

@@ -8,7 +8,7 @@ import qutip
 from qutip import Qobj, QobjEvo
 
 from .. import _qutip_internals as internals
-from .._algebra import ZERO, Entries
+from .._algebra import ZERO, Entries, identity
 from .equation import Equation
 from .table import Table
 
@@ -20,14 +20,14 @@ class View:
         self.equation = self._current = equation
         levels = [count for ladder in equation.ladders for count in ladder.dims]
         self.template = internals.enlarged_zero(equation.system.template, levels)
-        self._args: dict[str, Any] = {}
+        self.args: dict[str, Any] = {}
         self._latest: tuple[float, list[complex]] = (np.nan, [])
 
     def coefficients(self, t: float, args: dict[str, Any]) -> list[complex]:
         # QuTiP asks for each term apart, at the same time.
-        if args.keys() != self._args.keys() or any(x is not self._args[k] for k, x in args.items()):
+        if args.keys() != self.args.keys() or any(x is not self.args[k] for k, x in args.items()):
             self._current = Equation(self.equation.system.with_args(args), self.equation.ladders)
-            self._args, self._latest = args, (np.nan, [])
+            self.args, self._latest = args, (np.nan, [])
         latest = self._latest
         if latest[0] != t:
             latest = self._latest = (t, self._current.coefficients(t))
@@ -47,6 +47,11 @@ class View:
     def hamiltonian(self) -> QobjEvo:
         """i (A − A†)/2, that of an equation of Lindblad form."""
         return self.evolving(self.equation.table.operators[0].imaginary_part().scaled(-1))
+
+    def listener(self) -> QobjEvo:
+        """A Hamiltonian that is zero, but brings a solver's ``args`` here when it is called."""
+        zero = qutip.coefficient(_Term(self, (0, 0, 0.0)).coefficient, function_style="pythonic")
+        return QobjEvo([[self.constant(identity(self.equation.dimension)), zero]])
 
     def jumps(self) -> Sequence[Entries]:
         return self.equation.table.operators[1:]

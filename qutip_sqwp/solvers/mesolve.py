@@ -120,7 +120,7 @@ class PulseSolver:
         result.stats.update(
             {
                 "solver": "Pulse master equation",
-                "num_collapse": len(problem.system.operators) - 1,
+                "num_collapse": sum(len(op.entries.row) > 0 for op in problem.system.operators[1:]),
                 "init time": self._init_time,
                 "preparation time": prepared - started,
                 "run time": time.perf_counter() - prepared,

@@ -132,7 +132,7 @@ class Search(Generic[T]):
         # The fine model comes first, so that a problem too large is refused at once.
         model = self.model(form, targets, floor=floor, final=final)
         coarse = self.run(self.model(form, targets[:-1], floor=floor, final=False))
-        # The steps pay no heed to what lies below the floor, so two runs could agree on it by chance.
+        # The steps ignore what lies below the floor, so two runs could agree on it by chance.
         if (faintest := max(coarse.faintest, defaults.LEAST_FLOOR)) < defaults.FAINT * floor:
             with contextlib.suppress(SizeLimitError):
                 return self._refine(form, targets, faintest, tol, final)

@@ -23,7 +23,7 @@ from ..integrators.batch import Batch, Kets, scaled
 from ..integrators.grid import Grid, Step
 from ..model.equation import Operators
 from ..solvers.problem import Problem
-from .walk import Detector, per_channel
+from .walk import Detector
 
 # A simulation is of second order with the Hermite terms up to 2. Those up to 4 make its error
 # smaller.
@@ -44,8 +44,8 @@ class Quadratures:
         cls, problem: Problem, phase: Any, efficiency: Any, heterodyne: Any
     ) -> "Quadratures":
         return cls(
-            per_channel("phase", phase, problem),
-            per_channel("efficiency", efficiency, problem, 0, 1),
+            _checks.per_channel("phase", phase, problem.system.channels),
+            _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1),
             bool(_checks.choice("heterodyne", heterodyne, (False, True))),
         )
 

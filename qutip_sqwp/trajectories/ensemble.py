@@ -13,6 +13,7 @@ from numpy.random import Generator, SeedSequence
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
+from .._qutip_internals import stochastic
 from .._threads import one_blas_thread
 from ..errors import TruncationWarning, warn
 from ..solvers.observables import Observables
@@ -165,7 +166,7 @@ class Sampler:
         said = unphysical(self._defect, truncation.form)
         if not truncation.error <= self.problem.tol:
             said += mean.search.advice(truncation, mean.step_error) + " "
-        if said and method in internals.STOCHASTIC_METHODS:
+        if said and method in stochastic.METHODS:
             said += f'The steps of "{method}" can cause this; leave options["method"] out.'
         if said:
             warn(said.strip(), TruncationWarning)

@@ -26,7 +26,7 @@ from .diffusive import Quadratures, RecordedCurrent
 from .mcsolve import counting_grid
 from .mean import compared_places
 from .results import Trajectory, trajectory
-from .walk import Detector, Track, Walk, per_channel, started, unphysical
+from .walk import Detector, Track, Walk, started, unphysical
 
 _OPTIONS = {**COMMON, **STORAGE, "dt": None, "nsteps": None}
 
@@ -153,7 +153,7 @@ def filter_counts(
     times = _checks.times("tlist", tlist, least=2)
     problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, _OPTIONS, times)
     problem = started(problem, rho0, times)
-    efficiencies = per_channel("efficiency", efficiency, problem, 0, 1)
+    efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     record = _checked_clicks(problem, clicks, which)
     cuts, name = [t for t, _ in record], "sqwp.filter_counts"
     return _filter(problem, e_ops, efficiencies, lambda _: RecordedClicks([record]), name, cuts)

@@ -22,7 +22,7 @@ from ..solvers.problem import Problem
 from .counting import RecordedClicks, SimulatedClicks
 from .ensemble import OPTIONS, Job, Sampler
 from .results import CountingResult
-from .walk import Track, Walk, per_channel, started
+from .walk import Track, Walk, started
 
 # Stock's search for a click, and its integrator, are replaced by steps that follow `tol`.
 _WITHOUT_EFFECT = ("mc_corr_eps", "norm_steps", "norm_t_tol", "norm_tol", "norm_min_step")
@@ -86,7 +86,7 @@ def mcsolve(
     known["improved_sampling"], times = False, _checks.times("tlist", tlist)
     problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, known, times)
     problem = started(problem, rho0, times)
-    efficiencies = per_channel("efficiency", efficiency, problem, 0, 1)
+    efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     improved = problem.options["improved_sampling"]
     _checks.choice("options['improved_sampling']", improved, (False, True))
     if improved and not hasattr(qutip.McResult, "add_deterministic"):

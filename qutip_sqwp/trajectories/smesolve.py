@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
-from .._qutip_internals import STOCHASTIC_METHODS
+from .._qutip_internals import stochastic
 from ..errors import warn
 from ..integrators.grid import Grid
 from ..light.pulse import Pulses
@@ -27,7 +27,7 @@ from .walk import Detector, Walk, started
 _METHODS = {
     **dict.fromkeys(("kraus", "rouchon", "milstein", "pred_corr", "taylor1.5"), "kraus"),
     **dict.fromkeys(("milstein_imp", "taylor1.5_imp"), "kraus"),
-    **{name: name for name in STOCHASTIC_METHODS},
+    **{name: name for name in stochastic.METHODS},
 }
 _WITHOUT_EFFECT = ("tol", "alpha", "eta", "derr_dt", "deff_dt", "solve_method", "solve_options")
 _OPTIONS = {
@@ -38,6 +38,7 @@ _OPTIONS = {
 }
 
 
+@_checks.stock_names(sc_ops="L")
 def smesolve(
     H: Any,
     rho0: Qobj,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra import left, right
-from .._qutip_internals import StochasticStepper
+from .._qutip_internals.stochastic import Stepper
 from ..integrators.batch import Batch
 from ..integrators.grid import Step
 from .diffusive import SimulatedCurrent
@@ -20,7 +20,7 @@ class IntegratedCurrent(SimulatedCurrent):
 
     def __init__(self, *arguments: Any, method: str, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self._stepper = StochasticStepper(method, math.prod(self.quadratures.shape))
+        self._stepper = Stepper(method, math.prod(self.quadratures.shape))
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         equation, operators, h = batch.equation, step.operators, step.duration

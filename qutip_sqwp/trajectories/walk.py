@@ -154,20 +154,6 @@ def _column(key: Any, values: list[Any]) -> np.ndarray:
         ) from None
 
 
-def per_channel(name: str, value: Any, problem: Problem, *bounds: float) -> list[float]:
-    """One number for all channels, or a list with one for each."""
-    count = problem.system.channels
-    listed = (
-        list(value)
-        if isinstance(value, list | tuple) or _checks.is_array(value)
-        else [value] * count
-    )
-    if len(listed) != count:
-        requirement = f"be one number, or one for each of the {count} channel(s)"
-        raise ValueError(_checks.must(name, requirement, f"it has {len(listed)}"))
-    return [_checks.real(name, each, *bounds) for each in listed]
-
-
 def unphysical(defect: float, form: str) -> str:
     """What to say of conditional states with this defect, if anything."""
     if defect <= defaults.UNPHYSICAL:
