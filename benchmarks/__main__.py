@@ -8,11 +8,31 @@ import numpy
 import qutip
 import scipy
 
-from . import choice, correlations, error_study, growth, speed, trains, trajectories
+from . import (
+    choice,
+    correlations,
+    error_study,
+    growth,
+    speed,
+    stock_tests,
+    sweep,
+    trains,
+    trajectories,
+)
 
 STUDIES = {
     module.__name__.split(".")[-1]: module
-    for module in (speed, choice, growth, trajectories, correlations, trains, error_study)
+    for module in (
+        speed,
+        sweep,
+        choice,
+        growth,
+        trajectories,
+        correlations,
+        trains,
+        error_study,
+        stock_tests,
+    )
 }
 
 

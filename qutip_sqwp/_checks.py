@@ -2,9 +2,10 @@
 
 import cmath
 import functools
+import inspect
 import numbers
 import pickle
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -101,6 +102,37 @@ def per_channel(name: str, value: Any, count: int, *bounds: float) -> list[float
 def listed(value: Any) -> list[Any]:
     """None, one thing or a list of them, as a new list."""
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def function(name: str, value: Any, *parameters: str) -> Any:
+    """``value``, if it can be called with as many arguments as ``parameters`` names."""
+    expected = f"a function of ({', '.join(parameters)})"
+    if not callable(value) or isinstance(value, qutip.Qobj):
+        raise wrong_type(name, expected, value)
+    try:
+        inspect.signature(value).bind(*parameters)
+    except ValueError:  # a compiled function may not tell
+        pass
+    except TypeError:
+        raise TypeError(must(name, f"be {expected}", "it takes other arguments")) from None
+    return value
+
+
+def choices(name: str, value: Any, allowed: Collection[Any]) -> list[Any]:
+    """Some of ``allowed``; None is all of them."""
+    if value is None:
+        return list(allowed)
+    many = isinstance(value, Iterable) and not isinstance(value, str)
+    if not (chosen := [choice(name, each, allowed) for each in (value if many else [value])]):
+        raise ValueError(must(name, "not be empty", "it is"))
+    return chosen
+
+
+def vector(name: str, value: Any, dtype: type = float) -> np.ndarray:
+    values = array(name, value, dtype)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(must(name, "be a one-dimensional list", f"its shape is {values.shape}"))
+    return values
 
 
 def mapping(name: str, value: Any) -> dict[str, Any]:

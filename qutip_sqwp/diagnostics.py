@@ -223,7 +223,7 @@ def convergence(
     problem.options.update(progress_bar="", store_states=False)
     if forms is None:
         forms = [name for name in FORMS if name != "cascade" or not any_coincide(problem.pulses)]
-    chosen = [_checks.choice("forms", name, FORMS) for name in np.ravel(np.array(forms, object))]
+    chosen = _checks.choices("forms", forms, FORMS)
     levels = sorted(_checks.integer("cutoffs", n) for n in _checks.array("cutoffs", cutoffs).flat)
     for form in chosen:
         require_form(form, problem.pulses)
@@ -281,6 +281,8 @@ def vacuum_test(
     True
     """
     times, ops = _checks.times("tlist", tlist), list(keyed(e_ops).values())
+    if not all(isinstance(op, Qobj) for op in ops):
+        raise _checks.wrong_type("e_ops", "a list of operators", e_ops)
     shared: dict[str, Any] = {"S": S, "args": args, "c_ops": c_ops}
     exact = mesolve(H, rho0, times, L=L, pulse=None, e_ops=ops, tol=1e-9, **shared)
     dark = Pulse(packet, states.vacuum())
@@ -322,6 +324,7 @@ def choi_eigenvalues(form: Form, t: float, *, t0: float = 0, reduced: bool = Tru
     if not isinstance(form, Form):
         raise _checks.wrong_type("form", "a SqueezedHierarchy, FockHierarchy or Cascade", form)
     times = [_checks.real("t0", t0), _checks.real("t", t, t0)]
+    _checks.choice("reduced", reduced, (False, True))
     solver, size = form.solver(), form.system_size
 
     def image(unit: np.ndarray) -> np.ndarray:

@@ -193,8 +193,7 @@ def from_function(
     >>> print(f"{chirp.remaining(0):.6f}")
     0.500000
     """
-    if not callable(f):
-        raise _checks.wrong_type("f", "a function of time", f)
+    _checks.function("f", f, "t")
     ends = _checks.times("support", support, least=2, strict=True)
     if len(ends) != 2:
         raise ValueError(_checks.must("support", "be (start, end)", f"it has {len(ends)} entries"))

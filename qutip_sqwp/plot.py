@@ -94,7 +94,7 @@ def comparison(
     >>> figure, ax = sqwp.plot.comparison(baths)
     """
     data = _require("comparison", comparison, Comparison).pulse.e_data
-    chosen = [_checks.choice("keys", key, data) for key in (data if keys is None else keys)]
+    chosen = _checks.choices("keys", keys, data)
     figure, ax = _axes(ax)
     labels = ["pulse", f"broadband, $r$ = {comparison.fit.r:.3f}", "vacuum"]
     styles = ("-", "--", ":")
@@ -176,8 +176,14 @@ def spectra(
     >>> S = sqwp.spectrum(H, ground, wlist, None, L.dag(), L, t=t, L=L, pulse=pulse, tol=1e-3)
     >>> figure, ax = sqwp.plot.spectra(wlist, t, S)
     """
-    frequencies, times = _checks.array("wlist", wlist), np.atleast_1d(_checks.array("t", t))
-    rows, (figure, ax) = _grid(np.atleast_2d(values), times, frequencies), _axes(ax)
+    frequencies, times = (
+        _checks.vector("wlist", wlist),
+        _checks.vector("t", _checks.array("t", t).ravel()),
+    )
+    rows, (figure, ax) = (
+        _grid(np.atleast_2d(_checks.array("values", values)), times, frequencies),
+        _axes(ax),
+    )
     height = rows.max(initial=0) - rows.min(initial=0)
     offsets = 1.05 * (height or 1) * np.arange(len(rows))
     for row, offset in zip(rows, offsets, strict=True):
@@ -392,6 +398,8 @@ def couplings(form: Hierarchy, *, ax: "Axes | None" = None) -> "tuple[Figure, Ax
 
 def _axes(ax: "Axes | None") -> "tuple[Any, Axes]":
     if ax is not None:
+        if not hasattr(ax, "plot") or not hasattr(ax, "figure"):
+            raise _checks.wrong_type("ax", "Matplotlib axes", ax)
         return ax.figure, ax
     import matplotlib.pyplot as plt
 
@@ -405,7 +413,10 @@ def _require(name: str, value: Any, kind: type) -> Any:
 
 
 def _grid(values: ArrayLike, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    grid = np.asarray(values)
+    try:
+        grid = np.asarray(values) + 0.0  # NaN is allowed: g2 has it
+    except (TypeError, ValueError):
+        raise _checks.wrong_type("values", "an array of numbers", values) from None
     if grid.shape != (len(rows), len(columns)):
         requirement = f"have the shape {(len(rows), len(columns))}"
         raise ValueError(_checks.must("values", requirement, f"its shape is {grid.shape}"))

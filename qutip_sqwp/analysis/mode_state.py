@@ -76,6 +76,7 @@ def output_variance(
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
     problem = collecting_problem(setup, rho0, tlist)
     channel, phases = problem.channel("channel", channel), _checks.array("phase", phase)
+    _checks.vector("phase", phases.ravel())
     _check_mode(problem, mode)
 
     def solve(model: Model) -> Run[np.ndarray]:

@@ -76,10 +76,7 @@ def spectrum(
     ...               pulse=None).round(6).tolist()
     [4.0, 2.0]
     """
-    frequencies, asked = _checks.array("wlist", wlist), _checks.array("t", t)
-    if frequencies.ndim != 1 or not frequencies.size:
-        found = f"its shape is {frequencies.shape}"
-        raise ValueError(_checks.must("wlist", "be a one-dimensional list", found))
+    frequencies, asked = _checks.vector("wlist", wlist), _checks.array("t", t)
     if not asked.size:
         raise ValueError(_checks.must("t", "hold a time", "it is empty"))
     times, places = np.unique(asked, return_inverse=True)

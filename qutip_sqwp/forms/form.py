@@ -14,6 +14,7 @@ from qutip import Qobj, QobjEvo
 
 from .. import _checks, defaults
 from .._qutip_internals.stochastic import METHODS, registered
+from ..errors import UnknownOptionError
 from ..light.ladder import Ladder, Light
 from ..light.pulse import Pulses, checked_pulses, fixed_levels, require_form, warn_of_lost_light
 from ..model.equation import Equation
@@ -99,7 +100,12 @@ class Form:
     def solver(self, options: dict[str, Any] | None = None) -> qutip.MESolver:
         """A ``qutip.MESolver`` for the form, as ``qutip.correlation_3op`` takes it."""
         given = _checks.mapping("options", options)
-        return qutip.MESolver(self.liouvillian, options={**self.options, **given})
+        try:
+            return qutip.MESolver(self.liouvillian, options={**self.options, **given})
+        except KeyError as error:
+            raise UnknownOptionError(
+                f"`options` must be those of qutip.MESolver: {error}"
+            ) from None
 
     def initial_state(self, rho0: Qobj, t0: float = 0) -> Qobj:
         """The state on the larger space, if the system is in ``rho0`` at the time ``t0``."""

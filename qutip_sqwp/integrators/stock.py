@@ -19,7 +19,9 @@ COMMON_OPTIONS = ("atol", "rtol", "nsteps", "first_step", "min_step")
 class Stock(Integrator):
     @staticmethod
     def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
-        if resolution.options.get("method") in ("diag", "krylov") and not segment.is_constant:
+        method = resolution.options.get("method")
+        # QuTiP's Krylov integrator cannot be stepped, and its diagonal one takes no drive.
+        if method == "krylov" or (method == "diag" and not segment.is_constant):
             return False
         needs_more = demand.everywhere or demand.coupling or segment.equation.system.feedback
         return bool(set(resolution.options) - set(COMMON_OPTIONS)) and not needs_more

@@ -92,7 +92,7 @@ class Packet:
     def time_at(self, remaining: float) -> float:
         """The time at which the weight still to come falls to ``remaining``."""
         start, end = self.support
-        if remaining >= min(self.sample(start)[1], 1):
+        if (remaining := _checks.real("remaining", remaining)) >= min(self.sample(start)[1], 1):
             return start
         if remaining <= self.sample(end)[1]:
             return end
@@ -137,7 +137,10 @@ class Packet:
         return f"<Packet: {type(self._shape).__name__} on [{start:g}, {end:g}]{detuning}>"
 
     def _evaluate(self, t: ArrayLike, part: int, dtype: type) -> Any:
-        times = np.asarray(t, dtype=float)
+        try:
+            times = np.asarray(t, dtype=float)
+        except (TypeError, ValueError):
+            raise _checks.wrong_type("t", "a time or an array of times", t) from None
         if np.isnan(times).any():
             raise ValueError(_checks.must("t", "be a time", "it holds NaN"))
         values: np.ndarray = np.array([self.sample(x)[part] for x in times.ravel().tolist()], dtype)

@@ -16,6 +16,7 @@ from .. import _checks, defaults
 from ..errors import warn
 from ..light.pulse import Pulses, checked_pulses
 from ..light.state import DB_PER_R, FieldState
+from ..model.system import System
 from ..output import FieldObservable
 from ..solvers.mesolve import mesolve
 from ..solvers.observables import keyed
@@ -109,12 +110,17 @@ def fit_broadband(
         requirement = f"have the shape (len(e_ops), len(tlist)) = {(len(ops), len(times))}"
         raise ValueError(_checks.must("data", requirement, f"its shape is {values.shape}"))
     inside = _inside(times, window)
+    System(H, L, None, c_ops, args, times)  # so that a fault in L is not blamed on the bath
 
     def misfit(r: Sequence[float]) -> np.ndarray:
         bath = [*_checks.listed(c_ops), *broadband(L, r[0], phi, efficiency=efficiency)]
         model = mesolve(H, rho0, times, bath, L=0, pulse=None, e_ops=ops, args=args, tol=_FIT_TOL)
         return (
-            np.ascontiguousarray((np.array(model.expect) - values)[:, inside]).view(float).ravel()
+            np.ascontiguousarray(
+                (_checks.array("e_ops", model.expect, complex) - values)[:, inside]
+            )
+            .view(float)
+            .ravel()
         )
 
     costs: list[float] = []
@@ -184,8 +190,9 @@ def compare(
     if not pulses or not isinstance(state := getattr(pulses[0], "state", None), FieldState):
         raise _checks.wrong_type("pulse", "light in one packet, or a train of it", pulse)
     bath = broadband(L, 0)  # checks L before the long work
-    keys = [_checks.choice("fit_to", key, ops) for key in (ops if fit_to is None else fit_to)]
-    window = window or (min(p.support[0] for p in pulses), max(p.support[1] for p in pulses))
+    keys = _checks.choices("fit_to", fit_to, ops)
+    if window is None:
+        window = (min(p.support[0] for p in pulses), max(p.support[1] for p in pulses))
     _inside(times, window)
     shared: dict[str, Any] = {"tol": tol, "args": args, "options": options}
     lit = mesolve(
@@ -193,7 +200,7 @@ def compare(
     )
     fit = fit_broadband(
         H, rho0, times, c_ops, L=L, e_ops=[ops[key] for key in keys],
-        data=[lit.e_data[key] for key in keys], window=window, phi=state.phi,
+        data=_checks.array("e_ops", [lit.e_data[key] for key in keys], complex), window=window, phi=state.phi,
         args=args,
     )  # fmt: skip
     fitted, vacuum = (
@@ -256,7 +263,15 @@ def fit_amplifier(
         generator = quasi_markov(
             rabi, gamma, *amplifier(x), phi, laser_phase=laser_phase, detuning=detuning
         )
-        return np.asarray(model(generator)) if model else _steady_spectrum(generator, frequencies)
+        if model is None:
+            return _steady_spectrum(generator, frequencies)
+        modelled = _checks.array(
+            "model", _checks.function("model", model, "liouvillian")(generator)
+        )
+        if modelled.shape != frequencies.shape:
+            found = f"it gave the shape {modelled.shape}"
+            raise ValueError(_checks.must("model", "give a value for each entry of `wlist`", found))
+        return modelled
 
     def misfit(x: Sequence[float]) -> np.ndarray:
         return (predicted(x) - values) / peak

@@ -32,6 +32,8 @@ class Observables:
                     self.matrices[key] = _weights(op)
             elif not callable(op):
                 raise _checks.wrong_type(name, "an operator, a function or a sqwp.output", op)
+            else:
+                _checks.function(name, op, "t", "rho")
 
     def of_field(self, step: Integrator, t: float, states: np.ndarray) -> list[np.ndarray]:
         """The field observables of each matrix in a batch."""

@@ -1,0 +1,115 @@
+"""Every public function, with each argument spoiled in turn, works or names that argument."""
+
+import inspect
+import re
+import warnings
+import zlib
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import qutip
+
+import qutip_sqwp as sqwp
+from qutip_sqwp import diagnostics, markov, packets, states
+from tests.interface.test_manual import PUBLIC, is_called_by_users
+from tests.support import GROUND, LOWER, NUMBER, QUIET
+
+X, SQUARE, TIMES = qutip.sigmax(), packets.square(1), [0, 0.5, 1]
+PULSE = sqwp.Pulse(SQUARE, states.coherent(0.3))
+FORM = sqwp.FockHierarchy(X, LOWER, PULSE, n_max=1)
+SYSTEM, LIGHT = (X, GROUND, TIMES), {"L": LOWER, "pulse": PULSE}
+SPOILED = [
+    None, "text", [], [[]], {}, {"a": 1}, object(), np.nan, np.inf, -1, 1j, [np.nan, 1], [1, "a"],
+    [[0, 1], [2]], np.zeros((2, 2, 2)), np.zeros(0), qutip.qeye(3), qutip.basis(3, 0).dag(),
+    np.nan * X, [X, []], lambda: 0, lambda *_, **__: "text",
+]  # fmt: skip
+# A good value for each name, unless a function has its own below.
+GOOD = {
+    "H": X, "rho0": GROUND, "tlist": TIMES, "c_ops": None, **LIGHT, "taulist": [0, 0.5], "a_op": X,
+    "b_op": X, "c_op": X, "kind": "G1", "wlist": [0, 1], "t": 0.5, "mode": SQUARE, "dim": 6,
+    "measurement": [0.1, 0.2], "clicks": [0.5], "n_max": 1, "packet": SQUARE, "e_ops": [NUMBER],
+    "state": states.fock(1), "duration": 1, "center": 0, "sigma": 1, "order": 1, "width": 1,
+    "rate": 1, "f": np.cos, "support": (0, 1), "times": TIMES, "values": [1, 2, 1], "n": 1,
+    "alpha": 0.5, "nbar": 0.5, "r": 0.1, "rabi": 5, "gamma": 1, "gamma_c": 9, "epsilon": 2,
+    "delta": [0, 1], "population": 1e-3, "form": "fock", "data": [[0, 0.2, 0.5]],
+    "spectrum": [0.1, 0.2],
+}  # fmt: skip
+OWN = {
+    "mcsolve": lambda: {"ntraj": 1, "options": QUIET},
+    "smesolve": lambda: {"ntraj": 1, "options": QUIET},
+    "squeezed": lambda: {"r": 0.1},
+    "two_mode_squeezed": lambda: {"r": 0.1},
+    "broadband": lambda: {"r": 0.1},
+    "diagnostics.convergence": lambda: {"cutoffs": [1], "forms": ["fock"]},
+    "choi_eigenvalues": lambda: {"form": FORM},
+    "couplings": lambda: {"form": FORM},
+    "comparison": lambda: {"comparison": markov.compare(*SYSTEM, **LIGHT, e_ops=[NUMBER])},
+    "plot.convergence": lambda: {"sweep": diagnostics.convergence(*SYSTEM, **LIGHT, cutoffs=[1])},
+    "spectra": lambda: {"t": [0, 1], "values": np.ones((2, 2))},
+    "two_time": lambda: {"values": np.ones((3, 2))},
+    "plot.modes": lambda: {"modes": sqwp.output_modes(*SYSTEM, **LIGHT)},
+    "trajectory": lambda: {"result": sqwp.filter_counts(*SYSTEM, **LIGHT, clicks=[], e_ops=[X])},
+    "block": lambda: {"R": FORM.initial_state(GROUND), "m": 0, "n": 0},
+    "system_state": lambda: {"R": FORM.initial_state(GROUND)},
+    "observable": lambda: {"op": X},
+    "lifted": lambda: {"op": X},
+    "shifted": lambda: {"dt": 1},
+    "detuned": lambda: {"delta": 1},
+    "train": lambda: {"count": 2, "period": 1},
+    "time_at": lambda: {"remaining": 0.5},
+    "overlap": lambda: {"other": SQUARE},
+    "Packet.spectrum": lambda: {"w": [0]},
+}
+METHODS = {
+    FORM: "solver initial_state stochastic observable lifted system_state block",
+    SQUARE: "__call__ remaining time_at detuned shifted overlap spectrum",
+    PULSE: "shifted train",
+    states.fock(1): "to_qobj",
+    sqwp.PulseSolver(X, **LIGHT): "run",
+}
+CALLS = {
+    name: member
+    for name, member in PUBLIC.items()
+    if is_called_by_users(member) and "PulseSolver." not in name
+}
+CALLS |= {
+    f"{type(owner).__name__}.{name}": getattr(owner, name)
+    for owner, names in METHODS.items()
+    for name in names.split()
+}
+# What was spoiled may only show in its relation to another argument, which the error then names.
+RELATED = {
+    "H": "L|rho0|c_ops",
+    "e_ops": "data",
+    "wlist": "values",
+    "t": "values",
+    "L": "pulse",
+    "r": "db",
+    "db": "r",
+    "tlist": "measurement|data|clicks",
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_spoiled_argument_is_named(name, samples=22):
+    function, rng = CALLS[name], np.random.default_rng(zlib.crc32(name.encode()))
+    parameters = inspect.signature(function).parameters
+    good = {key: GOOD[key] for key, x in parameters.items() if x.default is x.empty and key in GOOD}
+    for ending, own in OWN.items():
+        good |= own() if f".{name}".endswith(f".{ending}") else {}
+    function(**good)
+    faults = []
+    for key in parameters:
+        for index in rng.choice(len(SPOILED), samples, replace=False):
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    function(**{**good, key: SPOILED[index]})
+            except (ValueError, TypeError) as error:
+                if not re.search(rf"`({key}|{RELATED.get(key, key)})\b", str(error)):
+                    faults.append(f"{key}={SPOILED[index]!r:.30}: {error!r:.150}")
+            except Exception as error:
+                faults.append(f"{key}={SPOILED[index]!r:.30}: {error!r:.150}")
+            plt.close("all")
+    assert not faults, "\n".join(faults)
