@@ -34,8 +34,9 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, operator: qutip.Qobj) -> "Entries":
-        if isinstance(operator.data, qutip.data.CSR):
-            matrix = operator.data.as_scipy()
+        if isinstance(operator.data, qutip.data.CSR | qutip.data.Dia):
+            # SciPy converts, since QuTiP would tidy up.
+            matrix = operator.data.as_scipy().tocsr()
             row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
             column, value = matrix.indices.astype(int), matrix.data[: len(row)].copy()
         else:
@@ -112,6 +113,20 @@ class Entries(NamedTuple):
         matrix = np.zeros((size, size), complex)
         np.add.at(matrix, (self.row, self.column), self.value)
         return matrix
+
+    def sparse(self, size: int) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((self.value, (self.row, self.column)), (size, size))
+
+    def moved(self, places: np.ndarray) -> "Entries":
+        """The operator with each state at its new place, and without those whose place is −1."""
+        row, column = places[self.row], places[self.column]
+        return self._replace(row=row, column=column).where((row >= 0) & (column >= 0))
+
+    def on(self, kept: np.ndarray, size: int) -> "Entries":
+        """The operator on the states ``kept`` out of ``size``."""
+        places = np.full(size, -1)
+        places[kept] = np.arange(len(kept))
+        return self.moved(places)
 
     def where(self, kept: np.ndarray) -> "Entries":
         return Entries(*(each[kept] for each in self))

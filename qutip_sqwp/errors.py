@@ -35,6 +35,10 @@ class EmptyLadderError(ValueError):
     """None of a field state lies below the cutoff."""
 
 
+class NoSteadyStateError(ValueError):
+    """A system has no steady state, or more than one."""
+
+
 class ImpossibleRecordError(ValueError):
     """A record has no probability, at least below the cutoff."""
 

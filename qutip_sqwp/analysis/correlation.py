@@ -80,7 +80,7 @@ def correlation_2op_2t(
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, known)
     named = [("a_op", a_op), ("b_op", b_op)]
     ops = [*named, None] if _checks.choice("reverse", reverse, (False, True)) else [None, *named]
-    return _correlate(*delayed_problem(setup, rho0, tlist, taulist, max_t_plus_tau), ops)
+    return _correlate(*delayed_problem(setup, rho0, tlist, taulist, max_t_plus_tau, named), ops)
 
 
 @_checks.stock_names(state0="rho0")
@@ -144,7 +144,7 @@ def correlation_3op_2t(
     known, options = _options(solver, options, map, map_kw)
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, known)
     ops = [("a_op", a_op), ("b_op", b_op), ("c_op", c_op)]
-    return _correlate(*delayed_problem(setup, rho0, tlist, taulist, max_t_plus_tau), ops)
+    return _correlate(*delayed_problem(setup, rho0, tlist, taulist, max_t_plus_tau, ops), ops)
 
 
 def delayed_problem(
@@ -153,6 +153,7 @@ def delayed_problem(
     tlist: Any,
     taulist: Any,
     latest: float | None = None,
+    acting: Sequence[tuple[str, Any]] = (),
 ) -> tuple[Problem, np.ndarray]:
     """The problem that ``setup`` makes for its times, and all the times t + τ."""
     times = _checks.times("tlist", [0] if tlist is None else tlist)
@@ -166,7 +167,7 @@ def delayed_problem(
     purpose = f"{len(times)} times by {len(delays)} delays"
     memory = defaults.BYTES_PER_POINT * len(times) * len(delays)
     problem.admit(memory, purpose, "Shorten `tlist` or `taulist`")
-    return problem.starting(problem.state(rho0, True), times, end), times[:, None] + delays
+    return problem.starting(rho0, times, end, acting=acting), times[:, None] + delays
 
 
 def acting(

@@ -105,4 +105,4 @@ def collecting_problem(setup: Callable[[np.ndarray], Problem], rho0: Any, tlist:
     if times[-1] == times[0]:
         raise ValueError(_checks.must("tlist", "span an interval", f"it holds only {times[0]:g}"))
     problem = setup(times)
-    return problem.starting(problem.state(rho0), times)
+    return problem.starting(rho0, times)

@@ -179,13 +179,11 @@ def _normalisation(edges: np.ndarray) -> np.ndarray:
 
 def _corners(problem: Problem) -> np.ndarray:
     """The times at which the output can jump or bend sharply, with the first and the last."""
-    (start, end), points = problem.window, set()
+    start, end = problem.window
     listed = [mesh.breakpoints for mesh in problem.system.meshes]
-    for packet in (packet for pulse in problem.pulses for packet in pulse.packets):
-        points |= {t for t in packet.support if abs(packet(t)) ** 2 * packet.time_scale > 1e-12}
-        listed.append(list(packet.breakpoints[1:-1]))
+    listed += [each for light in problem.pulses for each in light.corners()]
     # A long list is that of the knots of a smooth curve.
-    points |= {t for each in listed if len(each) <= 64 for t in each}
+    points = {t for each in listed if len(each) <= 64 for t in each}
     gap = 1e-9 * (end - start)
     corners = np.array([start, *sorted(t for t in points if start < t < end - gap), end])
     corners = corners[np.diff(corners, prepend=-np.inf) > gap]

@@ -86,7 +86,9 @@ def spectrum(
     memory = defaults.BYTES_PER_POINT * asked.size * len(frequencies)
     problem.admit(memory, purpose, "Shorten `t` or `wlist`")
     end = max([float(times[-1]), *(pulse.support[1] for pulse in problem.pulses)])
-    problem = problem.starting(problem.state(rho0, True), np.array([t0], float), end, "t0")
+    problem = problem.starting(
+        rho0, np.array([t0], float), end, "t0", acting=[("a_op", a_op), ("b_op", b_op)]
+    )
     A, B = problem.operator("a_op", a_op), problem.operator("b_op", b_op)
     solve = _Spectrum(problem, frequencies, times, A, B).solve
     best = Search(problem, solve, meshes=A.meshes).converge()

@@ -77,7 +77,7 @@ class Form:
         """The form with the ladders that a solver chose."""
         form = cls.__new__(cls)
         form._equation = equation
-        form.n_max = max((max(ladder.dims) - 1 for ladder in equation.ladders), default=0)
+        form.n_max = max((ladder.n_max for ladder in equation.ladders), default=0)
         return form
 
     @cached_property
@@ -93,7 +93,7 @@ class Form:
     @property
     def options(self) -> dict[str, Any]:
         """What ``qutip.mesolve`` needs to be right: no rescaling, and no step over the pulse."""
-        scales = [packet.time_scale for light in self._lights for packet in light.packets]
+        scales = [light.time_scale for light in self._lights if light.time_scale < math.inf]
         accuracy = {"atol": 1e-11, "rtol": 1e-9, "nsteps": 10**9}
         return {"normalize_output": False, "max_step": min(scales, default=0) / 2, **accuracy}
 
@@ -203,7 +203,7 @@ class Form:
         dt = _checks.positive("options['dt']", options.get("dt") or 1e-3)
         ladders = [copy.copy(each) for each in self._equation.ladders]
         for ladder in ladders:
-            ladder.most_rate = defaults.STOCK_ANGLE / (dt * max(ladder.dims))
+            ladder.most_rate = defaults.STOCK_ANGLE / (dt * (ladder.n_max + 1))
         return Equation(self._equation.system, ladders)
 
     def _tensor(self, op: Qobj, matrix: np.ndarray | None) -> Qobj:

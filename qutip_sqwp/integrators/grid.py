@@ -161,9 +161,9 @@ class Grid:
         """Times, and the number of steps needed up to each. It ignores the cutoff."""
         if segment.is_constant or end == start:
             turn = (end - start) * self._rate + self._drive_angle(start, end)
+            turn += sum(ladder.angle(start, end) for ladder in segment.equation.ladders)
             return np.array([start, end]), np.array([0, max(turn / self._angle, 1e-6)])
-        packets = [packet for each in segment.equation.ladders for packet in each.light.packets]
-        rate = self._rate + sum(1 / packet.time_scale for packet in packets)
+        rate = self._rate + sum(1 / each.light.time_scale for each in segment.equation.ladders)
         self._require_feasible(rate * (end - start) / self._angle)
         inner = [t for mesh in segment.meshes for t in mesh.edges_between(start, end)]
         pending = list(pairwise(np.unique([start, *inner, end]).tolist()))[::-1]

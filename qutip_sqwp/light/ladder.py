@@ -22,15 +22,22 @@ class Light(ABC):
 
     # The channel of each of its fields.
     channels: tuple[int, ...]
-    # The packet of each field, if it has one.
+    # The packets that hold it, if it has any, and the channel of each.
     packets: tuple[Packet, ...] = ()
-    # The most photons that it can have in one mode.
+    # The most photons that it can have in one mode, and in all.
     most_photons: float = math.inf
+    total_photons: float = math.inf
+    # The forms that may be asked of it. Light with one form keeps that beside any other light.
+    forms: tuple[str, ...] = FORMS
+    # Whether it is the same at all times, so that a system can settle under it.
+    is_stationary = False
+    # Whether it is a coherent state, which only displaces whatever else is in its channel.
+    is_classical = False
 
     @property
     @abstractmethod
     def support(self) -> tuple[float, float]:
-        """From the start of the light to its end."""
+        """From the start of the light to its end. A source may have neither."""
 
     @property
     @abstractmethod
@@ -43,6 +50,32 @@ class Light(ABC):
 
         With ``resolution.whole`` there is one, which serves all times.
         """
+
+    @property
+    def packet_channels(self) -> tuple[int, ...]:
+        return self.channels
+
+    @property
+    def cutoff_count(self) -> int:
+        """How many entries of a list ``n_max`` it takes."""
+        return 1
+
+    @property
+    def time_scale(self) -> float:
+        """The shortest time over which it changes much."""
+        return min((packet.time_scale for packet in self.packets), default=math.inf)
+
+    def corners(self) -> list[list[float]]:
+        """Lists of the times at which its field jumps or bends sharply."""
+        listed = []
+        for packet in self.packets:
+            ends = [t for t in packet.support if abs(packet(t)) ** 2 * packet.time_scale > 1e-12]
+            listed += [ends, list(packet.breakpoints[1:-1])]
+        return listed
+
+    def during(self, edges: np.ndarray) -> "Light":
+        """The light for a run from the first of ``edges`` to the last, resolved as a system is."""
+        return self
 
     def lost(self, t: float) -> float:
         """The part of the light that a system misses if it starts at ``t``."""
@@ -109,6 +142,14 @@ class Ladder(ABC):
     def meshes(self) -> Sequence[Mesh]:
         """What the steps must resolve of the coefficients."""
         return [packet.mesh for packet in self.light.packets]
+
+    @property
+    def n_max(self) -> int:
+        """The highest level of any mode."""
+        return max(self.dims) - 1
+
+    def is_constant_on(self, start: float, end: float) -> bool:
+        return False
 
     def longest_step(self, t: float) -> float:
         """A limit from ``t`` on that the error control would not find by itself."""

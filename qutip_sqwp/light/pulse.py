@@ -62,6 +62,8 @@ class Pulse(Light):
         object.__setattr__(self, "state", _checked_state(state, len(packets)))
         object.__setattr__(self, "channels", tuple(_checks.integer("channel", c) for c in channels))
         object.__setattr__(self, "most_photons", self.state.most_photons)
+        object.__setattr__(self, "total_photons", len(packets) * self.most_photons)
+        object.__setattr__(self, "is_classical", getattr(self.state, "is_coherent", False))
         _require_orthogonal("packet", [self])
 
     @property
@@ -83,6 +85,10 @@ class Pulse(Light):
     @property
     def brightness(self) -> tuple[float, float]:
         return min(self.state.photons, 1), self.support[1] - self.support[0]
+
+    @property
+    def cutoff_count(self) -> int:
+        return len(self.packets)
 
     def shifted(self, dt: float) -> "Pulse":
         """The same pulse, ``dt`` later."""
@@ -129,6 +135,8 @@ def any_coincide(pulses: Sequence[Light]) -> bool:
 
 
 def require_form(form: str, pulses: Sequence[Light]) -> None:
+    for each in pulses:
+        _checks.choice("form", form, ("auto", *each.forms))
     if form == "cascade" and any_coincide(pulses):
         raise ValueError(
             "The cascade needs one packet at a time in each channel, but two in `pulse` are "
@@ -138,18 +146,18 @@ def require_form(form: str, pulses: Sequence[Light]) -> None:
 
 def fixed_levels(n_max: Any, pulses: Sequence[Light]) -> dict[Light, tuple[int, ...]]:
     """The levels for each packet of each pulse, from the argument ``n_max``."""
-    count = sum(len(pulse.channels) for pulse in pulses)
+    count = sum(pulse.cutoff_count for pulse in pulses)
     listed = n_max if isinstance(n_max, list | tuple) else [n_max] * max(count, 1)
     if len(listed) != max(count, 1):
         requirement = f"be one number, or one for each of the {count} packet(s)"
         raise ValueError(_checks.must("n_max", requirement, f"it has {len(listed)}"))
     levels = iter([_checks.integer("n_max", each) + 1 for each in listed])
-    return {pulse: tuple(next(levels) for _ in pulse.channels) for pulse in pulses}
+    return {pulse: tuple(next(levels) for _ in range(pulse.cutoff_count)) for pulse in pulses}
 
 
 def warn_of_lost_light(pulses: Sequence[Light], t0: float, name: str) -> None:
     if (lost := max((pulse.lost(t0) for pulse in pulses), default=0)) > defaults.LOST_LIGHT:
-        start = min(pulse.support[0] for pulse in pulses)
+        start = min(pulse.support[0] for pulse in pulses if pulse.lost(t0))
         warn(
             f"{lost:.2%} of a pulse comes before `{name}` = {t0:g} and counts as lost light. "
             f"To include it, start earlier (the light starts at {start:g}) or shift the packet.",
@@ -180,7 +188,7 @@ def _require_orthogonal(name: str, pulses: Sequence[Light]) -> None:
 def _neighbours(pulses: Sequence[Light]) -> Iterator[tuple[Packet, Packet, int]]:
     """Packets of one channel whose supports meet, found by a sweep to stay linear in a train."""
     arrivals = [
-        pair for pulse in pulses for pair in zip(pulse.packets, pulse.channels, strict=False)
+        pair for pulse in pulses for pair in zip(pulse.packets, pulse.packet_channels, strict=False)
     ]
     current: list[tuple[Packet, int]] = []
     for packet, channel in sorted(arrivals, key=lambda arrival: arrival[0].support):

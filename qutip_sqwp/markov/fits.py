@@ -200,8 +200,8 @@ def compare(
     )
     fit = fit_broadband(
         H, rho0, times, c_ops, L=L, e_ops=[ops[key] for key in keys],
-        data=_checks.array("e_ops", [lit.e_data[key] for key in keys], complex), window=window, phi=state.phi,
-        args=args,
+        data=_checks.array("e_ops", [lit.e_data[key] for key in keys], complex), window=window,
+        phi=state.phi, args=args,
     )  # fmt: skip
     fitted, vacuum = (
         mesolve(

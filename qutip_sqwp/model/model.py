@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._scan import Mesh
 from ..light.ladder import Ladder, Light
 from ..resolution import Resolution
 from .equation import Equation
+from .steady import steady_state
 from .system import System
 
 
@@ -34,6 +36,7 @@ class Model:
     """The segments from ``window[0]`` to ``window[1]``. It checks their size at once.
 
     The steps also resolve ``meshes``: those of whatever the caller weighs the output with.
+    A ``settled`` system starts in its steady state under the stationary light.
     """
 
     def __init__(
@@ -43,12 +46,15 @@ class Model:
         resolution: Resolution,
         window: tuple[float, float],
         meshes: Sequence[Mesh] = (),
+        settled: System | None = None,
     ) -> None:
         self.system, self.resolution, self.window = system, resolution, window
+        self._settled = settled
         self.bare, self._meshes = Equation(system), [*system.meshes, *meshes]
         start, end = window
         ladders: list[Ladder] = []
-        for light in lights if resolution.whole else sorted(lights, key=lambda x: x.support[0]):
+        lights = lights if resolution.whole else sorted(lights, key=lambda x: x.support[0])
+        for light in sorted(lights, key=lambda x: not (settled and x.is_stationary)):
             first, last = light.support
             if resolution.whole or (first <= end and last > start):
                 ladders += self._ladders(light, start if resolution.whole else max(first, start))
@@ -70,7 +76,24 @@ class Model:
                 self._attached[k].append(ladder)
         sizes = [math.prod(each.size for each in group) for group in self._attached.values()]
         resolution.admit(max(sizes, default=1))
-        self.n_max = max((max(ladder.dims) - 1 for ladder in ladders), default=0)
+        self.n_max = max((ladder.n_max for ladder in ladders), default=0)
+
+    @cached_property
+    def steady(self) -> tuple[Equation, np.ndarray] | None:
+        """The first state of a settled system with its stationary light, and their equation.
+
+        Whatever follows the settled system in ``system`` starts in its lowest level.
+        """
+        if (settled := self._settled) is None:
+            return None
+        ladders = [each for each in self._attached[0] if each.light.is_stationary]
+        equation = Equation(settled, ladders)
+        state = steady_state(equation, self.window[0], self.resolution)
+        states = state.reshape(settled.size, 1, equation.ladder_size, settled.size, 1, -1)
+        after = (0, self.system.size // settled.size - 1)
+        states = np.pad(states, [(0, 0), after, (0, 0), (0, 0), after, (0, 0)])
+        equation = Equation(self.system, ladders)
+        return equation, states.reshape(equation.dimension, -1)
 
     def segments(self) -> Iterator[Segment]:
         """The last one never ends."""
@@ -83,7 +106,9 @@ class Model:
             now, then = ({each.light for each in self._attached[i]} for i in (k, k + 1))
             last = end + (-margin if now < then else margin)
             meshes = [*self._meshes, *(mesh for ladder in ladders for mesh in ladder.meshes)]
-            is_constant = not ladders and self.system.is_constant_on(start + margin, end - margin)
+            inside = start + margin, end - margin
+            is_constant = all(each.is_constant_on(*inside) for each in ladders)
+            is_constant = is_constant and self.system.is_constant_on(*inside)
             yield Segment(start, end, last, equation, meshes, margin, is_constant)
 
     def _ladders(self, light: Light, start: float) -> list[Ladder]:

@@ -35,6 +35,8 @@ class Operator:
             found = f"it is not: {error}"
             raise kind(_checks.must(name, "be an operator that QuTiP takes", found)) from error
         self.template, self.size = internals.zero_like(given), given.shape[0]
+        # The states on which `matrix` gives it.
+        self.kept = np.arange(self.size)
         self.feedback = internals.feedback(given) if self._factors or self._functions else {}
         parts = [Entries.of(each) for each in constants]
         parts += [Entries.of(op).times(k) for k, (op, _) in enumerate(self._factors, 1)]
@@ -58,10 +60,11 @@ class Operator:
         return values
 
     def matrix(self, t: float) -> np.ndarray:
-        if not self.count:
-            return self._constant
-        factors = np.array([1, *self.coefficients(t)])[self.entries.term]
-        return self.entries._replace(value=self.entries.value * factors).dense(self.size)
+        return (
+            self._at(t).on(self.kept, self.size).dense(len(self.kept))
+            if self.count
+            else self._constant
+        )
 
     def with_args(self, args: dict[str, Any]) -> "Operator":
         changed = copy.copy(self)
@@ -114,7 +117,7 @@ class Operator:
             return float(np.abs(self.entries.value).max(initial=0))
         times, values = self._samples()
         peaks = set(times[np.abs(values).argmax(axis=0)].tolist())
-        return max(float(np.abs(self.matrix(t)).max()) for t in peaks)
+        return max(float(np.abs(self._at(t).sparse(self.size).data).max(initial=0)) for t in peaks)
 
     def asymmetry(self) -> tuple[float, float]:
         """How far from Hermitian it gets, relative to its size, and when.
@@ -136,7 +139,11 @@ class Operator:
 
     @cached_property
     def _constant(self) -> np.ndarray:
-        return self.entries.dense(self.size)
+        return self.entries.on(self.kept, self.size).dense(len(self.kept))
+
+    def _at(self, t: float) -> Entries:
+        factors = np.array([1, *self.coefficients(t)])[self.entries.term]
+        return self.entries._replace(value=self.entries.value * factors)
 
     @cached_property
     def _probes(self) -> list[tuple[np.ndarray, np.ndarray]]:

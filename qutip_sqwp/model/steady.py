@@ -5,11 +5,22 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from .. import defaults
+from ..errors import NoSteadyStateError
+from ..resolution import Resolution
 from .equation import Equation
 
 
-def steady_state(equation: Equation, t: float) -> np.ndarray | None:
-    """The matrix R with trace one, or None if there is not exactly one."""
+def steady_state(equation: Equation, t: float, resolution: Resolution) -> np.ndarray:
+    """The matrix R with trace one."""
+    if (state := _solved(equation, t)) is None:
+        raise NoSteadyStateError(
+            "Start from a `rho0`, or add damping in `c_ops`: with these `H`, `L` and `c_ops` the "
+            "system has no unique steady state."
+        )
+    return state
+
+
+def _solved(equation: Equation, t: float) -> np.ndarray | None:
     size, table = equation.dimension, equation.generator
     generator = table.sparse(table.weights(equation.coefficients(t)))[0].as_scipy()
     # Each row in its own unit, so that a slow decay counts beside a fast one.

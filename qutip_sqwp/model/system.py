@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import qutip
+import scipy.sparse
 from qutip import Qobj, QobjEvo
 
 from .. import _checks, defaults
@@ -22,7 +23,8 @@ class System:
     """What the light meets, as entries over one list of coefficients.
 
     ``superoperator`` collects any that were given in H or c_ops. It acts on the first
-    ``own_size`` levels, if something is attached after them.
+    ``own_size`` levels, if something is attached after them. The entries may be restricted to the
+    states ``kept`` of the user's space, which is that of ``template``.
     """
 
     def __init__(
@@ -32,6 +34,7 @@ class System:
         first = Operator("H", H, self.args, tlist)
         self.template = internals.system_zero(first.template)
         self.size = self.own_size = self.template.shape[0]
+        self.kept = np.arange(self.size)
         self._require_dims(first, allow_super=True)
         if self.size < 2:  # QuTiP takes a 1 × 1 operator for a number
             found = "it has one; for the light alone, use any system with L=0"
@@ -98,6 +101,22 @@ class System:
         resolved._adopt((each.resolved(edges) for each in resolved.operators), check=True)
         return resolved
 
+    def restricted(self, kept: np.ndarray) -> "System":
+        """The system on some of its states, which it never leaves."""
+        if len(kept) == self.size:
+            return self
+        small, places = copy.copy(self), np.full(self.size, -1)
+        places[kept] = np.arange(len(kept))
+        small.size = small.own_size = len(kept)
+        small.kept, small._built = kept, self.built(("restricted", kept.tobytes()), dict)
+        small.H, small.S = self.H.moved(places), [[x.moved(places) for x in row] for row in self.S]
+        small.L, small.c_ops = ([x.moved(places) for x in each] for each in (self.L, self.c_ops))
+        if self.superoperator is not None:
+            inside = np.logical_and.outer(places >= 0, places >= 0)
+            pairs = np.where(inside, np.add.outer(places * len(kept), places), -1)
+            small.superoperator = self.superoperator.moved(pairs.ravel())
+        return small
+
     def feed(self, t: float, rho: np.ndarray) -> None:
         """Let the feedback arguments see this state, until the next call."""
         stacked = qutip.data.Dense(rho.reshape(-1, 1, order="F"))
@@ -121,6 +140,7 @@ class System:
         joint = copy.copy(self)
         joint.size, joint.count = self.size * levels, self.count + 1
         joint.template, joint._built = qutip.qzero([self.size, levels]), {}
+        joint.kept = np.arange(joint.size)
         joint.L, joint.c_ops = ([x.widened(levels) for x in each] for each in (self.L, self.c_ops))
         joint.S = [[each.widened(levels) for each in row] for row in self.S]
         catcher = identity(self.size).kron(monomial((levels,), (0, -1)), levels).times(joint.count)
@@ -134,21 +154,44 @@ class System:
         """``value``, in any format that QuTiP takes, as a finite operator on the system."""
         operator = Operator(name, value, self.args, self._tlist)
         self._require_dims(operator, allow_super)
+        operator.kept = self.kept
         return operator
 
     def state(self, name: str, value: Any) -> np.ndarray:
-        """``value`` as a density matrix of the system."""
-        if isinstance(value, Qobj) and value.isoperket:
-            value = qutip.vector_to_operator(value)
-        if isinstance(value, Qobj) and (value.dims[0], value.shape[0]) != (self.dims, self.size):
+        """``value`` as a density matrix of the whole system."""
+        occupied, block = self.occupied(name, value)
+        matrix = np.zeros(self.template.shape, complex)
+        matrix[np.ix_(occupied, occupied)] = block
+        return matrix
+
+    def occupied(self, name: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The basis states that the state ``value`` has a part in, and its matrix on those."""
+        if not isinstance(value, Qobj):
+            raise _checks.wrong_type(name, "a ket or a density matrix (Qobj)", value)
+        value = qutip.vector_to_operator(value) if value.isoperket else value
+        is_state = value.isket or value.dims[0] == value.dims[1]
+        if (value.dims[0], value.shape[0], is_state) != (self.dims, self.template.shape[0], True):
             requirement = f"be a state on the system's dims {self.dims}"
             raise ValueError(_checks.must(name, requirement, f"its dims are {value.dims}"))
-        return _checks.density_matrix(name, value, defaults.STATE_SLACK)
+        entries = Entries.of(value)
+        occupied = np.union1d(entries.row, entries.row if value.isket else entries.column)
+        if len(occupied) < value.shape[0]:
+            # With a spare level, since QuTiP takes a single one for a number.
+            size, places = len(occupied) + 2, occupied.searchsorted(np.arange(value.shape[0]))
+            block = entries._replace(row=places[entries.row], column=places[entries.column])
+            value = Qobj(block.dense(size)[:, : 1 if value.isket else size])
+        matrix = _checks.density_matrix(name, value, defaults.STATE_SLACK)
+        return occupied, matrix[: len(occupied), : len(occupied)]
 
     def qobj(self, matrix: np.ndarray, hermitian: bool = False) -> Qobj:
-        if hermitian:
-            return internals.qobj_like(self.template, (matrix + matrix.conj().T) / 2, True)
-        return internals.qobj_like(self.template, matrix)
+        """A matrix on the states that are kept, as an operator on the user's space."""
+        whole: Any = (matrix + matrix.conj().T) / 2 if hermitian else matrix
+        if self.size < self.template.shape[0]:
+            rows, columns = np.meshgrid(self.kept, self.kept, indexing="ij")
+            places = rows.ravel(), columns.ravel()
+            whole = scipy.sparse.csr_matrix((whole.ravel(), places), self.template.shape)
+            whole = whole.toarray() if whole.shape[0] <= defaults.DENSE_STATE else whole
+        return internals.qobj_like(self.template, whole, hermitian or None)
 
     def _adopt(self, operators: Iterable[Operator], check: bool = False) -> None:
         self.operators = list(operators)
@@ -172,7 +215,7 @@ class System:
     def _require_dims(self, operator: Operator, allow_super: bool) -> None:
         given, own = operator.template, self.template
         is_super = allow_super and given.issuper and given.superrep == "super"
-        expected = ([own.dims] * 2, self.size**2) if is_super else (own.dims, self.size)
+        expected = ([own.dims] * 2, own.shape[0] ** 2) if is_super else (own.dims, own.shape[0])
         if (given.dims, given.shape[0]) != expected or own.dims[0] != own.dims[1]:
             requirement = f"be an operator with the system's dims {[self.dims, self.dims]}"
             raise ValueError(_checks.must(operator.name, requirement, f"its dims are {given.dims}"))
@@ -207,8 +250,8 @@ class System:
             return one.scaled(_checks.complex_number("S", value))
 
         matrix = [[element(each) for each in row] for row in rows]
-        whole = np.block([[each.dense(self.size) for each in row] for row in matrix])
-        defect = np.abs(whole.conj().T @ whole - np.eye(len(whole))).max()
+        whole = scipy.sparse.bmat([[each.sparse(self.size) for each in row] for row in matrix])
+        defect = abs((whole.conj().T @ whole - scipy.sparse.identity(whole.shape[0])).tocsr()).max()
         if defect > defaults.INPUT_SLACK:
             raise ValueError(_checks.must("S", "be unitary", f"S†S is off by {defect:.3g}"))
         return matrix

@@ -16,6 +16,7 @@ from ..model.model import Model, carry
 class Evolution:
     """``states`` at the time ``t``, from the system's matrices ``rhos`` of shape (B, size, size).
 
+    In a model that starts in a steady state, they give only the trace of each member.
     Between calls the caller may replace ``states`` by any batch, and change ``demand``.
     """
 
@@ -24,7 +25,13 @@ class Evolution:
         self._segments = model.segments()
         self._segment = next(self._segments)
         self.t = self._segment.start
-        self.states = carry(rhos.swapaxes(0, 1), model.bare, self.equation, self.t)
+        first, states = model.bare, rhos.swapaxes(0, 1)
+        if model.steady is not None:
+            first, states = (
+                model.steady[0],
+                model.steady[1][:, None] * states.trace(0, 0, 2)[:, None],
+            )
+        self.states = carry(states, first, self.equation, self.t)
         hermitian = hermitian and model.system.keeps_hermitian
         self.demand = Demand(model.window[1], hermitian, size=resolution.options.get("first_step"))
         # Whether `nsteps` bounds the steps from one time to the next, as it does in QuTiP.

@@ -24,7 +24,8 @@ class MasterEquation:
     def __init__(self, problem: Problem, rho0: Any, e_ops: Any, times: np.ndarray) -> None:
         system, self._like, self._scale = problem.system, rho0, 1.0
         self._is_map = isinstance(rho0, Qobj) and rho0.issuper
-        rhos = self._columns(problem, rho0) if self._is_map else problem.state(rho0)[None]
+        self.problem = problem = problem.starting(rho0, times, feedback=True)
+        rhos = problem.rho0 = self._columns(problem, rho0) if self._is_map else problem.rho0[None]
         self._observables = observables = Observables(e_ops, problem)
         of_states = any(isinstance(op, Qobj | QobjEvo) for op in observables.given.values())
         if self._is_map and (of_states or observables.fields or system.feedback):
@@ -34,13 +35,12 @@ class MasterEquation:
             found = "it is a superoperator"
             raise ValueError(_checks.must("rho0", "be a state for `store_hierarchy`", found))
         self._stored = stores_states(problem.options, observables.given)
-        memory = 16 * rhos.size * len(times)
+        memory, whole = 16 * rhos.size * len(times), system.size
         if self._stored:
             remedy = "Shorten `tlist`, use `e_ops` in place of stored states"
-            problem.admit(3 * memory, f"{len(times)} states", remedy)
+            embedded = 16 * whole**2 * len(times) * (whole <= defaults.DENSE_STATE)
+            problem.admit(2 * memory + max(memory, embedded), f"{len(times)} states", remedy)
         self._stride = 1 if self._stored else math.ceil(memory / defaults.COMPARED_MEMORY)
-        self.problem = problem.starting(rhos, times, feedback=True)
-        self._observables = Observables(e_ops, self.problem)
         self._hermitian = not self._is_map and self.problem.system.keeps_hermitian
 
     def solve(self, model: Model) -> Run[Result | None]:
@@ -104,7 +104,10 @@ class MasterEquation:
 
     def _qobj(self, rhos: np.ndarray) -> Qobj:
         """A batch as the kind of object that ``rho0`` is."""
-        if self._is_map or getattr(self._like, "isoperket", False):
+        if getattr(self._like, "isoperket", False):
+            column = self.problem.system.qobj(rhos[0]).full().reshape(-1, 1, order="F")
+            return internals.qobj_like(self._like, column)
+        if self._is_map:
             columns = self._scale * rhos.transpose(2, 1, 0).reshape(-1, len(rhos))
             return internals.qobj_like(self._like, columns)
         return self.problem.system.qobj(rhos[0], self._hermitian)

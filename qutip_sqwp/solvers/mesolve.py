@@ -110,7 +110,7 @@ class PulseSolver:
         best = Search(equation.problem, equation.solve, base, hint=self._hint).converge()
         found, result = best.model.resolution, best.value
         # The system keeps its scan, which serves until the times or the arguments change.
-        problem.system, self._problem = equation.problem.system, problem
+        problem.system, self._problem = equation.problem.unrestricted, problem
         if best.error <= problem.tol:
             # What one hard run needed should not slow down all later ones.
             is_ample = len(found.targets) > 2 and best.error < problem.tol / defaults.AMPLE

@@ -7,6 +7,7 @@ import numpy as np
 from qutip import Qobj, QobjEvo
 
 from .. import _checks
+from .._algebra import Entries
 from ..integrators.integrator import Integrator
 from ..output import FieldObservable
 from .problem import Problem
@@ -29,7 +30,7 @@ class Observables:
             elif isinstance(op, Qobj | QobjEvo):
                 problem.system.operator(name, op)
                 if isinstance(op, Qobj):
-                    self.matrices[key] = _weights(op)
+                    self.matrices[key] = _weights(op, problem.system.kept)
             elif not callable(op):
                 raise _checks.wrong_type(name, "an operator, a function or a sqwp.output", op)
             else:
@@ -61,7 +62,7 @@ class Observables:
                 weights, is_real = self.matrices[key]
                 values[key] = (flat @ weights).real if is_real and hermitian else flat @ weights
             elif isinstance(op, QobjEvo):
-                at = {t: _weights(op(t)) for t in set(times)}
+                at = {t: _weights(op(t), self._problem.system.kept) for t in set(times)}
                 means = ((row @ at[t][0], at[t][1]) for t, row in zip(times, flat, strict=True))
                 values[key] = [x.real if is_real and hermitian else x for x, is_real in means]
             elif key not in self.fields:
@@ -88,8 +89,10 @@ def picklable(e_ops: dict[Any, Any]) -> dict[Any, Any]:
     return {key: op if _checks.pickles(op) else repr(op) for key, op in e_ops.items()}
 
 
-def _weights(op: Qobj) -> tuple[np.ndarray, bool]:
-    matrix = op.full()
+def _weights(op: Qobj, kept: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Those of the entries of a state, and whether the mean of ``op`` is real."""
+    entries, size = Entries.of(op), op.shape[0]
     # Qobj.isherm has an absolute tolerance, which a small operator would always meet.
-    is_real = np.abs(matrix - matrix.conj().T).max() <= 1e-12 * np.abs(matrix).max()
-    return matrix.T.ravel(), bool(is_real)
+    gaps = Entries.join([entries, entries.dag().scaled(-1)]).sparse(size).data
+    is_real = np.abs(gaps).max(initial=0) <= 1e-12 * np.abs(entries.value).max(initial=0)
+    return entries.on(kept, size).dense(len(kept)).T.ravel(), bool(is_real)

@@ -7,15 +7,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from qutip import Qobj
 
 from .. import _checks, defaults
+from .._algebra import Entries
 from ..errors import SizeLimitError
 from ..light.ladder import FORMS
 from ..light.pulse import checked_pulses, fixed_levels, require_form, warn_of_lost_light
 from ..model.equation import Equation
 from ..model.operator import Operator
+from ..model.reach import reachable
 from ..model.steady import steady_state
 from ..model.system import System
+from ..resolution import Resolution
 from .options import checked_options, integrator_keys
 
 
@@ -23,13 +27,16 @@ class Problem:
     """A system, its light, and how well to solve. ``known`` holds the default options.
 
     :meth:`starting` adds the state ``rho0`` at the time ``start``, the output ``times``, and the
-    ``end`` up to which the system is resolved.
+    ``end`` up to which the system is resolved. If it ``is_settled``, each model finds its own first
+    state, and ``rho0`` gives only the size.
     """
 
     rho0: np.ndarray
     times: np.ndarray
     start: float
     end: float
+    unrestricted: System
+    is_settled = False
 
     def __init__(
         self,
@@ -62,33 +69,68 @@ class Problem:
 
     def starting(
         self,
-        rho0: np.ndarray,
+        rho0: Any,
         times: np.ndarray,
         end: float | None = None,
         name: str = "tlist[0]",
         feedback: bool = False,
+        acting: Sequence[tuple[str, Any]] | None = None,
     ) -> "Problem":
-        """A copy for one call. ``name`` is the argument that gave the start."""
+        """A copy for one call, on the states that can be reached. ``name`` gave the start.
+
+        ``acting`` names the operators of a correlation. With them, a ``rho0`` of None is the steady
+        state before any pulse; otherwise only stationary light has one.
+        """
         self.system.refuse_feedback(feedback)
         problem = copy.copy(self)
-        problem.rho0, problem.times, problem.start = rho0, times, float(times[0])
+        problem.times, problem.start = times, float(times[0])
         problem.end = float(times[-1]) if end is None else end
-        problem.system = self.system.resolved(self.edges(problem.start, problem.end))
+        edges = self.edges(problem.start, problem.end)
+        problem.system = problem.unrestricted = self.system.resolved(edges)
+        if rho0 is None:
+            problem._settle(acting is not None)
+        elif isinstance(rho0, Qobj) and rho0.issuper and feedback:
+            problem.rho0 = np.zeros(0)  # the caller reads the columns of a map
+        else:
+            problem._restrict(rho0, [self.system.operator(*each).entries for each in acting or ()])
         for each in self.system.operators:
             each.warn_past_tables(problem.start, problem.end)
         warn_of_lost_light(self.pulses, problem.start, name)
+        during = {light: light.during(edges) for light in self.pulses}
+        problem.pulses = tuple(during[light] for light in self.pulses)
+        problem.fixed = {during[light]: levels for light, levels in self.fixed.items()}
         return problem
 
-    def state(self, rho0: Any, steady: bool = False) -> np.ndarray:
-        """With ``steady``, None is the steady state without light."""
-        if rho0 is not None or not steady:
-            return self.system.state("rho0", rho0)
+    def _settle(self, before_pulses: bool) -> None:
+        lasting = [light for light in self.pulses if light.support[0] == -math.inf]
+        if not all(light.is_stationary for light in lasting) or (
+            self.pulses and not (lasting or before_pulses)
+        ):
+            found = "it is None, and the light in `pulse` is not stationary"
+            raise ValueError(_checks.must("rho0", "be a state", found))
         if self.system.count:
             raise ValueError(_checks.must("rho0", "be given if `H` depends on time", "it is None"))
-        if (state := steady_state(Equation(self.system), 0)) is None:
-            found = "it is None and the system has no unique steady state"
-            raise ValueError(_checks.must("rho0", "be given", found))
-        return state
+        Resolution(system_size=self.system.size, max_memory=self.options["max_memory"]).admit(1)
+        self.is_settled = bool(lasting)
+        if self.is_settled:
+            self.rho0 = np.eye(self.system.size, dtype=complex) / self.system.size
+        else:
+            self.rho0 = steady_state(Equation(self.system), 0, Resolution())
+
+    def _restrict(self, rho0: Any, acting: Sequence[Entries]) -> None:
+        system = self.system
+        occupied, matrix = system.occupied("rho0", rho0)
+        kept = np.arange(system.size)
+        is_open = system.feedback or self.options.get("store_hierarchy")
+        if len(occupied) < system.size > 2 and not is_open:
+            photons = sum(light.total_photons for light in self.pulses)
+            found = reachable(system, np.isin(kept, occupied), photons, acting)
+            # QuTiP takes an operator on one state for a number.
+            kept = found if len(found) > 1 else np.union1d(found, [(found[0] + 1) % system.size])
+            self.system = system.restricted(kept)
+        self.admit(32 * len(kept) ** 2, f"{len(kept)} system states", "Use a smaller `H`")
+        self.rho0 = np.zeros((len(kept),) * 2, complex)
+        self.rho0[np.ix_(*[kept.searchsorted(occupied)] * 2)] = matrix
 
     def edges(self, start: float, end: float) -> np.ndarray:
         """Two times, and the user's breakpoints between them."""

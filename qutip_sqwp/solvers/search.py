@@ -71,7 +71,8 @@ class Search(Generic[T]):
         )
         system = problem.system if self.system_for is None else self.system_for(resolution)
         resolution = replace(resolution, system_size=system.size)
-        return Model(system, problem.pulses, resolution, problem.window, self.meshes)
+        settled = problem.system if problem.is_settled else None
+        return Model(system, problem.pulses, resolution, problem.window, self.meshes, settled)
 
     def run(self, model: Model) -> Run[T]:
         run = self.solve(model)

@@ -111,10 +111,11 @@ class Walk:
     def _events(self, track: Track) -> Iterator[Any]:
         detector, t = track.detector, self.problem.start
         pure = self.is_pure and not detector.needs_matrices
-        columns = factor(self.problem.rho0) if pure else self.problem.rho0
+        first, state = self.grid.model.steady or (self.grid.model.bare, self.problem.rho0)
+        columns = factor(state) if pure else state
         array = np.repeat(columns[:, None], detector.members, axis=1)
         kind = Kets if pure else Matrices
-        batch: Batch = kind(self.grid.model.bare, array, self.efficiency, self.precision)
+        batch: Batch = kind(first, array, self.efficiency, self.precision)
         for event in self.grid:
             if isinstance(event, Step):
                 batch, t = detector.advance(batch, event), event.end
@@ -167,7 +168,7 @@ def unphysical(defect: float, form: str) -> str:
 
 def started(problem: Problem, rho0: Any, times: np.ndarray) -> Problem:
     """The problem of a detector, which needs a true state."""
-    problem = problem.starting(problem.state(rho0), times)
+    problem = problem.starting(rho0, times)
     if not problem.system.keeps_hermitian:
         found = "a superoperator there or in `H` does not; only mesolve takes a counting field"
         raise ValueError(_checks.must("c_ops", "keep the state Hermitian for a detector", found))
