@@ -1,0 +1,17 @@
+"""Pictures. Each function draws on ``ax``, or on a new figure, and returns figure and axes."""
+
+from ._correlations import spectra, two_time
+from ._dynamics import comparison, trajectory
+from ._forms import convergence, couplings
+from ._light import modes, packet
+
+__all__ = [
+    "comparison",
+    "convergence",
+    "couplings",
+    "modes",
+    "packet",
+    "spectra",
+    "trajectory",
+    "two_time",
+]
