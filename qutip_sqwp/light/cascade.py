@@ -44,7 +44,7 @@ class Source(PulseLadder):
         # Floating point must still resolve the last moments.
         ends = [(packet, packet.support[1]) for packet in pulse.packets]
         least = max(1e3 * math.ulp(end) * abs(packet.sample(end)[0]) ** 2 for packet, end in ends)
-        self._epsilon = epsilon and max(epsilon, least, 1e-14)
+        self._epsilon = epsilon and max(epsilon, least)
         if isinstance(state, FieldState) and self.size > 1:
             self.turn = cmath.exp(1j * (state.phi + math.pi / 2))
 
@@ -117,7 +117,7 @@ class Source(PulseLadder):
         return total
 
     def is_drained(self, t: float) -> bool:
-        return max(self._remaining(t)) < 1e-2 * self._epsilon
+        return max(self._remaining(t)) < max(1e-2 * self._epsilon, defaults.PACKET_TAIL)
 
     def _emitted(self, mode: int) -> Entries:
         """Q."""
@@ -199,7 +199,7 @@ def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> lis
     """As the source fills and drains its cutoff follows, and its last light needs no ε."""
     state, end = pulse.state, pulse.support[1]
     loss = min(defaults.SOURCE_LOSS * math.sqrt(resolution.target), resolution.target / 10)
-    epsilon = resolution.epsilon or loss / max(state.photons, 1)
+    epsilon = resolution.epsilon or max(loss / max(state.photons, 1), 1e-14)
     if pulse in resolution.fixed or resolution.whole or not resolution.varying:
         dims = resolution.fixed.get(pulse) or _widest(
             [levels for *_, levels in _parts(pulse, resolution, start, end)]
