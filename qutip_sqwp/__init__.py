@@ -7,7 +7,13 @@ from .analysis.mode_state import output_state, output_variance
 from .analysis.modes import OutputModes, output_modes
 from .analysis.rows import Estimate
 from .analysis.spectrum import spectrum
-from .errors import LostLightWarning, SizeLimitError, TruncationWarning, UnphysicalStateError
+from .errors import (
+    ImpossibleRecordError,
+    LostLightWarning,
+    SizeLimitError,
+    TruncationWarning,
+    UnphysicalStateError,
+)
 from .forms import Cascade, FockHierarchy, Form, SqueezedHierarchy
 from .light.packet import Packet
 from .light.pulse import Pulse
@@ -25,6 +31,7 @@ __all__ = [
     "Estimate",
     "FockHierarchy",
     "Form",
+    "ImpossibleRecordError",
     "LostLightWarning",
     "OutputModes",
     "Packet",

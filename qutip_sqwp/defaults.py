@@ -128,6 +128,10 @@ MOST_FINENESS = 30
 MOST_FIXED_STEPS = 2e7
 # A step's series is summed to this, so that a trajectory does not depend on its batch.
 SERIES_PRECISION = 1e-14
+# A recorded click may lie anywhere in a packet's tail, so there a source keeps back only this.
+RECORD_EPSILON = 1e-26
+# Results merge if their times agree to this part of their span; stock solvers add up their steps.
+TIME_SLACK = 1e-9
 # A click whose rate is this far below the largest possible one is rounding error.
 NO_RATE = 1e-24
 # A record with less than this part of the variance of vacuum noise is in the wrong units.

@@ -101,10 +101,6 @@ class Batch(ABC):
     @abstractmethod
     def system_states(self) -> np.ndarray: ...
 
-    @abstractmethod
-    def populations(self) -> np.ndarray:
-        """The diagonal of each state, of shape (dimension, B)."""
-
     def observe(self, observable: FieldObservable, field: Matrix) -> np.ndarray:
         if observable.kind == "flux":
             return self.flux(field)
@@ -175,9 +171,6 @@ class Kets(Batch):
         rows = tensor.transpose(2, 0, 1, 3).reshape(members, size, -1)
         return rows @ rows.conj().swapaxes(1, 2)
 
-    def populations(self) -> np.ndarray:
-        return (np.abs(self.array) ** 2).sum(axis=2)
-
 
 class Matrices(Batch):
     """R itself, of shape (dimension, B, dimension)."""
@@ -227,9 +220,6 @@ class Matrices(Batch):
 
     def system_states(self) -> np.ndarray:
         return self.equation.system_states(self.array)
-
-    def populations(self) -> np.ndarray:
-        return np.einsum("ibi->ib", self.array).real
 
     def _jumps(self, operators: Operators) -> list[tuple[float, Matrix]]:
         pairs = zip(self.efficiency, operators.outputs, strict=True)

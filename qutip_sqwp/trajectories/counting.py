@@ -141,9 +141,7 @@ class RecordedClicks(Counter):
         self._next = np.array([record[0][0] for record in self._records])
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        batch = super().advance(batch, step)
-        self._require_drained(batch, step)
-        return batch
+        return self._drained(super().advance(batch, step), step.end)
 
     def due(self, members: np.ndarray, survival: np.ndarray, step: Step) -> np.ndarray:
         self.defect[members] += np.maximum(-_hazard(survival), 0)
@@ -161,19 +159,26 @@ class RecordedClicks(Counter):
 
     def breakdown(self, equation: Equation, t: float) -> Exception:
         found = f"it is impossible by t = {t:g} for this system and light"
+        found += f" (packets end where a weight of {defaults.PACKET_TAIL:g} is left)"
         if equation.weight is not None:
             found += ', or the hierarchy became unphysical; form="cascade" tells which'
         return ImpossibleRecordError(_checks.must("clicks", "be a record that can occur", found))
 
-    def _require_drained(self, batch: Batch, step: Step) -> None:
-        """A source that still holds a photon at its end means that the record lacks a click."""
-        equation, before = batch.equation, batch.equation.system.size
+    def _drained(self, batch: Batch, t: float) -> Batch:
+        """Without the photons that a source never emits, which could outweigh a rare record.
+
+        If they are most of the state, the record lacks a click.
+        """
+        equation, after = batch.equation, batch.equation.ladder_size
         for ladder in equation.ladders:
-            if ladder.is_drained(step.end):
-                levels = batch.populations().reshape(before, ladder.size, -1, self.members)
-                if levels[:, 0].sum(axis=(0, 1)).min() < 0.5:
-                    raise self.breakdown(equation, step.end)
-            before *= ladder.size
+            after //= ladder.size
+            if ladder.is_drained(t):
+                is_empty = np.arange(equation.dimension) // after % ladder.size == 0
+                batch = batch.transformed(partial(np.multiply, is_empty[:, None, None]))
+                if batch.trace().min() < 0.5:
+                    raise self.breakdown(equation, t)
+                batch = self.normalised(batch, t)
+        return batch
 
 
 def _hazard(survival: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Runs many trajectories in batches, over QuTiP's maps."""
 
-import copy
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -22,6 +21,7 @@ from ..solvers.problem import Problem
 from ..solvers.result import stores_states
 from .mean import Mean
 from .results import Ensemble, Sums, Trajectory, trajectory
+from .seeds import Seeds, Tasks
 from .walk import Detector, Track, Walk, unphysical
 
 OPTIONS: dict[str, Any] = {
@@ -73,11 +73,13 @@ class Sampler:
         self._started = time.time()
         self.problem, self.observables = problem, Observables(e_ops, problem)
         options = problem.options
-        self._admit(ntraj := _checks.integer("ntraj", ntraj, 1))
-        self._seeds = _seed_list(seeds, ntraj)
         timeout = options["timeout"] if timeout is None else timeout
         is_endless = timeout is None or _checks.is_infinite(timeout)
         self._timeout = math.inf if is_endless else _checks.real("timeout", timeout, 0)
+        self._may_stop = target_tol is not None or not is_endless
+        if not (self._may_stop and _checks.is_infinite(ntraj)):
+            ntraj = _checks.integer("ntraj", ntraj, 1)
+        self._asked, self._seeds = ntraj, Seeds(seeds, self._admitted(ntraj))
         bits = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
         _checks.choice("options['bitgenerator']", options["bitgenerator"] or bits[0], bits)
         count = len(self.observables.given)
@@ -117,6 +119,10 @@ class Sampler:
         self._bar.finished()
         if not self._done:
             result.stats["end_condition"] = reason
+        elif result.stats["end_condition"] == "ntraj reached" and len(self._seeds) < self._asked:
+            result.stats["end_condition"] = "max_memory reached"
+            said = f"The run stopped at {len(self._seeds)} trajectories, which fill"
+            warn(f"{said} options['max_memory']. Raise it, or store less.", UserWarning)
         internals.install_sums(
             result, self._sums.for_qutip(), self._certain.for_qutip() if self._certain else None
         )
@@ -126,7 +132,8 @@ class Sampler:
         self._judge(stats["method"])
         return result
 
-    def _admit(self, ntraj: int) -> None:
+    def _admitted(self, ntraj: float) -> int:
+        """A run that may stop early takes ``ntraj`` as a bound, which need not fit in memory."""
         problem, options, each = self.problem, self.problem.options, defaults.SEED_BYTES
         state = 16 * problem.rho0.size + defaults.SEED_BYTES
         if options["keep_runs_results"]:
@@ -135,9 +142,15 @@ class Sampler:
             options["keep_runs_results"] and "store_measurement" in options
         ):
             each += 24 * len(problem.times) * problem.system.channels
-        remedy = "Lower `ntraj`, shorten `tlist`, store less than every run (`keep_runs_results`)"
-        memory = ntraj * each + 3 * len(self.kept) * state
-        problem.admit(memory, f"{ntraj} runs of {len(problem.times)} times", remedy)
+        remedy = (
+            "Lower `ntraj` or bound it by a `timeout`, shorten `tlist`, store less than every run "
+            "(`keep_runs_results`)"
+        )
+        sums = 3 * len(self.kept) * state
+        if self._may_stop:
+            ntraj = min(ntraj, max((min(options["max_memory"], 2**60) - sums) // each, 1))
+        problem.admit(ntraj * each + sums, f"{ntraj} runs of {len(problem.times)} times", remedy)
+        return int(ntraj)
 
     def _begin(
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], keywords: Any
@@ -171,18 +184,13 @@ class Sampler:
         if said:
             warn(said.strip(), TruncationWarning)
 
-    def _tasks(self, job: Job) -> list[tuple[int, list[SeedSequence]]]:
+    def _tasks(self, job: Job) -> Tasks:
         """Batches that start small, so that an early stop still has results and wastes little."""
         options, count = self.problem.options, len(self._seeds)
         most = min(job.most or count, _batch_size(job.walk))
         if options["map"] != "serial":
             most = min(most, math.ceil(count / (options["num_cpus"] or qutip.settings.num_cpus)))
-        may_stop = self._target_tol is not None or self._timeout < math.inf
-        tasks, first, size = [], 0, defaults.FIRST_BATCH
-        while first < count:
-            tasks.append((first, self._seeds[first : first + min(size, most)]))
-            first, size = first + min(size, most), min(2 * size, most) if may_stop else most
-        return tasks
+        return Tasks(self._seeds, most, 2 if self._may_stop else most)
 
     def _arrive(self, finished: tuple[int, Track | None]) -> int:
         """Returns zero to stop the map."""
@@ -196,6 +204,7 @@ class Sampler:
 
     def _add(self, first: int, track: Track) -> None:
         result, sums, keep = self._result, self._sums, self.problem.options["keep_runs_results"]
+        seeds = self._seeds.between(first, first + track.detector.members)
         precise = np.zeros(track.detector.members, bool)
         if self._target_tol is not None:
             precise = sums.precise_after(track, self._target_tol, self._certain)
@@ -204,9 +213,7 @@ class Sampler:
                 if self._done:
                     break
                 single = trajectory(track, member, self._walk, self._blank, keep)
-                left = result.add(
-                    (self._seeds[first + member], single, *[sums.weight] * bool(self._certain))
-                )
+                left = result.add((seeds[member], single, *[sums.weight] * bool(self._certain)))
                 for key, runs in result.runs_e_data.items():
                     runs.append(single.e_data[key])
                 self._defect = max(self._defect, track.detector.defect[member])
@@ -238,22 +245,3 @@ def _tolerances(target_tol: Any, count: int) -> np.ndarray:
         requirement = "be atol ≥ 0, a pair (atol, rtol), or such a pair for each of `e_ops`"
         raise ValueError(_checks.must("target_tol", requirement, f"it is {target_tol}"))
     return np.broadcast_to(given if given.ndim else np.append(given, 0), (count, 2))
-
-
-def _seed_list(seeds: Any, count: int) -> list[SeedSequence]:
-    """QuTiP's convention, except that the caller's SeedSequence is not advanced."""
-    if isinstance(seeds, list | tuple | range) or _checks.is_array(seeds):
-        if len(seeds) < count:
-            requirement = f"have at least ntraj = {count} entries"
-            raise ValueError(_checks.must("seeds", requirement, f"it has {len(seeds)}"))
-        return [_seed(seed) for seed in list(seeds)[:count]]
-    return (SeedSequence() if seeds is None else copy.deepcopy(_seed(seeds))).spawn(count)
-
-
-def _seed(seed: Any) -> SeedSequence:
-    if isinstance(seed, SeedSequence):
-        return seed
-    if not isinstance(seed, int | np.integer):
-        raise _checks.wrong_type("seeds", "an int, a SeedSequence or a list of them", seed)
-    _checks.real("seeds", seed, 0)
-    return SeedSequence(int(seed))

@@ -92,8 +92,8 @@ def filter_homodyne(
     problem = started(problem, rho0, times)
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
     currents = _checked_current(problem, measurement, quadratures)
-    detector = partial(RecordedCurrent, currents, quadratures)
-    return _filter(problem, e_ops, quadratures.efficiency, detector, "sqwp.filter_homodyne")
+    detector, base = partial(RecordedCurrent, currents, quadratures), Resolution(varying=False)
+    return _filter(problem, e_ops, quadratures.efficiency, detector, "sqwp.filter_homodyne", base)
 
 
 def filter_counts(
@@ -156,7 +156,10 @@ def filter_counts(
     efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     record = _checked_clicks(problem, clicks, which)
     cuts, name = [t for t, _ in record], "sqwp.filter_counts"
-    return _filter(problem, e_ops, efficiencies, lambda _: RecordedClicks([record]), name, cuts)
+    base = Resolution(varying=False, epsilon=defaults.RECORD_EPSILON)
+    return _filter(
+        problem, e_ops, efficiencies, lambda _: RecordedClicks([record]), name, base, cuts
+    )
 
 
 def _filter(
@@ -165,6 +168,7 @@ def _filter(
     efficiency: Sequence[float],
     detector: Callable[[Grid], Detector],
     solver: str,
+    base: Resolution,
     clicks: Sequence[float] = (),
 ) -> Trajectory:
     """Cutoff and steps are converged on this record, which may be far from a typical one."""
@@ -183,14 +187,16 @@ def _filter(
         )
         fineness *= (targets[0] / targets[-1]) ** 0.125
         grid = counting_grid(problem, model, clicks).refined(fineness, len(targets))
-        walk = Walk(problem, grid, observables, efficiency, kept)
+        # A click may come from a part of the state that is as faint as the tail of a packet.
+        precision = defaults.RECORD_EPSILON if clicks else defaults.SERIES_PRECISION
+        walk = Walk(problem, grid, observables, efficiency, kept, precision)
         track = walk.follow(detector(grid), bar)
         bar.finished()
         outputs = observables.outputs([track.columns[key] for key in observables.fields])
         rhos = np.array([*track.states, track.final])
         return Run((track, walk), rhos, outputs, track.detector.log_likelihood)
 
-    best = _with_spare_levels(problem, solve, len(clicks))
+    best = _with_spare_levels(problem, solve, base, len(clicks))
     (track, walk), blank = best.value, Trajectory(observables.given, options, solver)
     blank.times, blank.truncation = problem.times.tolist(), best.truncation
     if said := unphysical(track.detector.defect[0], best.truncation.form):
@@ -200,13 +206,12 @@ def _filter(
 
 
 def _with_spare_levels(
-    problem: Problem, solve: Callable[[Model], Run[Any]], clicks: int
+    problem: Problem, solve: Callable[[Model], Run[Any]], base: Resolution, clicks: int
 ) -> Run[Any]:
     """A rare record can need levels that the light on its own leaves empty."""
     best, spare = None, 0
     while True:
-        base = Resolution(varying=False, spare=spare)
-        search = Search(problem, solve, base, positive=True, fixed_steps=True)
+        search = Search(problem, solve, base.changed(spare=spare), positive=True, fixed_steps=True)
         try:
             run = search.best()
         except ImpossibleRecordError:

@@ -127,20 +127,42 @@ class Ensemble(qutip.MultiTrajResult):
         return spreads
 
     def merge(self, other: Any, p: float | None = None) -> Any:
-        mine = copy.copy(self)
-        mine.stats = dict(self.stats)  # which QuTiP would change
-        setattr(mine, internals.RAW_OPS, getattr(self, internals.RAW_OPS))
-        if (merged := super(Ensemble, mine).merge(other, p)) is NotImplemented:
-            return merged
-        if repeated := len({*map(_identity, self.seeds)} & {*map(_identity, other.seeds)}):
+        return self._merged(self, other, p)
+
+    def __radd__(self, other: Any) -> Any:
+        """Python asks a subclass first, so this also serves a stock result plus ours."""
+        return self._merged(other, self, None)
+
+    def _merged(self, first: Any, second: Any, p: float | None) -> Any:
+        stock = qutip.McResult if isinstance(self, qutip.McResult) else StochasticResult
+        if not (isinstance(first, stock) and isinstance(second, stock)):
+            other = second if first is self else first
+            if not isinstance(other, qutip.MultiTrajResult):
+                return NotImplemented
+            raise _checks.wrong_type("other", "a result of the same kind of detector", other)
+        counts = [_channels(first), _channels(second)]
+        if None not in counts and counts[0] != counts[1]:
+            found = f"the two results have {counts[0]} and {counts[1]}"
+            raise ValueError(_checks.must("other", "have as many channels, to merge", found))
+        pair: list[Any] = [object.__new__(type(self)) for _ in range(2)]
+        for own, given in zip(pair, (first, second), strict=True):
+            # QuTiP would change the stats of the first.
+            own.__dict__ = {**vars(given), "stats": dict(given.stats)}
+            if len(given.times) == len(self.times):
+                gap = np.abs(np.subtract(given.times, self.times)).max()
+                slack = defaults.TIME_SLACK * np.ptp(self.times) + 8 * np.spacing(self.times[-1])
+                own.times = self.times if gap <= abs(slack) else given.times
+        merged = stock.merge(*pair, p)
+        if repeated := len({*map(_identity, first.seeds)} & {*map(_identity, second.seeds)}):
             warn(
                 f"The two results share {repeated} seed(s), so those runs count twice. A "
                 "SeedSequence is not advanced by a call: give each call its own, from .spawn().",
                 UserWarning,
             )
-        truncations = self.truncation, getattr(other, "truncation", self.truncation)
+        truncations = [getattr(each, "truncation", self.truncation) for each in pair]
         merged.truncation = max(truncations, key=lambda each: each.error)
         merged.heterodyne = getattr(self, "heterodyne", False)
+        merged.stats["num_collapse"] = self.stats["num_collapse"]
         return merged
 
     def __getstate__(self) -> dict[str, Any]:
@@ -150,6 +172,12 @@ class Ensemble(qutip.MultiTrajResult):
 def _matrices(qobjs: np.ndarray) -> np.ndarray:
     stacked = np.array([each.full() for each in qobjs.flat])
     return stacked.reshape(*qobjs.shape, *stacked.shape[1:])
+
+
+def _channels(result: Any) -> int | None:
+    """Stock smesolve tells that only by its records."""
+    records = getattr(result, "measurement", None)
+    return result.stats.get("num_collapse") if records is None else len(records[0])
 
 
 def _identity(seed: np.random.SeedSequence) -> tuple[str, Any]:

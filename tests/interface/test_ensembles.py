@@ -16,6 +16,7 @@ from qutip_sqwp.trajectories.walk import Walk
 from tests.support import GROUND, KEEP, LOWER, NUMBER, QUIET, close, distance, square_pulse
 
 TIMES = np.linspace(0, 1.5, 4)
+RECORD = {"store_measurement": True}
 SOLVERS = pytest.mark.parametrize("solver", [sqwp.smesolve, sqwp.mcsolve])
 
 
@@ -118,6 +119,45 @@ def test_results_merge(solver, keep):
     assert merged.truncation == whole.truncation and merged.num_trajectories == 40
 
 
+@SOLVERS
+@pytest.mark.parametrize("keep", [False, True])
+def test_results_merge_with_stock_ones_in_either_order(solver, keep):
+    problem, is_counting = (qutip.sigmax(), GROUND, np.linspace(0, 1, 11)), solver is sqwp.mcsolve
+    options = {**QUIET, "keep_runs_results": keep, **({} if is_counting else RECORD)}
+    given = {"e_ops": [NUMBER], "options": options}
+
+    def stock(jumps):
+        watched = {"c_ops" if is_counting else "sc_ops": jumps}
+        return getattr(qutip, solver.__name__)(*problem, **watched, **given, ntraj=2, seeds=2)
+
+    ours, theirs = solver(*problem, L=LOWER, pulse=None, **given, ntraj=6, seeds=1), stock([LOWER])
+    for merged in (ours + theirs, theirs + ours):
+        close(
+            merged.average_expect,
+            0.75 * np.array(ours.average_expect) + 0.25 * np.array(theirs.average_expect),
+            1e-12,
+        )
+        assert merged.truncation == ours.truncation and merged.times == ours.times
+        assert len(merged.col_times if is_counting else merged.measurement) == 8
+    assert (theirs + ours).seeds == theirs.seeds + ours.seeds
+    assert theirs.stats["end_condition"] == "ntraj reached"
+    wider = solver(*problem, L=[LOWER, NUMBER], pulse=None, **given, ntraj=2, seeds=3)
+    for first, second in ((ours, wider), (wider, theirs), (stock([LOWER, NUMBER]), ours)):
+        with pytest.raises(ValueError, match="as many channels"):
+            first + second
+
+
+def test_other_times_and_other_detectors_do_not_merge():
+    first, second = (
+        sqwp.mcsolve(NUMBER, GROUND, [0, t], L=LOWER, pulse=None, ntraj=1, options=QUIET)
+        for t in (1e-12, 1.001e-12)
+    )
+    with pytest.raises(ValueError, match="`times`"):
+        first + second
+    with pytest.raises(TypeError, match="same kind of detector"):
+        run(sqwp.mcsolve, ntraj=1) + run(sqwp.smesolve, ntraj=1)
+
+
 def test_records_have_qutips_shapes_and_meaning():
     assert run(sqwp.smesolve, {"keep_runs_results": False}).measurement is None
     for heterodyne in (False, True):
@@ -155,6 +195,22 @@ def test_a_timeout_returns_the_finished_trajectories(solver):
     result = run(solver, ntraj=5000, timeout=0)
     assert result.stats["end_condition"] == "timeout" and 0 < result.num_trajectories < 5000
     close(result.average_expect, run(solver, ntraj=result.num_trajectories).average_expect, 1e-12)
+
+
+@SOLVERS
+@pytest.mark.parametrize("ntraj", [1e8, np.inf])
+def test_with_an_early_stop_ntraj_is_only_a_bound(solver, ntraj):
+    assert run(solver, ntraj=ntraj, timeout=0).stats["end_condition"] == "timeout"
+    result = run(solver, ntraj=ntraj, target_tol=0.1)
+    close(result.runs_expect, run(solver, ntraj=result.num_trajectories).runs_expect, 1e-11)
+    with pytest.raises(ValueError, match="`ntraj`"):
+        run(solver, ntraj=ntraj)
+
+
+def test_a_run_that_fills_the_memory_before_its_timeout_says_so():
+    with pytest.warns(UserWarning, match="stopped at .* trajectories.*max_memory"):
+        result = run(sqwp.mcsolve, {"max_memory": 3e5}, ntraj=1e8, timeout=1e3)
+    assert result.stats["end_condition"] == "max_memory reached"
 
 
 @SOLVERS
