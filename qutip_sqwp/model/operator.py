@@ -134,7 +134,9 @@ class Operator:
         pair = pairs[0] + values[:, :factors] @ pairs[1 : 1 + factors]
         pair += values[:, factors:].reshape(len(times), len(self._functions), 2).sum(axis=1)
         gaps = np.abs(pair[:, 0] - pair[:, 1].conj())
-        scale = max(np.abs(pair).max(), self.largest())
+        # Terms that cancel leave their rounding, which is not Hermitian.
+        sizes = np.abs(values[:, :factors]) @ np.abs(pairs[1 : 1 + factors])
+        scale = max(np.abs(pair).max(), self.largest(), 1e-3 * sizes.max())
         return float(gaps.max() / (scale or 1)), float(times[gaps.argmax()])
 
     @cached_property
