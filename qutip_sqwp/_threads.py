@@ -1,48 +1,53 @@
-"""Keeps NumPy's BLAS on one thread while a solver runs.
+"""Keeps every BLAS on one thread while a solver runs.
 
 The products here are too small to share. On a busy machine, or under a parallel map, the threads
 wait for each other and a solve takes up to twenty times as long.
 """
 
-import ctypes
-import sys
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from itertools import product
 from typing import Any
 
-import numpy as np
+import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS before the libraries are listed)
+import threadpoolctl
 
 _lock = threading.Lock()
-# The thread count to restore, once for each solver that is running.
-_saved: list[int] = []
+# The thread counts to restore, once for each solver that is running.
+_saved: list[list[int]] = []
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    get_count, set_count = _openblas()
     with _lock:
-        _saved.append(_saved[0] if _saved else get_count())
-        set_count(1)
+        _saved.append(_saved[0] if _saved else [each.get_num_threads() for each in _libraries()])
+        _set_all(1)
     try:
         yield
     finally:
         with _lock:
-            count = _saved.pop()
+            counts = _saved.pop()
             if not _saved:
-                set_count(count)
+                for library, count in zip(_libraries(), counts, strict=True):
+                    library.set_num_threads(count or 1)
 
 
 @cache
-def _openblas() -> tuple[Any, Any]:
-    """The functions that get and set the thread count. Any other BLAS is left as it is."""
-    module = sys.modules.get(f"{np.linalg.__name__}._umath_linalg")
-    if path := getattr(module, "__file__", None):
-        library = ctypes.CDLL(path)
-        for prefix, suffix in product(("scipy_", ""), ("64_", "")):
-            get, put = (f"{prefix}openblas_{verb}_num_threads{suffix}" for verb in ("get", "set"))
-            if hasattr(library, get) and hasattr(library, put):
-                return getattr(library, get), getattr(library, put)
-    return lambda: 1, lambda count: None
+def _libraries() -> list[Any]:
+    """Listing them takes milliseconds, so it is done once."""
+    with warnings.catch_warnings():
+        # About OpenMP libraries that others have loaded, which are no business of a solver.
+        warnings.simplefilter("ignore")
+        return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_all(count: int) -> None:
+    for library in _libraries():
+        library.set_num_threads(count)
+
+
+def _openblas() -> tuple[Callable[[], int], Callable[[int], None]]:
+    """The functions that get and set the thread count, of whichever BLAS is loaded."""
+    return lambda: max((each.get_num_threads() or 1 for each in _libraries()), default=1), _set_all
