@@ -12,6 +12,8 @@ OVERLAP_SLACK = 1e-5
 LOST_LIGHT = 1e-4
 # A train is a list, and this many pulses take about a minute to solve.
 LONGEST_TRAIN = 100_000
+# A loop that light circles more often than this is lost in the rounding of its S.
+MOST_ROUND_TRIPS = 1e10
 
 # Time dependence
 

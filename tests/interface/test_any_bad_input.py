@@ -59,6 +59,12 @@ OWN = {
     "train": lambda: {"count": 2, "period": 1},
     "time_at": lambda: {"remaining": 0.5},
     "overlap": lambda: {"other": SQUARE},
+    "series": lambda: {"first": sqwp.network.loss(0.5)},
+    "side_by_side": lambda: {"first": sqwp.network.loss(0.5)},
+    "feedback": lambda: {"node": sqwp.network.loss(0.5), "output": 0, "input": 1},
+    "beam_splitter": lambda: {"theta": 1},
+    "phase_shift": lambda: {"phi": 1},
+    "loss": lambda: {"efficiency": 0.5},
     "Packet.spectrum": lambda: {"w": [0]},
 }
 METHODS = {
@@ -100,7 +106,7 @@ def test_a_spoiled_argument_is_named(name, samples=22):
         good |= own() if f".{name}".endswith(f".{ending}") else {}
     function(**good)
     faults = []
-    for key in parameters:
+    for key in (key for key, x in parameters.items() if x.kind is not x.VAR_POSITIONAL):
         for index in rng.choice(len(SPOILED), samples, replace=False):
             try:
                 with warnings.catch_warnings():

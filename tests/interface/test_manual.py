@@ -14,6 +14,7 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 MODULES = [sqwp, sqwp.packets, sqwp.states, sqwp.output, sqwp.markov, sqwp.diagnostics, sqwp.plot]
+MODULES += [sqwp.network]
 # Users receive these classes and do not call them. The second kind still needs an example.
 RESULTS = {"Result", "Truncation", "Estimate", "OutputModes", "Sweep", "SweepRow"}
 RESULTS |= {"BroadbandFit", "AmplifierFit", "Comparison"}
@@ -75,7 +76,7 @@ def test_the_reference_lists_every_name_and_argument(module):
         assert re.search(rf"`(sqwp\.)?{name}[`(]", reference), name
         if inspect.isfunction(member):
             listed = [
-                set(re.findall(r"(?:^|, )([A-Za-z]\w*)", arguments))
+                set(re.findall(r"(?:^|, )\*?([A-Za-z]\w*)", arguments))
                 for arguments in re.findall(rf"`{name}\(([^`]*)\)`", reference)
             ]
             assert set(inspect.signature(member).parameters) in listed, name

@@ -1,0 +1,167 @@
+"""One part of a network, or a whole one."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from qutip import Qobj, QobjEvo
+
+from .. import _checks, defaults
+from .. import _qutip_internals as internals
+from .terms import ONE, Terms, largest, read
+
+
+class Node:
+    """A system (S, L, H), whose channel j gives out bⱼ = Lⱼ + Σₖ Sⱼₖ b_in,ₖ.
+
+    Its members ``H``, ``L``, ``S`` and ``c_ops`` are ready to hand to any solver. An operator is a
+    ``Qobj``, or a ``QobjEvo`` if it depends on time. A node does not change.
+
+    Parameters
+    ----------
+    H : Qobj, any time-dependent format of QuTiP, or 0
+        The Hamiltonian, on the space of the whole network. A superoperator joins ``c_ops``.
+    L : operator, 0, or a list with one for each channel
+        The couplings, each with the root of its rate. They are held as a list.
+    S : Qobj, number, or a nested list of them, optional
+        The constant, unitary scattering matrix; the identity by default. It is held as a nested
+        list.
+    c_ops : list of operators, optional
+        Losses that feed no channel.
+    args : dict, optional
+        The arguments of the functions and strings. A solver's own ``args`` replace them, and may
+        also come first: only a function that returns an operator needs them here.
+    tlist : array, optional
+        The times of any coefficients that are plain arrays.
+
+    Examples
+    --------
+    >>> node = sqwp.network.Node(qutip.sigmaz(), [qutip.sigmam(), 0])
+    >>> len(node.L), node.S
+    (2, [[1.0, 0.0], [0.0, 1.0]])
+    """
+
+    def __init__(
+        self,
+        H: Any,
+        L: Any,
+        S: Any = None,
+        c_ops: Any = None,
+        *,
+        args: dict[str, Any] | None = None,
+        tlist: Any = None,
+    ) -> None:
+        given = _checks.mapping("args", args)
+        times = None if tlist is None else _checks.times("tlist", tlist, least=2, strict=True)
+        # The zero operator of the network's space, or None while the node fits any.
+        self._space: Qobj | None = None
+        self._H, template = self._read("H", H, given, times, allow_super=True)
+        self._c_ops: list[Any] = []
+        if template is not None and template.issuper:
+            self._H, self._c_ops = Terms(), [self._H.shown(template)]
+        self._L = self._couplings(L, given, times)
+        self._S = self._scattering(S)
+        for k, each in enumerate(_checks.listed(c_ops)):
+            terms, template = self._read(f"c_ops[{k}]", each, given, times, allow_super=True)
+            self._c_ops += [] if template is None else [terms.shown(template)]
+        if not self._H.function and set(self._H.parts) == {ONE}:
+            gap = largest(self._H.imaginary_part().constant)
+            if 2 * gap > defaults.INPUT_SLACK * largest(self._H.constant):
+                found = "it is not; put losses in `c_ops`"
+                raise ValueError(_checks.must("H", "be Hermitian", found))
+
+    @property
+    def H(self) -> Any:
+        return self._H.shown(self._space)
+
+    @property
+    def L(self) -> list[Any]:
+        return [each.shown(self._space) for each in self._L]
+
+    @property
+    def S(self) -> list[list[Any]]:
+        return [[self._element(each) for each in row] for row in self._S]
+
+    @property
+    def c_ops(self) -> list[Any]:
+        return [each.copy() for each in self._c_ops]
+
+    def __repr__(self) -> str:
+        space = "any space" if self._space is None else f"dims {self._space.dims[0]}"
+        return f"<Node with {len(self._L)} channel(s) on {space}>"
+
+    @classmethod
+    def _joined(
+        cls, nodes: list["Node"], exchange: Terms, L: list[Terms], S: list[list[Terms]]
+    ) -> "Node":
+        """The Hamiltonians and losses of ``nodes``, with Im(exchange) and new channels."""
+        joint = cls.__new__(cls)
+        joint._space = next((each._space for each in nodes if each._space is not None), None)
+        joint._H = sum((each._H for each in nodes), exchange.imaginary_part())
+        joint._L, joint._S, joint._c_ops = L, S, [c for each in nodes for c in each._c_ops]
+        return joint
+
+    def _fits(self, space: Qobj | None) -> bool:
+        own = self._space
+        return own is None or space is None or (own.dims, own.shape) == (space.dims, space.shape)
+
+    def _element(self, terms: Terms) -> Any:
+        if not np.isscalar(terms.constant):
+            return terms.shown(self._space)
+        number = complex(terms.constant)  # type: ignore[arg-type]
+        return number if number.imag else number.real
+
+    def _read(
+        self, name: str, value: Any, args: dict[str, Any], tlist: Any, allow_super: bool = False
+    ) -> tuple[Terms, Qobj | None]:
+        if isinstance(value, numbers.Number) and value == 0:
+            return Terms(), None
+        terms, template = read(name, value, args, tlist)
+        if not (template.isoper or (allow_super and template.superrep == "super")):
+            raise ValueError(_checks.must(name, "be an operator", f"it is a {template.type}"))
+        space = internals.system_zero(template)
+        if self._space is not None and not self._fits(space):
+            requirement = (
+                f"act on the dims {self._space.dims[0]}, like `H` and the rest of the node"
+            )
+            raise ValueError(_checks.must(name, requirement, f"its dims are {template.dims}"))
+        self._space = space
+        return terms, template
+
+    def _couplings(self, L: Any, args: dict[str, Any], tlist: Any) -> list[Terms]:
+        listed = L if isinstance(L, list | tuple) else [L]
+        if not listed:
+            raise ValueError(_checks.must("L", "hold an operator for each channel", "it is empty"))
+        try:
+            return [self._read("L", each, args, tlist)[0] for each in listed]
+        except (TypeError, ValueError):
+            # As in the solvers, [op, f] is two channels wherever it can be.
+            is_pair = len(listed) == 2 and isinstance(listed[0], Qobj)
+            if not is_pair or isinstance(listed[1], Qobj | QobjEvo | list | numbers.Number):
+                raise
+        return [self._read("L", [listed], args, tlist)[0]]
+
+    def _scattering(self, S: Any) -> list[list[Terms]]:
+        count = len(self._L)
+        rows = np.eye(count) if S is None else S
+        rows = rows.tolist() if isinstance(rows, np.ndarray) else rows
+        rows = rows if isinstance(rows, list | tuple) else [[rows]]
+        lengths = [len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in rows]
+        if lengths != [count] * count:
+            requirement = f"be a {count} × {count} nested list, to match `L`"
+            raise ValueError(_checks.must("S", requirement, f"its rows have lengths {lengths}"))
+
+        def element(value: Any) -> Terms:
+            if isinstance(value, Qobj):
+                return self._read("S", value, {}, None)[0]
+            return Terms.of(_checks.complex_number("S", value))
+
+        matrix = [[element(each) for each in row] for row in rows]
+        defect = max(
+            largest(sum((row[j].dag() @ row[k] for row in matrix), Terms.of(-(j == k))).constant)
+            for j in range(count)
+            for k in range(j + 1)
+        )
+        if defect > defaults.INPUT_SLACK:
+            raise ValueError(_checks.must("S", "be unitary", f"S†S is off by {defect:.3g}"))
+        return matrix
