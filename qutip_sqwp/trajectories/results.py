@@ -175,9 +175,9 @@ def _matrices(qobjs: np.ndarray) -> np.ndarray:
 
 
 def _channels(result: Any) -> int | None:
-    """Stock smesolve tells that only by its records."""
-    records = getattr(result, "measurement", None)
-    return result.stats.get("num_collapse") if records is None else len(records[0])
+    """Stock smesolve tells that only by its stored noise."""
+    noise = getattr(result, "dW", None)
+    return result.stats.get("num_collapse") if noise is None else len(noise[0])
 
 
 def _identity(seed: np.random.SeedSequence) -> tuple[str, Any]:
