@@ -20,7 +20,7 @@ from .errors import EmptyLadderError, SizeLimitError, UnphysicalStateError
 from .forms import Form, SqueezedHierarchy
 from .light.ladder import FORMS
 from .light.packet import Packet
-from .light.pulse import Pulse, Pulses, any_coincide, fixed_levels, require_form
+from .light.pulse import Pulse, Pulses, fixed_levels, has_cascade, require_form
 from .solvers.master import MasterEquation
 from .solvers.mesolve import mesolve
 from .solvers.observables import keyed
@@ -222,7 +222,8 @@ def convergence(
     problem = Problem(H, c_ops, L, pulse, S, "auto", None, tol / 10, args, options, known, times)
     problem.options.update(progress_bar="", store_states=False)
     if forms is None:
-        forms = [name for name in FORMS if name != "cascade" or not any_coincide(problem.pulses)]
+        forms = [name for name in FORMS if name != "cascade" or has_cascade(problem.pulses)]
+        forms = [name for name in forms if all(name in each.forms for each in problem.pulses)]
     chosen = _checks.choices("forms", forms, FORMS)
     levels = sorted(_checks.integer("cutoffs", n) for n in _checks.array("cutoffs", cutoffs).flat)
     for form in chosen:

@@ -64,7 +64,7 @@ class Pulse(Light):
         object.__setattr__(self, "most_photons", self.state.most_photons)
         object.__setattr__(self, "total_photons", len(packets) * self.most_photons)
         object.__setattr__(self, "is_classical", getattr(self.state, "is_coherent", False))
-        _require_orthogonal("packet", [self])
+        _require_orthogonal("packet", _neighbours([self]))
 
     @property
     def packet(self) -> Any:
@@ -125,13 +125,20 @@ def checked_pulses(pulse: Any, channels: int) -> tuple[Light, ...]:
         if not isinstance(each, Light):
             raise _checks.wrong_type("pulse", "a Pulse or a list of them", each)
         _checks.channel("pulse.channel", max(each.channels), channels)
-    _require_orthogonal("pulse", pulses)
+    if len(pulses) > 1:
+        _require_orthogonal("pulse", _neighbours(pulses, within=False))
     return pulses
 
 
 def any_coincide(pulses: Sequence[Light]) -> bool:
-    """Whether two packets are ever on together in one channel."""
+    """Whether two packets that a cascade would emit are ever on together in one channel."""
+    pulses = [each for each in pulses if "cascade" in each.forms]
     return any(a.coincidence(b) > defaults.OVERLAP_SLACK for a, b, _ in _neighbours(pulses))
+
+
+def has_cascade(pulses: Sequence[Light]) -> bool:
+    """Whether `form="cascade"` may be asked."""
+    return all("cascade" in each.forms for each in pulses) and not any_coincide(pulses)
 
 
 def require_form(form: str, pulses: Sequence[Light]) -> None:
@@ -176,8 +183,8 @@ def _checked_state(state: Any, modes: int) -> State:
     return state
 
 
-def _require_orthogonal(name: str, pulses: Sequence[Light]) -> None:
-    for first, second, channel in _neighbours(pulses):
+def _require_orthogonal(name: str, pairs: Iterator[tuple[Packet, Packet, int]]) -> None:
+    for first, second, channel in pairs:
         overlap = abs(first.overlap(second))
         if overlap > defaults.OVERLAP_SLACK:
             found = f"{first} and {second} in channel {channel} have overlap {overlap:.6g}"
@@ -185,13 +192,22 @@ def _require_orthogonal(name: str, pulses: Sequence[Light]) -> None:
             raise ValueError(_checks.must(name, requirement, found))
 
 
-def _neighbours(pulses: Sequence[Light]) -> Iterator[tuple[Packet, Packet, int]]:
-    """Packets of one channel whose supports meet, found by a sweep to stay linear in a train."""
+def _neighbours(
+    pulses: Sequence[Light], within: bool = True
+) -> Iterator[tuple[Packet, Packet, int]]:
+    """Packets of one channel whose supports meet, found by a sweep to stay linear in a train.
+
+    ``within`` includes two packets of the same light.
+    """
     arrivals = [
-        pair for pulse in pulses for pair in zip(pulse.packets, pulse.packet_channels, strict=False)
+        (packet, channel, owner)
+        for owner, pulse in enumerate(pulses)
+        for packet, channel in zip(pulse.packets, pulse.packet_channels, strict=False)
     ]
-    current: list[tuple[Packet, int]] = []
-    for packet, channel in sorted(arrivals, key=lambda arrival: arrival[0].support):
+    current: list[tuple[Packet, int, int]] = []
+    for packet, channel, owner in sorted(arrivals, key=lambda arrival: arrival[0].support):
         current = [earlier for earlier in current if earlier[0].support[1] > packet.support[0]]
-        yield from ((other, packet, channel) for other, shared in current if shared == channel)
-        current.append((packet, channel))
+        for other, shared, its_owner in current:
+            if shared == channel and (within or its_owner != owner):
+                yield other, packet, channel
+        current.append((packet, channel, owner))

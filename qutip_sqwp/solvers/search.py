@@ -14,7 +14,7 @@ from .. import defaults
 from .._scan import Mesh
 from .._threads import one_blas_thread
 from ..errors import SizeLimitError, TruncationWarning, UnphysicalStateError, warn
-from ..light.pulse import any_coincide
+from ..light.pulse import any_coincide, has_cascade
 from ..model.model import Model
 from ..model.system import System
 from ..resolution import Resolution
@@ -92,6 +92,8 @@ class Search(Generic[T]):
         """The forms to try, cheapest first."""
         if name != "auto":
             return [name]
+        if {light.forms for light in self.problem.pulses} == {("fock",)}:
+            return ["fock"]
         if any_coincide(self.problem.pulses):
             return ["fock"] if self._photons < math.inf else ["squeezed", "fock"]
         few = 0 < self._photons <= defaults.FOCK_PHOTONS
@@ -195,7 +197,7 @@ class Search(Generic[T]):
 
     def advice(self, truncation: Truncation, step_error: float = 0.0) -> str:
         problem, changes = self.problem, []
-        if truncation.form != "cascade" and not any_coincide(problem.pulses):
+        if truncation.form != "cascade" and has_cascade(problem.pulses):
             changes.append('use form="cascade"')
         if problem.fixed:
             changes.append("leave `n_max` out")

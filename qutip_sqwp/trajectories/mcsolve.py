@@ -14,7 +14,7 @@ from .. import _checks, defaults
 from .._threads import one_blas_thread
 from ..errors import ImpossibleRecordError
 from ..integrators.grid import Grid
-from ..light.pulse import Pulses, any_coincide
+from ..light.pulse import Pulses, has_cascade
 from ..model.model import Model
 from ..solvers.observables import Observables
 from ..solvers.options import integrator_keys
@@ -100,7 +100,7 @@ def mcsolve(
     precision = max(problem.tol / 10, defaults.ROUNDING_FLOOR)
     clicks = partial(SimulatedClicks, precision=precision, silence=certain[1] if certain else 0)
     job = Job(walk, clicks, certain=certain)
-    if model.resolution.form != "cascade" and not any_coincide(problem.pulses):
+    if model.resolution.form != "cascade" and has_cascade(problem.pulses):
         cascade = counting_grid(
             problem, sampler.mean.search.model("cascade", model.resolution.targets)
         )
