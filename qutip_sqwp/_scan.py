@@ -125,6 +125,10 @@ class Scan:
             left, right = (np.column_stack(pair).ravel() for pair in ((left, cuts), (cuts, right)))
         starts, series, nodes, values = (np.concatenate(each) for each in zip(*done, strict=True))
         self.edges, self.series = np.sort(starts), series[starts.argsort()]
+        # A jump that a cut in the middle happens to hit leaves two smooth panels.
+        sides = values[starts.argsort()][:, [0, -1]] / self._peak
+        jumps = np.abs(sides[1:, 0] - sides[:-1, 1]) > defaults.SCAN_NOISE * defaults.SCAN_FIT
+        self.breakpoints += np.setdiff1d(self.edges[1:][jumps.any(1)], self.breakpoints).tolist()
         self.times = np.append(self.times, nodes[:, 1:-1])
         self.values = np.vstack([self.values, *values[:, 1:-1]])
 
