@@ -3,10 +3,11 @@
 from . import diagnostics, markov, network, output, packets, plot, states
 from .analysis.correlation import correlation_2op_2t, correlation_3op_2t
 from .analysis.field import field_correlation
-from .analysis.mode_state import output_state, output_variance
+from .analysis.mode_state import output_state
 from .analysis.modes import OutputModes, output_modes
 from .analysis.rows import Estimate
 from .analysis.spectrum import spectrum
+from .analysis.variance import output_variance
 from .errors import (
     ImpossibleRecordError,
     LostLightWarning,

@@ -11,11 +11,9 @@ from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
 from .. import _checks, defaults
-from .._algebra import left, right
-from ..errors import LostLightWarning, TruncationWarning, warn
+from ..errors import TruncationWarning, warn
 from ..light.packet import Packet
 from ..light.pulse import Pulses
-from ..model.equation import Equation, Operators
 from ..model.model import Model
 from ..model.operator import Operator
 from ..model.system import System
@@ -25,70 +23,7 @@ from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
-from .modes import collecting_problem
-from .rows import Estimate, panels
-
-
-def output_variance(
-    H: Any,
-    rho0: Qobj,
-    tlist: ArrayLike,
-    c_ops: Any = None,
-    *,
-    mode: Packet,
-    phase: ArrayLike = 0,
-    channel: int = 0,
-    L: Any,
-    pulse: Pulses,
-    S: Any = None,
-    form: str = "auto",
-    n_max: int | Sequence[int] | None = None,
-    tol: float = defaults.TOL,
-    args: dict[str, Any] | None = None,
-    options: dict[str, Any] | None = None,
-) -> Any:
-    """The variance of exp(−iθ) B + exp(iθ) B† in the output packet ``mode``, in dB over vacuum.
-
-    A negative value is squeezing. It needs no cutoff for the mode, so it works at any squeezing.
-
-    Parameters
-    ----------
-    phase
-        θ, or an array of them.
-    tlist, mode, channel
-        As in :func:`output_state`.
-    H, rho0, c_ops, L, pulse, S, form, n_max, tol, args, options
-        As in :func:`mesolve`.
-
-    Returns
-    -------
-    float or Estimate
-        For an array of phases, an array of that shape with ``.truncation``.
-
-    Examples
-    --------
-    >>> packet = sqwp.packets.square(1)
-    >>> pulse = sqwp.Pulse(packet, sqwp.states.squeezed(db=10))
-    >>> sqwp.output_variance(qutip.qzero(2), qutip.basis(2, 0), [0, 1], mode=packet,
-    ...                      phase=[0, np.pi / 2], L=0, pulse=pulse).round(3).tolist()
-    [-10.0, 10.0]
-    """
-    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
-    problem = collecting_problem(setup, rho0, tlist)
-    channel, phases = problem.channel("channel", channel), _checks.array("phase", phase)
-    _checks.vector("phase", phases.ravel())
-    _check_mode(problem, mode)
-
-    def solve(model: Model) -> Run[np.ndarray]:
-        mean, number, pair = _moments(problem, model, mode, channel)
-        excess = number - abs(mean) ** 2 + (np.exp(-2j * phases) * (pair - mean**2)).real
-        # A coarse run can overshoot a strongly squeezed variance; the comparison will show it.
-        logarithms = np.log(np.maximum(1 + 2 * excess, 1e-300))
-        return Run(logarithms, logarithms=logarithms)
-
-    best = Search(problem, solve, Resolution(copies=2), [mode.mesh]).converge()
-    decibels = 10 / math.log(10) * best.value
-    return Estimate.of(decibels, best.truncation) if phases.ndim else float(decibels)
+from .collecting import check_mode, collecting_problem
 
 
 def output_state(
@@ -140,7 +75,7 @@ def output_state(
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
     problem = collecting_problem(setup, rho0, tlist)
     channel, dim = problem.channel("channel", channel), _checks.integer("dim", dim, 1)
-    _check_mode(problem, mode)
+    check_mode(problem, mode)
 
     def solve(model: Model) -> Run[tuple[np.ndarray, float]]:
         levels, size = model.system.dims[-1], problem.system.size
@@ -168,46 +103,6 @@ def output_state(
         found = f"nothing lies in the lowest {dim} level(s)"
         raise ValueError(_checks.must("dim", "be large enough to hold the state", found))
     return Qobj((block + block.conj().T) / (2 * block.trace().real))
-
-
-def _check_mode(problem: Problem, mode: Any) -> None:
-    if not isinstance(mode, Packet):
-        raise _checks.wrong_type("mode", "a Packet", mode)
-    outside = 1 - mode.remaining(problem.start) + mode.remaining(problem.end)
-    if outside > defaults.LOST_LIGHT:
-        start, end = mode.support
-        warn(
-            f"{outside:.2%} of `mode`, which lasts from {start:g} to {end:g}, lies outside `tlist` "
-            "and counts as vacuum.",
-            LostLightWarning,
-        )
-
-
-def _moments(
-    problem: Problem, model: Model, mode: Packet, channel: int
-) -> tuple[complex, float, complex]:
-    """⟨B⟩, ⟨B†B⟩ and ⟨BB⟩, from a second matrix Y that gathers v* X R and evolves with R."""
-
-    def gather(t: float, operators: Operators, states: np.ndarray) -> np.ndarray:
-        gathered = mode.sample(t)[0].conjugate() * left(operators.outputs[channel], states[:, :1])
-        return np.concatenate([np.zeros_like(gathered), gathered], axis=1)
-
-    def integrands(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
-        v, Y = mode.sample(t)[0], states[:, 1:]
-        field = equation.operators(t).outputs[channel]
-        number, pair = equation.trace(right(Y, field))[0], equation.trace(left(field, Y))[0]
-        return np.array([v * number, v.conjugate() * pair])
-
-    evolution, totals = Evolution(model, problem.rho0[None]), np.zeros(2, complex)
-    start, end = np.clip(mode.support, *problem.window)
-    evolution.advance(start)
-    evolution.states = np.concatenate([evolution.states, 0 * evolution.states], axis=1)
-    demand = evolution.demand
-    demand.hermitian, demand.everywhere, demand.coupling = False, True, gather
-    for step in evolution.steps(end):
-        for first, last, series in panels(step, integrands):
-            totals += 2 * (last - first) * series[:, 0]
-    return evolution.equation.trace(evolution.states)[1], totals[0].real, totals[1]
 
 
 def _after_loss(state: np.ndarray, transmission: float) -> np.ndarray:

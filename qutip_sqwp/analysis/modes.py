@@ -1,6 +1,6 @@
 """The temporal modes of the outgoing light: the eigenfunctions of G1."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
 from ..solvers.run import Truncation
 from ..solvers.search import Search
+from .collecting import collecting_problem
 from .projection import Projection
 
 
@@ -97,12 +98,3 @@ def output_modes(
             TruncationWarning,
         )
     return OutputModes(np.maximum(occupations, 0), packets(), photons, best.truncation)
-
-
-def collecting_problem(setup: Callable[[np.ndarray], Problem], rho0: Any, tlist: Any) -> Problem:
-    """The problem that ``setup`` makes, if its light is collected during ``tlist``."""
-    times = _checks.times("tlist", tlist)
-    if times[-1] == times[0]:
-        raise ValueError(_checks.must("tlist", "span an interval", f"it holds only {times[0]:g}"))
-    problem = setup(times)
-    return problem.starting(rho0, times)

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from .._scan import Mesh
-from ..model.equation import Operators
+from ..model.equation import Equation
 from ..model.model import Segment
 from ..resolution import Resolution
 
-# An extra term in dR/dt, which may couple the members of a batch.
-Coupling = Callable[[float, Operators, np.ndarray], np.ndarray]
+# Makes the `Kernel` of a batch whose members are coupled, from the arguments of any other kernel.
+Coupling = Callable[[Equation, Resolution, "Demand", int], Any]
 
 
 @dataclass

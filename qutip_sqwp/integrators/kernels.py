@@ -18,7 +18,7 @@ class Kernel:
     """Any batch of matrices. The subclasses are faster where they serve."""
 
     def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
-        self._equation, self._coupling = equation, demand.coupling
+        self._equation = equation
         self._latest: Operators | None = None
 
     @staticmethod
@@ -41,11 +41,7 @@ class Kernel:
             yield t, self._latest
 
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        states = self.unpack(y)
-        change = self._equation.generate(setting[1], states)
-        if self._coupling is not None:
-            change += self._coupling(setting[0], setting[1], states)
-        self.unpack(out)[:] = change
+        self.unpack(out)[:] = self._equation.generate(setting[1], self.unpack(y))
 
 
 class FeedbackKernel(Kernel):

@@ -82,7 +82,7 @@ class RungeKutta(Integrator):
     def _begin(self) -> None:
         equation, resolution, chosen = self.equation, self.resolution, self.resolution.options
         setup = (equation, resolution, self.demand)
-        kind = next(each for each in _KERNELS if each.serves(*setup))
+        kind = self.demand.coupling or next(each for each in _KERNELS if each.serves(*setup))
         self._kernel = kind(*setup, self.states.shape[1])
         # The error is bounded in its mean square, and the trace distance goes with its sum.
         tolerance = resolution.target * defaults.STEP_ERROR / math.sqrt(self.states.size)

@@ -1,0 +1,141 @@
+"""The covariance of an output mode v, from one pass in which a second matrix evolves with R.
+
+    dY/dt = G Y + v* δX R,    d⟨δB δB⟩/dt = 2 v* tr[δX Y],    d⟨δB† δB⟩/dt = 2 Re v tr[Y δX†]
+
+The mean field is taken off first, δX = X − tr[X R], so bright light leaves nothing to cancel.
+Between segments the batch is R, Y and two multiples of R, whose traces carry the three sums.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._algebra import adjoint, left
+from ..integrators.integrator import Demand
+from ..integrators.kernels import Instant, Kernel
+from ..integrators.real_kernel import RealKernel, _Work
+from ..light.packet import Packet
+from ..model.equation import Equation
+from ..resolution import Resolution
+
+
+def covariance_kernel(
+    mode: Packet, channel: int, equation: Equation, resolution: Resolution, demand: Demand, _: int
+) -> Kernel:
+    plain = replace(demand, hermitian=True, coupling=None)
+    kind = RealCovariance if RealKernel.serves(equation, resolution, plain) else Covariance
+    return kind(mode, channel, equation, resolution, plain)
+
+
+def sums_of(equation: Equation, states: np.ndarray) -> list[float]:
+    """⟨δx²⟩ − 1, ⟨δp²⟩ − 1 and ⟨δx δp⟩ so far."""
+    whole, _, diagonal, mixed = equation.trace(states)
+    return [(diagonal / whole).real, (diagonal / whole).imag, (mixed / whole).real]
+
+
+def _batch(R: np.ndarray, Y: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    return np.stack([R, Y, complex(*sums[:2]) * R, sums[2] * R], axis=1)
+
+
+class Covariance(Kernel):
+    """For any equation. R and Y are packed one after the other, and then the sums."""
+
+    def __init__(
+        self, mode: Packet, channel: int, equation: Equation, resolution: Resolution, demand: Demand
+    ) -> None:
+        super().__init__(equation, resolution, demand, 2)
+        self._mode, self._channel = mode, channel
+
+    def pack(self, states: np.ndarray) -> np.ndarray:
+        return np.append(
+            super().pack(states[:, :2].swapaxes(0, 1)), sums_of(self._equation, states)
+        )
+
+    def unpack(self, y: np.ndarray) -> np.ndarray:
+        R, Y = self._matrices(y)
+        return _batch(R[:, 0], Y[:, 0], y[-3:])
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        (t, operators), equation = setting, self._equation
+        (R, Y), (dR, dY) = self._matrices(y), self._matrices(out)
+        v, turned = self._mode.sample(t)[0], adjoint(Y)
+        # These are half of dR/dt, and the adjoint of a part of dY/dt.
+        half, rest = left(operators.drift, R), left(operators.drift, turned)
+        dY[:] = left(operators.drift, Y)
+        jumps = [(1, each) for each in operators.outputs] + operators.unobserved
+        for k, (sign, jump) in enumerate(jumps):
+            JR, JY = left(jump, R), left(jump, Y)
+            if k == self._channel:
+                mean, whole = equation.trace(JR)[0] / equation.trace(R)[0], equation.trace(Y)[0]
+                pair = v.conjugate() * (equation.trace(JY)[0] - mean * whole)
+                number = equation.trace(left(jump, turned))[0] - mean * whole.conjugate()
+                number *= v.conjugate()
+                out[-3:] = 4 * (number + pair).real, 4 * (number - pair).real, 4 * pair.imag
+                dY += v.conjugate() * (JR - mean * R)
+            half += sign / 2 * left(jump, adjoint(JR))
+            rest += sign * left(jump, adjoint(JY))
+        if operators.superoperator is not None:
+            half += equation.on_system(operators.superoperator, R) / 2
+            dY += equation.on_system(operators.superoperator, Y)
+        dY += adjoint(rest)
+        np.add(half, adjoint(half), out=dR)
+
+    def _matrices(self, y: np.ndarray) -> np.ndarray:
+        size = self._equation.dimension
+        return y[:-3].view(complex).reshape(2, size, 1, size)
+
+
+class RealCovariance(RealKernel):
+    """For a small system and one source, whose strong squeezing would make the other stiff.
+
+    Its members are R, Y + Y† and −i(Y − Y†). The last two gather x R + R x†, with x = v* δX and
+    −i v* δX, which mixes the products that the real kernel has formed anyway.
+    """
+
+    def __init__(
+        self, mode: Packet, channel: int, equation: Equation, resolution: Resolution, demand: Demand
+    ) -> None:
+        super().__init__(equation, resolution, demand, 1)
+        self._equation, self._mode = equation, mode
+        system, sigmas = equation.system, self._sigmas
+        self._work, one = _Work(len(sigmas), 3, len(self._basis)), np.eye(system.size)
+        self._L, self._S = (
+            sigmas.conj() @ np.kron(each.dense(system.size), one) @ sigmas.T
+            for each in (system.L[channel], system.S[channel][self._ladder.light.channels[0]])
+        )
+        self._traces = (sigmas @ one.ravel()).real
+
+    def pack(self, states: np.ndarray) -> np.ndarray:
+        R, Y = states[:, 0], states[:, 1]
+        members = np.stack([R, Y + Y.conj().T, -1j * (Y - Y.conj().T)], axis=1)
+        return np.append(super().pack(members), sums_of(self._equation, states))
+
+    def unpack(self, y: np.ndarray) -> np.ndarray:
+        R, first, second = super().unpack(y[:-3]).swapaxes(0, 1)
+        return _batch(R, (first + 1j * second) / 2, y[-3:])
+
+    def system_states(self, y: np.ndarray) -> np.ndarray:
+        return super().system_states(y[:-3])
+
+    def settings(self, instants: Sequence[Instant]) -> Iterable[tuple[Any, ...]]:
+        """The real kernel's, and for each x the mixing of M, QM, MQᵀ and their difference."""
+        g, drive = np.array([self._ladder.mode_factors(*each)[:2] for each in instants]).T
+        v = np.outer([self._mode.sample(t)[0] for t, _ in instants], [1, 1j]).conj()
+        v, g, drive = v[..., None, None], g.reshape(-1, 1, 1, 1), drive.reshape(-1, 1, 1, 1)
+        own, emitted = 2 * v * (self._L + drive * self._S), v * g * self._S
+        mixing = np.concatenate([own.real, emitted.real, emitted.real, emitted.imag], axis=3)
+        return zip(super().settings(instants), mixing, self._traces @ mixing, strict=True)
+
+    def derivative(self, setting: tuple[Any, ...], y: np.ndarray, out: np.ndarray) -> None:
+        (plain, mixing, closing), count = setting, len(self._sigmas)
+        super().derivative(plain, y[:-3], out[:-3])
+        products = self._work.to_mix[: 4 * count].reshape(4 * count, 3, -1)
+        traces = products[..., :: len(self._basis) + 1].sum(axis=2)
+        closed, wholes = closing @ traces, self._traces @ traces[:count]
+        means = closed[:, :1] / wholes[0]
+        (xx, xp), (px, pp) = closed[:, 1:] - means * wholes[1:]
+        out[-3:] = 2 * xx, 2 * pp, xp + px
+        gathered = mixing @ products[:, 0] - means[..., None] * products[:count, 0]
+        out[:-3].reshape(count, 3, -1)[:, 1:] += gathered.swapaxes(0, 1)

@@ -1,0 +1,104 @@
+"""The squeezing of the outgoing light in one chosen packet v, with B = ∫ v*(t) b(t) dt."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qutip import Qobj
+
+from .. import _checks, defaults
+from ..light.packet import Packet
+from ..light.pulse import Pulses
+from ..model.model import Model
+from ..resolution import Resolution
+from ..solvers.evolution import Evolution
+from ..solvers.options import ANALYSIS
+from ..solvers.problem import Problem
+from ..solvers.run import Run
+from ..solvers.search import Search
+from .collecting import check_mode, collecting_problem
+from .covariance import covariance_kernel, sums_of
+from .rows import Estimate
+
+
+def output_variance(
+    H: Any,
+    rho0: Qobj,
+    tlist: ArrayLike,
+    c_ops: Any = None,
+    *,
+    mode: Packet,
+    phase: ArrayLike = 0,
+    channel: int = 0,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
+) -> Any:
+    """The variance of exp(−iθ) B + exp(iθ) B† in the output packet ``mode``, in dB over vacuum.
+
+    A negative value is squeezing. It needs no cutoff for the mode, so it works at any squeezing.
+
+    Parameters
+    ----------
+    phase
+        θ, or an array of them.
+    tlist, mode, channel
+        As in :func:`output_state`.
+    H, rho0, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`.
+
+    Returns
+    -------
+    float or Estimate
+        For an array of phases, an array of that shape with ``.truncation``.
+
+    Examples
+    --------
+    >>> packet = sqwp.packets.square(1)
+    >>> pulse = sqwp.Pulse(packet, sqwp.states.squeezed(db=10))
+    >>> sqwp.output_variance(qutip.qzero(2), qutip.basis(2, 0), [0, 1], mode=packet,
+    ...                      phase=[0, np.pi / 2], L=0, pulse=pulse).round(3).tolist()
+    [-10.0, 10.0]
+    """
+    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
+    problem = collecting_problem(setup, rho0, tlist)
+    channel, phases = problem.channel("channel", channel), _checks.array("phase", phase)
+    _checks.vector("phase", phases.ravel())
+    check_mode(problem, mode)
+
+    def solve(model: Model) -> Run[np.ndarray]:
+        xx, pp, xp = _covariance(problem, model, mode, channel)
+        cos, sin = np.cos(phases), np.sin(phases)
+        variances = xx * cos**2 + pp * sin**2 + 2 * xp * cos * sin
+        # A coarse run can overshoot a strongly squeezed variance. NaN agrees with no other run.
+        logarithms = np.log(np.where(variances > 0, variances, np.nan))
+        return Run(logarithms, logarithms=logarithms)
+
+    search = Search(problem, solve, Resolution(copies=2), [mode.mesh])
+    best = search.best()
+    if np.isnan(best.value).any():
+        found = "a variance is lost in the errors; lower `tol`, or leave `n_max` and `form` out"
+        raise ValueError(_checks.must("pulse", "be squeezed less", found))
+    decibels = 10 / math.log(10) * search.judged(best).value
+    return Estimate.of(decibels, best.truncation) if phases.ndim else float(decibels)
+
+
+def _covariance(problem: Problem, model: Model, mode: Packet, channel: int) -> list[float]:
+    """⟨δx²⟩, ⟨δp²⟩ and the symmetrised ⟨δx δp⟩, with x = B + B† and p = −i(B − B†)."""
+    evolution = Evolution(model, problem.rho0[None])
+    start, end = np.clip(mode.support, *problem.window)
+    evolution.advance(start)
+    evolution.states = np.pad(evolution.states, [(0, 0), (0, 3), (0, 0)])
+    evolution.demand.hermitian = False
+    evolution.demand.coupling = partial(covariance_kernel, mode, channel)
+    evolution.advance(end)
+    xx, pp, xp = sums_of(evolution.equation, evolution.states)
+    return [1 + xx, 1 + pp, xp]
