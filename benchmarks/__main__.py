@@ -12,6 +12,7 @@ from . import (
     choice,
     correlations,
     error_study,
+    few_photons,
     growth,
     speed,
     stock_tests,
@@ -30,6 +31,7 @@ STUDIES = {
         trajectories,
         correlations,
         trains,
+        few_photons,
         error_study,
         stock_tests,
     )

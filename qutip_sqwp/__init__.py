@@ -1,6 +1,6 @@
 """Quantum systems driven by pulses of squeezed, or any other, light: an extension of QuTiP."""
 
-from . import diagnostics, markov, network, output, packets, plot, states
+from . import diagnostics, markov, network, output, packets, plot, sources, states
 from .analysis.correlation import correlation_2op_2t, correlation_3op_2t
 from .analysis.field import field_correlation
 from .analysis.mode_state import output_state
@@ -61,6 +61,7 @@ __all__ = [
     "packets",
     "plot",
     "smesolve",
+    "sources",
     "spectrum",
     "states",
 ]

@@ -51,6 +51,12 @@ CUTOFF_CHANGE = 1.2
 # The photons that a source never emits, over the root of the run's target. With fewer, rounding
 # would show in the flux at the end of a packet.
 SOURCE_LOSS = 5e-6
+# Photons in more different packets than this need terabytes, and in one the Fock form cancels.
+MOST_PHOTON_PACKETS, MOST_FEW_PHOTONS = 16, 20
+# The Schmidt modes of a pair on this many times take about ten seconds to find.
+MOST_PAIR_TIMES = 2048
+# A pair changes its levels after about this many new modes; more often, the restarts cost more.
+PAIR_WINDOW = 6
 
 # Accuracy
 

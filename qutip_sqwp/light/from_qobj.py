@@ -3,27 +3,55 @@
 import cmath
 import math
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import qutip
 
 from .. import _checks, defaults
+from .._algebra import Entries
 from . import oscillator
-from .joint import JointState, resized
+from .joint import JointState
 from .state import FieldState, moments
 
 
 def state_from_qobj(state: qutip.Qobj, modes: int) -> FieldState | JointState:
-    matrix = _checks.density_matrix("state", state)
+    places, kets = _occupied(state)
     dims = tuple(state.dims[0])
     if len(dims) != modes:
         requirement = f"have one mode for each of the {modes} packet(s)"
         raise ValueError(_checks.must("state", requirement, f"its dims are {state.dims}"))
     if modes > 1:
-        occupied = np.argwhere(matrix.diagonal().real.reshape(dims) > defaults.LEAST_AMPLITUDE**2)
-        used = tuple(int(top) + 1 for top in occupied.max(axis=0))
-        return JointState(resized(matrix, dims, used), used)
-    return _in_best_frame(state.unit().full() if state.isket else factor(matrix))
+        kept = np.linalg.norm(kets, axis=1) > defaults.LEAST_AMPLITUDE
+        return JointState(_occupations(places[kept], dims, state.shape[0]), kets[kept])
+    whole = np.zeros((state.shape[0], kets.shape[1]), complex)
+    whole[places] = kets
+    return _in_best_frame(whole)
+
+
+def _occupied(state: qutip.Qobj) -> tuple[np.ndarray, np.ndarray]:
+    """The basis states that occur, and the checked state on them as ``kets @ kets†``."""
+    if state.type != "ket" and not (state.type == "oper" and state.dims[0] == state.dims[1]):
+        return np.zeros(1, int), _checks.density_matrix("state", state)  # one level, or an error
+    entries = Entries.of(state)
+    places = np.union1d(entries.row, entries.row if state.isket else entries.column)
+    # With spare levels, since QuTiP takes a single one for a number.
+    block = np.zeros((len(places) + 2, 1 if state.isket else len(places) + 2), complex)
+    block[places.searchsorted(entries.row), places.searchsorted(entries.column)] = entries.value
+    if not state.isket:
+        return places, factor(_checks.density_matrix("state", qutip.Qobj(block))[:-2, :-2])
+    norm = np.linalg.norm(_checks.array("state", block, complex))
+    _checks.density_matrix("state", qutip.Qobj([[norm], [0]]))
+    return places, block[:-2] / norm
+
+
+def _occupations(places: np.ndarray, dims: tuple[int, ...], size: int) -> np.ndarray:
+    """The photon numbers of these basis states, also on a space of ``qutip.enr_fock``."""
+    if math.prod(dims) == size:
+        return np.transpose(np.unravel_index(places, dims))
+    counts = reduce(np.convolve, [np.ones(levels) for levels in dims]).cumsum()
+    listed = qutip.enr_state_dictionaries(list(dims), int(counts.searchsorted(size)))[2]
+    return np.array([listed[place] for place in places.tolist()])
 
 
 def factor(matrix: np.ndarray, negligible: float = 1e-14) -> np.ndarray:

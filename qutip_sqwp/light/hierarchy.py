@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import _checks
+from .. import _checks, defaults
 from .._algebra import Entries, monomial
 from ..resolution import Resolution
 from . import cutoffs, oscillator
 from .joint import JointState, State, TwoModeSqueezed
 from .ladder import Ladder, normalised
+from .photons import joint_ladder
 from .state import FieldState
 
 if TYPE_CHECKING:
@@ -63,6 +64,18 @@ class HierarchyLadder(PulseLadder):
 
     def initial(self, t: float) -> np.ndarray:
         return np.eye(self.size, dtype=complex)
+
+
+def small_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
+    """The small ladder of a joint state, unless one for each packet is asked for or cheaper."""
+    if not isinstance(pulse.state, JointState) or resolution.whole or pulse in resolution.fixed:
+        return []
+    if resolution.form == "cascade" and pulse.total_photons > defaults.FOCK_PHOTONS:
+        return []
+    ladder = joint_ladder(pulse, pulse.state, resolution, start)
+    # A cascade has fewer terms, and its trajectories can be kets.
+    gain = 1 if resolution.form != "cascade" else 2 if resolution.varying else 4
+    return [ladder] if gain * ladder.size <= math.prod(pulse.state.dims) else []
 
 
 def fock_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import qutip
@@ -13,30 +14,52 @@ from .state import FieldState
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JointState:
-    """A density matrix of several packets in the number basis, with ``dims`` levels for each."""
+    """``kets @ kets†`` for several packets. Each row of ``occupations`` is a number state.
 
-    matrix: np.ndarray
-    dims: tuple[int, ...]
+    Only those that occur are listed, since a few photons in many packets fill very few.
+    """
+
+    occupations: np.ndarray
+    kets: np.ndarray
+
+    @cached_property
+    def dims(self) -> tuple[int, ...]:
+        """The levels that each packet uses."""
+        return tuple((self.occupations.max(axis=0) + 1).tolist())
 
     @property
     def modes(self) -> int:
         return len(self.dims)
 
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """The mean photon number of each packet."""
+        return (np.abs(self.kets) ** 2).sum(axis=1) @ self.occupations
+
     @property
     def photons(self) -> float:
         """The mean photon number of all the packets together."""
-        return float(np.indices(self.dims).sum(axis=0).ravel() @ self.matrix.diagonal().real)
+        return float(self.numbers.sum())
 
     @property
     def most_photons(self) -> float:
         return max(self.dims) - 1
 
+    @property
+    def total_photons(self) -> float:
+        return int(self.occupations.sum(axis=1).max())
+
     def number_matrix(self, dims: tuple[int, ...], kept: tuple[float, ...] = ()) -> np.ndarray:
         """The first levels of the state, after each packet met the transmission in ``kept``."""
-        matrix = self.matrix
-        for mode, transmission in enumerate(kept):
-            matrix = oscillator.attenuated(matrix, self.dims, mode, transmission)
-        return resized(matrix, self.dims, dims)
+        if min(kept, default=1) < 1:
+            matrix = self.number_matrix(self.dims)
+            for mode, transmission in enumerate(kept):
+                matrix = oscillator.attenuated(matrix, self.dims, mode, transmission)
+            return resized(matrix, self.dims, dims)
+        inside = (self.occupations < dims).all(axis=1)
+        kets = np.zeros((math.prod(dims), self.kets.shape[1]), complex)
+        kets[np.ravel_multi_index(tuple(self.occupations[inside].T), dims)] = self.kets[inside]
+        return kets @ kets.conj().T
 
     def __repr__(self) -> str:
         return f"<JointState: levels {self.dims}, {self.photons:.4g} photons>"

@@ -12,7 +12,7 @@ from ..errors import LostLightWarning, warn
 from ..resolution import Resolution
 from .cascade import cascade_ladders
 from .from_qobj import state_from_qobj
-from .hierarchy import fock_ladders, squeezed_ladders
+from .hierarchy import fock_ladders, small_ladders, squeezed_ladders
 from .joint import State
 from .ladder import Ladder, Light
 from .packet import Packet
@@ -62,7 +62,8 @@ class Pulse(Light):
         object.__setattr__(self, "state", _checked_state(state, len(packets)))
         object.__setattr__(self, "channels", tuple(_checks.integer("channel", c) for c in channels))
         object.__setattr__(self, "most_photons", self.state.most_photons)
-        object.__setattr__(self, "total_photons", len(packets) * self.most_photons)
+        total = getattr(self.state, "total_photons", self.most_photons)
+        object.__setattr__(self, "total_photons", total)
         object.__setattr__(self, "is_classical", getattr(self.state, "is_coherent", False))
         _require_orthogonal("packet", _neighbours([self]))
 
@@ -101,7 +102,8 @@ class Pulse(Light):
         return [self.shifted(k * period) for k in range(count)]
 
     def ladders(self, resolution: Resolution, start: float) -> list[Ladder]:
-        return _LADDERS[resolution.form](self, resolution, start)
+        small = small_ladders(self, resolution, start)
+        return small or _LADDERS[resolution.form](self, resolution, start)
 
     def lost(self, t: float) -> float:
         return max(1 - packet.sample(t)[1] for packet in self.packets) * (self.state.photons > 0)

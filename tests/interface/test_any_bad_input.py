@@ -59,6 +59,8 @@ OWN = {
     "train": lambda: {"count": 2, "period": 1},
     "time_at": lambda: {"remaining": 0.5},
     "overlap": lambda: {"other": SQUARE},
+    "sources.photons": lambda: {"packets": [SQUARE]},
+    "two_photon": lambda: {"amplitude": np.eye(3)},
     "series": lambda: {"first": sqwp.network.loss(0.5)},
     "side_by_side": lambda: {"first": sqwp.network.loss(0.5)},
     "feedback": lambda: {"node": sqwp.network.loss(0.5), "output": 0, "input": 1},
