@@ -42,9 +42,3 @@ def subdivide(edges: np.ndarray, width: float | np.ndarray) -> np.ndarray:
     panel = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(panel)) - (counts.cumsum() - counts)[panel]
     return np.append(edges[panel] + within * (np.diff(edges) / counts)[panel], edges[-1])
-
-
-def recut(edges: np.ndarray, kept: np.ndarray, factor: float) -> np.ndarray:
-    """The mesh with ``factor`` times as many panels. It shares only the edges ``kept``."""
-    fixed = np.flatnonzero(np.isin(edges, kept))
-    return np.interp(subdivide(fixed, 1 / factor), np.arange(len(edges)), edges)

@@ -112,6 +112,28 @@ FIELD_SLACK = 30
 # The loss that keeps the rate of a public `Cascade` finite at the end of a packet.
 CASCADE_EPSILON = 1e-9
 
+# Output modes
+
+# The panels may leave this error, in units of target^¾ tol^¼: 4 `tol` in the second run, of the 30
+# that an output may have. Their estimate is that of one order less, and about twice too large.
+MODE_FIT = 25
+# A finer run has at least this many times the panels, so that it shares no node with the last.
+MODE_REFINEMENT = 1.15
+# Each pass can cut a panel in four, and this many reach any feature that a scan finds.
+MOST_MODE_PASSES = 8
+# Fainter modes than this, in units of the floor, get panels as if they were this bright.
+LEAST_MODE = 3e-3
+# A panel whose fit is in doubt by this part of its light does not resolve it at all.
+WORST_FIT = 0.1
+# The flux is sampled this often in each step, to find light that falls between the nodes.
+FLUX_SAMPLES = 3
+# The rows of G1 keep their directions down to this many times the run's target.
+ROW_CUT = 15
+# A function with more jumps and kinks than this is taken for a smooth curve through samples.
+MOST_CORNERS = 64
+# Over more decay times than this, the steps' noise in a dark output could add up to a photon.
+LONG_WINDOW = 1000
+
 # Trajectories
 
 # No step turns the system, or drains a source, by more than this.

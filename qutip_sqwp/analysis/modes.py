@@ -14,6 +14,7 @@ from ..errors import TruncationWarning, warn
 from ..light.packet import Packet
 from ..light.piecewise import ORDER
 from ..light.pulse import Pulses
+from ..resolution import Resolution
 from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
 from ..solvers.run import Truncation
@@ -89,7 +90,9 @@ def output_modes(
     problem = collecting_problem(setup, rho0, tlist)
     count = _checks.integer("n_modes", n_modes, 1, ORDER * defaults.MOST_MODE_PANELS)
     projection = Projection(problem, problem.channel("channel", channel), count)
-    best = Search(problem, projection.solve).converge()
+    shortness = defaults.LONG_WINDOW / (problem.rate * (problem.end - problem.start))
+    base = Resolution(floor=min(max(shortness**2, defaults.FAINT), 1))
+    best = Search(problem, projection.solve, base).converge()
     occupations, packets, photons, is_resolved = best.value
     if not is_resolved:
         warn(

@@ -1,6 +1,5 @@
 """G1 of the outgoing light, projected on polynomials over panels that adapt to it."""
 
-import math
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -9,129 +8,116 @@ import scipy.linalg
 import scipy.sparse
 from numpy.polynomial import legendre
 
-from .. import _checks, defaults
-from .._polynomials import gauss_points, legendre_series, recut, subdivide
+from .. import defaults
+from .._polynomials import gauss_points, subdivide
 from ..light.packet import Packet
 from ..light.piecewise import ORDER, Piecewise
 from ..model.model import Model
-from ..solvers.evolution import Evolution
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
-from .field import applied, traced
-from .rows import panels, two_time
+from . import panels
+from .emission import emission
 
 # The occupations, a function that makes the packets, the photons, and whether the panels sufficed.
 Modes = tuple[np.ndarray, Callable[[], tuple[Packet, ...]], float, bool]
 
 
 class Projection:
-    """The first run finds panels from the flux. Each later one cuts them anew, and adapts them."""
+    """The first run finds panels from the flux. Each later one cuts them anew, by their errors."""
+
+    # The last run's panels, its largest occupation, its panels' errors, and its steps.
+    _edges: np.ndarray
+    _peak: float
+    _errors: np.ndarray
+    _steps: float
+    # The first run's panels and modes. Every run is compared on those.
+    _probes: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(self, problem: Problem, channel: int, count: int) -> None:
         self._problem, self._channel, self._count = problem, channel, count
-        self._corners = _corners(problem)
-        self._edges = self._compared = np.zeros(0)
+        self._corners = panels.corners(problem)
 
     def solve(self, model: Model) -> Run[Modes]:
         problem, resolution = self._problem, model.resolution
-        level = len(resolution.targets) - 1
         incoming = max((pulse.brightness[0] for pulse in problem.pulses), default=0)
-        # An error in a mode enters its occupation squared, and a tenth of it shows as other modes.
-        fit = min(math.sqrt(problem.tol) / 5, 2 * defaults.FIELD_SLACK * problem.tol)
-        fit, noise = fit / 10 ** max(level - 1, 0), 1e-6 * (incoming or resolution.floor)
-        # What the steps leave in the flux is no feature either.
-        ripple = resolution.target * resolution.floor * problem.flux_scales([self._channel])[0] / 10
-        photons, edges = self._follow_flux(model, fit, noise, ripple)
-        if level and self._edges.size:
-            edges = recut(self._edges, self._corners, 1 + level / 8)
-        shown = True
-        while True:
-            matrix, excess = self._project(model, edges, shown)
-            allowed, shown = fit * max(float(np.linalg.norm(matrix)), noise), False
-            excess /= np.maximum(allowed, ripple * np.diff(edges) / ORDER)
-            parts = np.where(excess > 1, np.ceil(1.2 * excess ** (1 / (ORDER - 1))).clip(2, 4), 1)
-            is_full = parts.sum() > max(defaults.MOST_MODE_PANELS * (1 + level / 4), len(parts))
+        least = 1e-6 * (incoming or resolution.floor)
+        fit = defaults.MODE_FIT * problem.tol**0.25 * resolution.target**0.75
+        most = defaults.MOST_MODE_PANELS * (1 + (len(resolution.targets) - 1) / 4)
+        if len(resolution.targets) == 1 or self._probes is None:
+            self._probes = None
+            self._begin(model, fit, least)
+        else:
+            # Nodes cost little while they are far fewer than the steps, and a second pass much.
+            free = min(self._steps / ORDER / len(self._edges), 2.5)
+            parts = np.maximum(_parts(self._errors / fit), free)
+            parts = np.maximum(parts * min(most / parts.sum(), 1), defaults.MODE_REFINEMENT)
+            self._edges = panels.recut(self._edges, self._corners, parts)
+        for _ in range(defaults.MOST_MODE_PASSES):
+            edges = self._edges
+            matrix, values, vectors, photons = self._pass(model, least)
             # Too faint an output is noise, until the search has lowered the floor.
-            if parts.max() == 1 or is_full or photons < defaults.FAINT**2 * resolution.floor:
+            is_noise = photons < defaults.FAINT**2 * resolution.floor
+            is_resolved = is_noise or self._errors.sum(axis=1).max() <= fit
+            if is_resolved or (parts := np.ceil(_parts(self._errors / fit) - 0.1)).sum() > most:
                 break
-            cuts = zip(edges, edges[1:], parts.astype(int) + 1, strict=False)
-            edges = np.unique(np.concatenate([np.linspace(*each) for each in cuts]))
-        self._edges = self._edges if level else edges
-        self._compared = self._compared if self._compared.size else edges
+            self._edges = subdivide(edges, np.diff(edges) / parts)
+        self._edges, self._probes = edges, self._probes or (edges, vectors)
+        probes = _overlaps(edges, self._probes[0]) @ self._probes[1]
+        compared = (probes.conj().T @ matrix @ probes, values, np.array([photons]))
+        modes = values, partial(_packets, edges, vectors.conj()), photons, is_resolved
+        return Run(modes, outputs=[Output(x, 1, problem.least(incoming or 1)) for x in compared])
+
+    def _begin(self, model: Model, fit: float, least: float) -> None:
+        none = np.zeros(0)
+        flux = emission(self._problem, model, self._channel, none, none).in_steps
+        self._peak = max(float(flux.widths @ flux.values), least)
+        edges = panels.first_panels(self._problem, self._corners, flux, fit * self._peak)
+        self._edges = panels.enough_for(edges, self._count)
+
+    def _pass(self, model: Model, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """∫∫ φₐ(t) G1(t, t') φᵦ(t'), its leading eigenvalues and vectors, and the photons."""
+        nodes, weights = (x.ravel() for x in gauss_points(self._edges[:-1], self._edges[1:], ORDER))
+        light = emission(self._problem, model, self._channel, nodes, weights, self._peak)
+        matrix, doubts, unresolved = _projected(light.upper)
         highest = (len(matrix) - self._count, len(matrix) - 1)
-        values, vectors = scipy.linalg.eigh(matrix, subset_by_index=highest)
-        change, least = _overlaps(self._compared, edges), problem.least(incoming or 1)
-        compared = (change @ (change @ matrix).T, values, np.array([photons]))
-        modes = (
-            values[::-1],
-            partial(_packets, edges, vectors[:, ::-1].conj()),
-            photons,
-            not is_full,
-        )
-        return Run(modes, outputs=[Output(each, 1, least) for each in compared])
+        values, vectors = (x[..., ::-1] for x in scipy.linalg.eigh(matrix, subset_by_index=highest))
+        self._peak, modes = max(values[0], least), vectors.reshape(-1, ORDER, self._count)
+        # What a mode's last terms hold is what its polynomials could be missing.
+        tails = (np.abs(modes[:, -1]) ** 2 + np.abs(modes[:, -2] / 5) ** 2) @ np.abs(values)
+        shifts = np.abs(np.einsum("pak,pab,pbk->pk", modes.conj(), doubts, modes)).max(axis=1)
+        # A doubt that is as large as a mode could also hide one, or pass for one.
+        sizes = np.linalg.norm(doubts, axis=(1, 2))
+        shifts += sizes * np.where(sizes > values[-1], 0.2, 1 / len(sizes))
+        errors = np.array([tails, shifts, unresolved + panels.unseen_photons(self._edges, light)])
+        # What the steps leave of an output that cancels is no feature.
+        self._errors = errors / max(self._peak, defaults.LEAST_MODE * model.resolution.floor)
+        self._steps = len(light.in_steps.times) / defaults.FLUX_SAMPLES
+        return matrix, values, vectors, float(weights @ light.at_nodes.values)
 
-    def _follow_flux(
-        self, model: Model, fit: float, noise: float, ripple: float
-    ) -> tuple[float, np.ndarray]:
-        """The integrated flux, and panels whose nodes miss none of it."""
-        problem, flux = self._problem, partial(traced, "both", self._channel)
-        evolution = Evolution(model, problem.rho0[None])
-        evolution.demand.everywhere = True
-        found = [panel for step in evolution.steps(problem.end) for panel in panels(step, flux)]
-        starts, ends, series = (np.array(each) for each in zip(*found, strict=True))
-        widths, series = ends - starts, series[:, 0].real
-        sums, integrals = (
-            np.cumsum([0, *(widths * series[:, 0])]),
-            legendre.legint(series.T, lbnd=-1),
-        )
 
-        def read(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            k = np.maximum(starts.searchsorted(times, "right") - 1, 0)
-            return legendre.legval(2 * (times - starts[k]) / widths[k] - 1, table[:, k], False), k
+def _parts(errors: np.ndarray) -> np.ndarray:
+    """Each kind of error falls with its own power of a panel's width."""
+    orders = (2 * (ORDER - 1), ORDER - 1, 2)
+    parts = [panels.parts_for(*each) for each in zip(errors, orders, strict=True)]
+    return np.minimum(np.max(parts, axis=0), 4)
 
-        edges = subdivide(self._corners, np.ptp(self._corners) / math.ceil(self._count / ORDER))
-        while len(edges) <= defaults.MOST_MODE_PANELS:
-            nodes, weights = gauss_points(edges[:-1], edges[1:], ORDER)
-            partial_sums, k = read(edges, integrals)
-            exact = np.diff(sums[k] + partial_sums * widths[k] / 2)
-            missed = np.abs((read(nodes, series.T)[0] * weights).sum(axis=1) - exact)
-            allowed = np.maximum(fit / 10 * max(sums[-1], noise), 10 * ripple * np.diff(edges))
-            if not (rough := missed > allowed).any():
-                break
-            edges = np.sort(np.append(edges, (edges[:-1] + edges[1:])[rough] / 2))
-        return float(sums[-1]), edges
 
-    def _project(
-        self, model: Model, edges: np.ndarray, shown: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """∫∫ φₐ(t) G1(t, t') φᵦ(t') over the orthonormal polynomials, and each panel's misfit."""
-        left, right = edges[:-1], edges[1:]
-        nodes, weights = gauss_points(left, right, ORDER)
-        # G1 has a kink at t' = t, so each row gets its own rule for the rest of its panel.
-        near, _ = gauss_points(nodes, right[:, None], ORDER)
-        later = [
-            np.concatenate([[nodes[p, k]], near[p, k], nodes[p + 1 :].ravel()])
-            for p, k in np.ndindex(nodes.shape)
-        ]
-        actions = partial(applied, "right", self._channel), partial(traced, "left", self._channel)
-        rows = two_time(self._problem, model, nodes.ravel(), later, *actions, shown)
-        line, triangle = _unit_rules()
-        roots, ridges = np.sqrt(right - left), np.zeros(len(left))
-        upper = np.zeros((len(left), ORDER, len(left), ORDER), complex)
-        for p in range(len(left)):
-            own = np.array(rows[p * ORDER : (p + 1) * ORDER])
-            close, far = own[:, 1 : 1 + ORDER], own[:, 1 + ORDER :].reshape(ORDER, -1, ORDER)
-            upper[p, :, p] = np.tensordot(close, triangle) * roots[p] ** 2
-            upper[p, :, p + 1 :] = (
-                np.tensordot(line.T, far @ line, 1) * roots[p] * roots[p + 1 :, None]
-            )
-            # Light with a short memory is a ridge along t' = t, which the nodes could miss.
-            unseen = own[:, 0] - legendre_series(close) @ (-1.0) ** np.arange(ORDER)
-            ridges[p] = weights[p] @ np.abs(unseen) / ORDER**2
-        matrix = upper.reshape(nodes.size, -1)
-        matrix += matrix.conj().T
-        sizes = np.linalg.norm(matrix, axis=1).reshape(-1, ORDER)
-        return matrix, np.max([sizes[:, -1], sizes[:, -2] / 5, ridges], axis=0)
+def _projected(upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """G1 between the orthonormal polynomials, and how doubtful each block on its diagonal is.
+
+    Where no polynomial fits, the plain quadrature serves, and the third result counts the photons.
+    """
+    count, (line, triangles) = len(upper) // ORDER, _unit_rules()
+    own, (i, j) = np.arange(count), np.triu_indices(ORDER)
+    samples = (upper - np.diag(upper.diagonal() / 2)).reshape(count, ORDER, count, ORDER)
+    fits = upper.reshape(samples.shape)[own, :, own][:, i, j] @ triangles
+    blocks, doubts = fits.reshape(2, count, ORDER, ORDER)
+    doubts = doubts + doubts.conj().swapaxes(1, 2)
+    photons = np.abs(upper.diagonal()).reshape(count, ORDER).sum(axis=1)
+    is_fit = np.linalg.norm(doubts, axis=(1, 2)) < defaults.WORST_FIT * photons
+    matrix = (line.T @ (samples @ line).reshape(count, ORDER, -1)).reshape(upper.shape)
+    matrix.reshape(samples.shape)[own[is_fit], :, own[is_fit]] = blocks[is_fit]
+    return matrix + matrix.conj().T, doubts * is_fit[:, None, None], photons * ~is_fit
 
 
 def _packets(edges: np.ndarray, vectors: np.ndarray) -> tuple[Packet, ...]:
@@ -156,38 +142,28 @@ def _overlaps(first: np.ndarray, second: np.ndarray) -> scipy.sparse.csr_array:
 
 @cache
 def _unit_rules() -> tuple[np.ndarray, np.ndarray]:
-    """From samples to projections, on the unit panel and on its triangle t' > t.
+    """From weighted samples to projections, on a panel and on its triangle t' ≥ t.
 
-    On the triangle the samples are interpolated first: Gauss's rule alone is not exact for a
-    product with two high polynomials, and its error would show as spurious modes.
+    G1 has a kink at t' = t, so the triangle has its own polynomial, which its nodes just fix. A
+    second rule gives what that polynomial adds to the best fit of one degree less.
     """
 
     def polynomials(t: np.ndarray) -> np.ndarray:
         return legendre.legvander(2 * t - 1, ORDER - 1) * _normalisation(np.arange(2))[0]
 
     nodes, weights = gauss_points(np.array(0), np.array(1), ORDER)
-    line = weights[:, None] * polynomials(nodes)
-    t, weights = gauss_points(np.array(0), np.array(1), 2 * ORDER)
-    spread = weights[:, None] * polynomials(t) @ line.T
-    first, second = (1 - t)[:, None] * polynomials(t), polynomials(t[:, None] + np.outer(1 - t, t))
-    return line, np.einsum("mk,nj,ma,mnb->kjab", spread, spread, first, second, optimize=True)
+    line = np.sqrt(weights)[:, None] * polynomials(nodes)
+    t, shares = gauss_points(np.array(0), np.array(1), 2 * ORDER)
+    first, second = polynomials(t), polynomials(t[:, None] + np.outer(1 - t, t))
+    area = np.outer(shares * (1 - t), shares)
+    gram = np.einsum("mn,ma,mnb,mc,mnd->abcd", area, first, second, first, second, optimize=True)
+    (i, j), rules = np.triu_indices(ORDER), []
+    for degree in (ORDER - 1, ORDER - 2):
+        a, b = np.nonzero(np.add.outer(range(ORDER), range(ORDER)) <= degree)
+        fitted = np.linalg.pinv(line[i][:, a] * line[j][:, b])
+        rules.append(fitted.T @ gram[a, b].reshape(len(a), -1))
+    return line, np.array([rules[0], rules[0] - rules[1]])
 
 
 def _normalisation(edges: np.ndarray) -> np.ndarray:
     return np.sqrt((2 * np.arange(ORDER) + 1) / np.diff(edges)[:, None])
-
-
-def _corners(problem: Problem) -> np.ndarray:
-    """The times at which the output can jump or bend sharply, with the first and the last."""
-    start, end = problem.window
-    listed = [mesh.breakpoints for mesh in problem.system.meshes]
-    listed += [each for light in problem.pulses for each in light.corners()]
-    # A long list is that of the knots of a smooth curve.
-    points = {t for each in listed if len(each) <= 64 for t in each}
-    gap = 1e-9 * (end - start)
-    corners = np.array([start, *sorted(t for t in points if start < t < end - gap), end])
-    corners = corners[np.diff(corners, prepend=-np.inf) > gap]
-    if len(corners) > defaults.MOST_MODE_PANELS + 1:
-        found = f"it needs {len(corners)} panels, and {defaults.MOST_MODE_PANELS} is the limit"
-        raise ValueError(_checks.must("tlist", "cover fewer pulses", found))
-    return corners

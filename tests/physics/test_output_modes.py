@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import qutip
+from scipy.special import jn_zeros
 
 import qutip_sqwp as sqwp
 from qutip_sqwp import Pulse, packets, states
-from tests.support import CHIRP, EXCITED, IDLE, LOWER, NOTHING, close
+from tests.support import CHIRP, EXCITED, IDLE, LOWER, NOTHING, NUMBER, close
 
 
 @pytest.mark.parametrize("alpha", [1e3, 3e4 + 4e4j])
@@ -42,3 +43,36 @@ def test_a_brief_coupling_releases_one_photon(start):
     modes = sqwp.output_modes(IDLE, EXCITED, [0, 100], L=L, pulse=None)
     close([*modes.occupations, modes.photons], [1, 0, 0, 1], 3e-5)
     close(abs(modes.packets[0].overlap(packets.decaying_exponential(1600, start))), 1, 3e-5)
+
+
+@pytest.mark.parametrize(("detuning", "end"), [(20, 20), (0, 1e4), (3, 1e7)])
+def test_a_decaying_atom_emits_one_mode_in_any_window(detuning, end):
+    modes = sqwp.output_modes(detuning * NUMBER, EXCITED, [0, end], L=LOWER, pulse=None)
+    close([*modes.occupations, modes.photons], [1, 0, 0, 1], 3e-5)
+    close(abs(modes.packets[0].overlap(packets.decaying_exponential(1).detuned(detuning))), 1, 2e-5)
+
+
+def test_a_dephasing_atom_emits_the_modes_of_its_closed_form():
+    # G1 = exp(−(t + t')/2 − γ|t − t'|) has the eigenvalues 8γ/j², at the zeros j of a Bessel J.
+    gamma = 1.5
+    c_ops = [np.sqrt(2 * gamma) * NUMBER]
+    modes = sqwp.output_modes(NUMBER, EXCITED, [0, 40], c_ops, L=LOWER, pulse=None, n_modes=5)
+    close(modes.occupations, 8 * gamma / jn_zeros(round(2 * gamma - 1), 5) ** 2, 1e-5)
+
+
+def test_a_brief_turn_of_the_phase_shows_in_the_mode():
+    # The flux does not show it, and the phase is as before once it is over.
+    width, start = 0.004, 1.234
+    H = [[NUMBER, lambda t: -2 * (t - start) / width**2 * np.exp(-(((t - start) / width) ** 2))]]
+    mode = sqwp.output_modes(H, EXCITED, [0, 20], L=LOWER, pulse=None, n_modes=1).packets[0]
+    exact = packets.from_function(
+        lambda t: np.exp(-t / 2 - 1j * np.exp(-(((t - start) / width) ** 2))), (0, 20)
+    )
+    close(abs(mode.overlap(exact)), 1, 1e-5)
+
+
+def test_a_weak_brief_emission_counts_on_top_of_a_steady_one():
+    L = [LOWER, lambda t: 0.1 + 0.2 * np.exp(-(((t - 7.77) / 0.01) ** 2))]
+    modes = sqwp.output_modes(IDLE, EXCITED, [0, 20], L=L, pulse=None, n_modes=1)
+    area = 0.01 * 20 + 0.01 * np.sqrt(np.pi) * (0.04 + 0.04 / np.sqrt(2))
+    close([modes.photons, *modes.occupations], 1 - np.exp(-area), 5e-6)

@@ -1,0 +1,114 @@
+"""One pass through the outgoing light, which gives G1 between all pairs of quadrature nodes.
+
+Each node starts a row R X†, weighted as in the quadrature. The rows still matter only as far as
+they will emit, so a few matrices carry all of them, and the faint ones cost nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import defaults
+from .._algebra import left, norm, right
+from .._polynomials import gauss_points
+from .._scan import Mesh
+from ..integrators.integrator import Integrator
+from ..model.model import Model
+from ..solvers.evolution import Evolution
+from ..solvers.options import progress_bar
+from ..solvers.problem import Problem
+
+
+class Flux(NamedTuple):
+    """Samples that stand for the ``widths`` of time, and the ``noise`` that the steps may leave."""
+
+    times: np.ndarray
+    widths: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+
+
+class Emission(NamedTuple):
+    """√wᵢ G1(tᵢ, tⱼ) √wⱼ for i ≤ j, the flux at those nodes, and the flux inside every step."""
+
+    upper: np.ndarray
+    at_nodes: Flux
+    in_steps: Flux
+
+
+def emission(
+    problem: Problem,
+    model: Model,
+    channel: int,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    photons: float = 1.0,
+) -> Emission:
+    """The error is relative to ``photons``, which is about the largest occupation."""
+    source, resolution = Evolution(model, problem.rho0[None]), model.resolution
+    source.demand.wanted = nodes
+    rows = _Rows(problem, model) if len(nodes) else None
+    bar = progress_bar(problem.options, len(nodes), resolution.final)
+    upper, done = np.zeros((len(nodes),) * 2, complex), 0
+    at_nodes: list[tuple[float, ...]] = []
+    in_steps: list[tuple[float, ...]] = []
+    for step in source.steps(problem.end):
+        stop, equation = int(nodes.searchsorted(step.last, "right")), step.equation
+        own = [(nodes[k], weights[k], k) for k in range(done, stop)]
+        for t, width, k in sorted([*own, *((*each, -1) for each in _samples(step))]):
+            field = equation.operators(t).outputs[channel]
+            row = right(step.at(t), field)
+            flux = equation.trace(left(field, row))[0].real
+            noise = resolution.target * resolution.floor * norm(field) ** 2
+            (in_steps if k < 0 else at_nodes).append((t, width, flux, noise))
+            if k >= 0 and rows:
+                rows.evolution.advance(t)
+                closed = equation.trace(left(field, rows.evolution.states))
+                upper[:k, k] = closed @ rows.mix * math.sqrt(width * photons)
+                upper[k, k] = width * flux
+                rows.insert(row * math.sqrt(width / photons))
+                bar.update()
+        done = stop
+    bar.finished()
+    return Emission(upper, *(Flux(*np.reshape(each, (-1, 4)).T) for each in (at_nodes, in_steps)))
+
+
+def _samples(step: Integrator) -> list[tuple[float, float]]:
+    """Times that see all that happens in a step, with their weights."""
+    length = step.end - step.start
+    if length <= 4 * step.segment.margin:
+        return []
+    edges = np.array([0, length])
+    if not step.is_smooth:
+        # An exact step may be long, and then whatever is brief comes at its start.
+        rate = norm(step.equation.operators(step.start + length / 2).drift)
+        edges = np.append(0, length * 0.5 ** np.arange(int(math.log2(1 + rate * length)), -1, -1))
+    times, widths = gauss_points(edges[:-1], edges[1:], defaults.FLUX_SAMPLES)
+    return list(zip((step.start + times).ravel().tolist(), widths.ravel().tolist(), strict=True))
+
+
+class _Rows:
+    """The rows so far are ``evolution.states`` times ``mix``, whose own rows are orthonormal."""
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        self._resolution = model.resolution
+        self.evolution = Evolution(model, 0 * problem.rho0[None], False)
+        # The steps end at the nodes, and no other run has those.
+        self.evolution.demand.shorter = Mesh([], [])
+        self.mix = np.zeros((1, 0), complex)
+
+    def insert(self, row: np.ndarray) -> None:
+        size, resolution = len(row), self._resolution
+        states = np.concatenate([self.evolution.states, row], axis=1)
+        scaled = members = states.swapaxes(0, 1).reshape(-1, size**2)
+        if resolution.floor < 1:
+            # Each entry counts in its own unit, so that the faint ones stay exact.
+            scaled = members / np.clip(np.abs(members).max(axis=0), resolution.floor, 1)
+        _, values, turn = np.linalg.svd(np.linalg.qr(scaled.T, mode="r"), full_matrices=False)
+        rank = int((values > defaults.ROW_CUT * resolution.target).sum())
+        # Once nothing is left, a single zero matrix takes the longest steps.
+        turn = turn[:rank] if rank else 0 * turn[:1]
+        resolution.admit(size // resolution.system_size, len(turn))
+        self.evolution.states = turn.conj() @ states
+        self.mix = np.hstack([turn[:, :-1] @ self.mix, turn[:, -1:]])

@@ -1,0 +1,88 @@
+"""The panels in time on which the output modes are polynomials."""
+
+import math
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .. import _checks, defaults
+from .._polynomials import legendre_series, subdivide
+from ..light.piecewise import ORDER
+from ..solvers.problem import Problem
+from .emission import Emission, Flux
+
+
+def corners(problem: Problem) -> np.ndarray:
+    """The times at which the output can jump or bend sharply, with the first and the last."""
+    start, end = problem.window
+    listed = [mesh.breakpoints for mesh in problem.system.meshes]
+    listed += [each for light in problem.pulses for each in light.corners()]
+    # A long list is that of the knots of a smooth curve.
+    points = {t for each in listed if len(each) <= defaults.MOST_CORNERS for t in each}
+    gap = 1e-9 * (end - start)
+    found = np.array([start, *sorted(t for t in points if start < t < end - gap), end])
+    found = found[np.diff(found, prepend=-np.inf) > gap]
+    if len(found) > defaults.MOST_MODE_PANELS + 1:
+        reason = f"it needs {len(found)} panels, and {defaults.MOST_MODE_PANELS} is the limit"
+        raise ValueError(_checks.must("tlist", "cover fewer pulses", reason))
+    return found
+
+
+def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float) -> np.ndarray:
+    """Panels between the edges ``kept``, on which a polynomial misses ``allowed`` photons.
+
+    A brief change of the system may show only in the phase of the light, so it gets its own.
+    """
+    meshes = [np.array(mesh.edges) for mesh in problem.system.meshes]
+    meshes = [edges for edges in meshes if len(edges) <= 4 * defaults.MOST_CORNERS]
+    edges, pending = list(kept), list(zip(kept, kept[1:], strict=False))
+    while pending and len(edges) <= defaults.MOST_MODE_PANELS / 2:
+        start, end = pending.pop(0)
+        part = slice(*flux.times.searchsorted([start, end]))
+        times, widths, values, noise = (each[part] for each in flux)
+        cuts = times[:0]
+        if len(times) > ORDER:
+            powers = legendre.legvander(2 * (times - start) / (end - start) - 1, ORDER - 1)
+            misfit = np.abs(powers @ np.linalg.lstsq(powers, values, rcond=None)[0] - values)
+            cuts = times if widths @ np.maximum(misfit - noise, 0) > allowed else cuts
+        for own in (each[(start < each) & (each < end)] for each in meshes):
+            if len(own) > 2 and np.diff(own).min() * values.max(initial=0) > problem.tol * allowed:
+                cuts = (own[1:] + own[:-1]) / 2
+        if len(cuts):
+            edges.append(cut := cuts[len(cuts) // 2])
+            pending += [(start, cut), (cut, end)]
+    return np.sort(edges)
+
+
+def unseen_photons(edges: np.ndarray, light: Emission) -> np.ndarray:
+    """For each panel, the light that the steps saw and its nodes did not."""
+    times, widths, values, noise = light.in_steps
+    series = legendre_series(light.at_nodes.values.reshape(-1, ORDER))
+    panel = (edges.searchsorted(times, "right") - 1).clip(0, len(series) - 1)
+    sizes = np.diff(edges)[panel]
+    fitted = legendre.legval(2 * (times - edges[panel]) / sizes - 1, series[panel].T, False)
+    # A polynomial is known to be off by about its last terms.
+    misfit = np.abs(fitted - values) - 3 * (np.abs(series[panel, -2:]).sum(axis=1) + noise)
+    return np.bincount(panel, np.minimum(widths, sizes) * np.maximum(misfit, 0), len(series))
+
+
+def parts_for(errors: np.ndarray, order: int) -> np.ndarray:
+    """Into how many parts to cut each panel, so that errors of this order sum to an eighth."""
+    level = 1 / (8 * len(errors))
+    for _ in range(3):
+        parts = np.maximum((errors / level) ** (1 / (order + 1)), 1)
+        level = 1 / (8 * np.minimum(errors / level, parts).sum() or 1)
+    return parts
+
+
+def recut(edges: np.ndarray, kept: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """The mesh with about so many ``parts`` in each panel. It shares only the edges ``kept``."""
+    count = np.append(0, np.cumsum(parts))
+    new = np.interp(subdivide(count[np.isin(edges, kept)], 1.0), count, edges)
+    new[np.abs(new[:, None] - kept).argmin(axis=0)] = kept
+    return new
+
+
+def enough_for(edges: np.ndarray, count: int) -> np.ndarray:
+    """The mesh, cut so that it holds ``count`` modes."""
+    return subdivide(edges, np.diff(edges) / math.ceil(count / ORDER / (len(edges) - 1)))
