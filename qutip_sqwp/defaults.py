@@ -162,6 +162,28 @@ SERIES_PRECISION = 1e-14
 RECORD_EPSILON = 1e-26
 # Results merge if their times agree to this part of their span; stock solvers add up their steps.
 TIME_SLACK = 1e-9
+# A series is cut into parts of this angle: its terms then cancel by at most a factor of fifty.
+SERIES_REACH = 4
+# The last correction to the time of a click, as a part of its step; its square is then left.
+CLICK_PRECISION = 1e-7
+# The matrices of as many steps as have this many entries are made together, and stay in the cache.
+STRETCH_ELEMENTS = 8192
+# From this dimension on, factors beat density matrices while their rank is below this part of it.
+LOW_RANK_DIMENSION, LOW_RANK_FILL = 96, 0.25
+# The part of `tol` that all the cuts of a trajectory's rank may lose together.
+RANK_SHARE = 0.1
+# A cut of the rank costs several steps, so kets that only grow purer get one after this many.
+CUT_STRIDE = 32
+# Without light, from this dimension on a few trajectories measure the steps faster than the mean.
+PILOT_DIMENSION = 16
+# The fewest and the most of them, and the factor for what so few might miss.
+PILOTS, PILOT_MARGIN = (4, 16), 2
+# They measure one in this many steps, where the equation changes and where it does not.
+PILOT_STRIDES = (3, 12)
+# At this dimension a check on the mean costs as much as doubling the steps of a usual ensemble.
+PILOT_WORTH = 50
+# With more terms that depend on time, the steps follow the whole spread of the energies.
+MOST_DRIVES = 16
 # A click whose rate is this far below the largest possible one is rounding error.
 NO_RATE = 1e-24
 # A record with less than this part of the variance of vacuum noise is in the wrong units.

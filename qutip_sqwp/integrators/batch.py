@@ -1,9 +1,8 @@
 """Many conditional states, advanced together. The members lie along the second axis."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,39 @@ import numpy as np
 from .. import defaults
 from .._algebra import Matrix, adjoint, left, norm, right, sandwich
 from ..light.from_qobj import factor
+from ..light.ladder import Ladder
 from ..model.equation import Equation, Operators
 from ..model.model import carry, handovers
 from ..output import FieldObservable
-from .grid import Step, magnus
-
-Map = Callable[[np.ndarray], np.ndarray]
-# The change of y under operators that are linear in x, from y, xy and x²y.
-Generator = Callable[..., np.ndarray]
+from .series import Generator, crossing, flow, parts_of, terms
+from .step import Map, Step, magnus
 
 
+@dataclass(eq=False)
 class Batch(ABC):
-    """States on ``equation``, of which detectors see the fraction ``efficiency`` of each output."""
+    """States on ``equation``, of which detectors see the fraction ``efficiency`` of each output.
 
-    def __init__(
-        self, equation: Equation, array: np.ndarray, efficiency: Sequence[float], precision: float
-    ) -> None:
-        self.equation, self.array, self.efficiency = equation, array, efficiency
-        # That to which the series of a step is summed.
-        self.precision = precision
+    The series of a step is summed to ``precision``, and one cut of the rank may lose ``cut``.
+    """
 
-    def like(self, array: np.ndarray) -> "Batch":
-        return type(self)(self.equation, array, self.efficiency, self.precision)
+    equation: Equation
+    array: np.ndarray
+    efficiency: Sequence[float]
+    precision: float
+    cut: float = 0.0
+
+    def like(self, array: np.ndarray, equation: Equation | None = None) -> Any:
+        kind, equation = type(self), equation or self.equation
+        return kind(equation, array, self.efficiency, self.precision, self.cut)
+
+    def replaced(self, members: np.ndarray, other: "Batch") -> "Batch":
+        """With ``other`` in the place of some members. It may overwrite this batch."""
+        self.array[:, members] = other.array
+        return self
+
+    def tidied(self, step: Step) -> "Batch":
+        """The states after a step, in whatever storage is now fastest."""
+        return self
 
     def take(self, members: Any) -> "Batch":
         return self.like(np.ascontiguousarray(self.array[:, members]))
@@ -48,10 +58,19 @@ class Batch(ABC):
         """exp(A h/2) applied as a Kraus operator."""
         if (propagator := step.propagator(half=True)) is not None:
             return self.transformed(lambda array: left(propagator, array))
-        drift, h = step.operators.drift, step.duration
+        drift, h = step.operators.drift, step.duration / 2
+        reach = step.stretch.made((step.index, "drift"), lambda _: norm(drift))
         return self.transformed(
-            lambda array: _flow(lambda x, *_: left(drift, x), array, h / 2, norm(drift))
+            lambda array: flow(lambda y, *_: left(drift, y), array, h, reach, None, self.precision)
         )
+
+    def unseen(self, operators: Operators) -> list[tuple[float, Matrix]]:
+        """The jumps that no detector sees, each with its weight."""
+        pairs = zip(self.efficiency, operators.outputs, strict=True)
+        return [*((1 - seen, output) for seen, output in pairs if seen < 1), *operators.unobserved]
+
+    def unseen_rate(self, operators: Operators) -> float:
+        return sum(abs(share) * norm(jump) ** 2 for share, jump in self.unseen(operators))
 
     @abstractmethod
     def close(
@@ -85,7 +104,37 @@ class Batch(ABC):
             slopes = slopes and slopes._replace(drift=drifts[1])
         generate, reach = self.generator(operators, slopes)
         place = None if slopes is None else ((start - step.start) / h - 0.5, (end - start) / h)
-        return self.like(_flow(generate, self.array, end - start, reach, place, self.precision))
+        return self.like(flow(generate, self.array, end - start, reach, place, self.precision))
+
+    def until(
+        self, step: Step, start: np.ndarray, traces: np.ndarray
+    ) -> tuple[np.ndarray, "Batch"]:
+        """When in the step each member's trace falls to ``traces``, and the states then."""
+        generate, reach = self.generator(step.operators, step.slopes)
+        parts = parts_of(reach, step.end - start)
+        spans, times, found = (step.end - start) / parts, start.copy(), self.array.copy()
+        waiting, array, h = np.arange(len(start)), self.array, step.duration
+        for _ in range(parts):
+            now, span = times[waiting], spans[waiting]
+            place = None if step.is_constant else ((now - step.start) / h - 0.5, span / h)
+            series = np.array([array, *terms(generate, array, span, place, self.precision)])
+            series = series.transpose(2, 0, 1, 3).copy().reshape(len(now), len(series), -1)
+            fractions = crossing(self._traces(series), traces[waiting])
+            powers = fractions[:, None, None] ** np.arange(series.shape[1])
+            array = (powers @ series.view(float)).view(complex).reshape(len(now), len(array), -1)
+            found[:, waiting], times[waiting] = array.swapaxes(0, 1), now + fractions * span
+            if not len(waiting := waiting[fractions == 1]):
+                break
+            array = np.ascontiguousarray(found[:, waiting])
+        return np.minimum(times, step.end), self.like(found)
+
+    @abstractmethod
+    def _traces(self, series: np.ndarray) -> np.ndarray:
+        """The trace as a polynomial, from a series of shape (members, terms, entries)."""
+
+    @abstractmethod
+    def distance(self, other: "Batch") -> np.ndarray:
+        """The trace distance of each member from that of a batch of the same kind."""
 
     def driven(self, step: Step, drifts: Sequence[Matrix]) -> "Batch":
         """The whole step, with another mean drift and slope."""
@@ -100,6 +149,10 @@ class Batch(ABC):
 
     @abstractmethod
     def system_states(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def expect(self, operator: Any) -> np.ndarray:
+        """The mean of a SciPy sparse operator on the system."""
 
     def observe(self, observable: FieldObservable, field: Matrix) -> np.ndarray:
         if observable.kind == "flux":
@@ -129,6 +182,50 @@ class Kets(Batch):
     def unobserved(self, step: Step) -> Batch:
         return self
 
+    def tidied(self, step: Step) -> Batch:
+        """A mixed state grows purer as it is watched."""
+        is_due = self.cut and self.array.shape[2] > 1 and step.number % defaults.CUT_STRIDE == 0
+        return self.narrowed() if is_due else self
+
+    def narrowed(self, cut: float | None = None, traces: np.ndarray | None = None) -> Batch:
+        """With the fewest columns that lose at most ``cut`` of ``traces``, or of their own."""
+        columns = np.ascontiguousarray(self.array.swapaxes(0, 1))
+        weights, vectors = np.linalg.eigh(columns.conj().swapaxes(1, 2) @ columns)
+        sums = np.maximum(weights, 0).cumsum(axis=1)
+        allowed = (self.cut if cut is None else cut) * (sums[:, -1] if traces is None else traces)
+        # Each member has its own rank, so that it does not depend on its batch.
+        kept = sums > allowed[:, None]
+        vectors = (vectors * kept[:, None])[..., -max(kept.sum(axis=1).max(), 1) :]
+        return self.like(np.ascontiguousarray((columns @ vectors).swapaxes(0, 1)))
+
+    def picked(self, uniforms: np.ndarray) -> Batch:
+        """One column of each member, drawn by its weight."""
+        sums = (np.abs(self.array) ** 2).sum(axis=0).cumsum(axis=1)
+        chosen = (sums[:, :-1] <= uniforms[:, None] * sums[:, -1:]).sum(axis=1)
+        batch = self.like(np.ascontiguousarray(self.array[:, np.arange(len(sums)), chosen, None]))
+        return batch.divided(batch.trace())
+
+    def matrices(self) -> np.ndarray:
+        """Of shape (members, dimension, dimension)."""
+        columns = np.ascontiguousarray(self.array.swapaxes(0, 1))
+        return columns @ columns.conj().swapaxes(1, 2)
+
+    def distance(self, other: Batch) -> np.ndarray:
+        both: Any = np.linalg.qr(np.concatenate([self.array, other.array], 2).swapaxes(0, 1), "r")
+        signs = np.repeat([1, -1], [self.array.shape[2], other.array.shape[2]])
+        return np.abs(np.linalg.eigvalsh(both * signs @ both.conj().swapaxes(1, 2))).sum(axis=1) / 2
+
+    def _traces(self, series: np.ndarray) -> np.ndarray:
+        (members, count, _), floats = series.shape, series.view(float)
+        # In rows one shorter than the padded ones, each row is shifted by its own power.
+        padded = np.zeros((members, count, 2 * count))
+        padded[..., :count] = floats @ floats.swapaxes(1, 2)
+        return padded.reshape(members, -1)[:, :-count].reshape(members, count, -1).sum(axis=1)
+
+    def expect(self, operator: Any) -> np.ndarray:
+        image = (operator @ self.array.reshape(operator.shape[0], -1)).reshape(self.array.shape)
+        return np.einsum("ibk,ibk->b", self.array.conj(), image)
+
     def driven(self, step: Step, drifts: Sequence[Matrix]) -> Batch:
         if not isinstance(drifts[0], np.ndarray):
             return super().driven(step, drifts)
@@ -151,18 +248,21 @@ class Kets(Batch):
     def moved(self, equation: Equation, t: float) -> Batch:
         array, members = self.array, self.array.shape[1]
         for before, after, leaving, coming in handovers(self.equation, equation):
-            if leaving is not None:
-                # A drained source is in vacuum, but for the probability ε of a last photon.
-                tensor = array.reshape(before, leaving.size, after, members, -1)
+            tensor = array.reshape(before, leaving.size if leaving else 1, after, members, -1)
+            if leaving and coming:
+                tensor = np.moveaxis(np.tensordot(coming.inherit(leaving), tensor, (1, 1)), 0, 1)
+            elif coming:
+                tensor = np.einsum("iabk,ml->imabkl", tensor[:, 0], first_columns(coming, t))
+            elif leaving and leaving.is_drained(t):
+                # It is in vacuum, but for the probability ε of a last photon.
                 level = (np.abs(tensor) ** 2).sum(axis=(0, 2, 4)).argmax(axis=0)
-                array = np.take_along_axis(tensor, level.reshape(1, 1, 1, -1, 1), 1)
-                array = array.reshape(before * after, members, -1)
-            elif coming is not None:
-                array = np.einsum("ibk,ml->imbkl", array, factor(coming.initial(t), 1e-9))
-                array = array.reshape(before * coming.size, members, -1)
+                tensor = np.take_along_axis(tensor, level.reshape(1, 1, 1, -1, 1), 1)
+            else:
+                tensor = np.moveaxis(tensor, 1, -1)
+            array = tensor.reshape(before * (coming.size if coming else 1) * after, members, -1)
             if array.shape[2] > len(array):
                 array = np.linalg.qr(array.transpose(1, 2, 0))[1].transpose(2, 0, 1)
-        batch = Kets(equation, np.ascontiguousarray(array), self.efficiency, self.precision)
+        batch = self.like(np.ascontiguousarray(array), equation)
         return batch.divided(batch.trace())
 
     def system_states(self) -> np.ndarray:
@@ -192,7 +292,7 @@ class Matrices(Batch):
         return self.like(self.array + step.duration / 2 * once + step.duration**2 / 8 * twice)
 
     def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Generator, float]:
-        jumps, on_system = self._jumps(operators), self.equation.on_system
+        jumps, on_system = self.unseen(operators), self.equation.on_system
 
         def generate(y: np.ndarray, xy: np.ndarray, xxy: Callable[[], np.ndarray]) -> np.ndarray:
             half = left(operators.drift, y)
@@ -200,7 +300,7 @@ class Matrices(Batch):
                 half += self._missed(operators, y) / 2
                 return half + adjoint(half)
             half += left(slopes.drift, xy)
-            for (share, J), (_, slope) in zip(jumps, self._jumps(slopes), strict=True):
+            for (share, J), (_, slope) in zip(jumps, self.unseen(slopes), strict=True):
                 half += share / 2 * right(left(J, y) + 2 * left(slope, xy), J)
                 half += share / 2 * sandwich(slope, xxy())
             if operators.superoperator is not None:
@@ -215,23 +315,35 @@ class Matrices(Batch):
         )
 
     def moved(self, equation: Equation, t: float) -> Batch:
-        array = np.ascontiguousarray(carry(self.array, self.equation, equation, t))
-        return Matrices(equation, array, self.efficiency, self.precision)
+        array = carry(self.array, self.equation, equation, t)
+        return self.like(np.ascontiguousarray(array), equation)
+
+    def distance(self, other: Batch) -> np.ndarray:
+        return np.abs(np.linalg.eigvalsh((self.array - other.array).swapaxes(0, 1))).sum(axis=1) / 2
+
+    def _traces(self, series: np.ndarray) -> np.ndarray:
+        size = self.equation.dimension
+        stacked = series.reshape(-1, size, size).swapaxes(0, 1)
+        return self.equation.trace(stacked).real.reshape(series.shape[:2])
+
+    def expect(self, operator: Any) -> np.ndarray:
+        entries = operator.tocoo()
+        return self.system_states()[:, entries.col, entries.row] @ entries.data
 
     def system_states(self) -> np.ndarray:
         return self.equation.system_states(self.array)
 
-    def _jumps(self, operators: Operators) -> list[tuple[float, Matrix]]:
-        pairs = zip(self.efficiency, operators.outputs, strict=True)
-        return [*((1 - seen, output) for seen, output in pairs if seen < 1), *operators.unobserved]
-
     def _missed(self, operators: Operators, array: np.ndarray) -> np.ndarray:
         change = np.zeros_like(array)
-        for share, jump in self._jumps(operators):
+        for share, jump in self.unseen(operators):
             change += share * sandwich(jump, array)
         if operators.superoperator is not None:
             change += self.equation.on_system(operators.superoperator, array)
         return change
+
+
+def first_columns(ladder: Ladder, t: float) -> np.ndarray:
+    return factor(ladder.initial(t), 1e-9)
 
 
 def scaled(array: np.ndarray, factors: Any) -> np.ndarray:
@@ -241,41 +353,3 @@ def scaled(array: np.ndarray, factors: Any) -> np.ndarray:
     floats = np.ascontiguousarray(array).reshape(len(array), -1).view(float)
     spread = factors.repeat(2 * array.shape[2])
     return (floats * spread).view(complex).reshape(array.shape)
-
-
-def _flow(
-    generate: Generator,
-    array: np.ndarray,
-    durations: Any,
-    reach: float,
-    place: tuple[Any, Any] | None = None,
-    precision: float = defaults.SERIES_PRECISION,
-) -> np.ndarray:
-    """The Taylor series of the solution, in parts short enough not to cancel.
-
-    ``place`` holds x at the start, and how far it moves.
-    """
-    parts = max(math.ceil(reach * np.max(durations) / 4), 1)
-    for part in range(parts):
-        y, array = array, array.copy()
-        negligible, small = precision**2 * np.vdot(array, array).real, 0
-        older = older_xy = xy = xxy = None
-        if place is not None:
-            move = place[1] / parts
-            times_x = partial(_times_x, place[0] + part * move, move)
-        for order in range(1, 100):
-            if place is not None:
-                xy, older_xy = times_x(y, older), xy
-                xxy = partial(times_x, xy, older_xy)
-            y, older = scaled(generate(y, xy, xxy), durations / (parts * order)), y
-            array += y
-            # With a slope, one term can vanish before the next.
-            small = 0 if np.vdot(y, y).real > negligible else small + 1
-            if small > (place is not None):
-                break
-    return array
-
-
-def _times_x(start: Any, move: Any, term: np.ndarray, before: np.ndarray | None) -> np.ndarray:
-    """A term of the series of x y, from two terms of that of y."""
-    return scaled(term, start) if before is None else scaled(term, start) + scaled(before, move)

@@ -4,70 +4,16 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from .. import defaults
-from .._algebra import Entries, Matrix, exponential, norm
+from .._algebra import norm
 from .._polynomials import subdivide
-from ..model.equation import Equation, Operators
+from ..model.equation import Equation
 from ..model.model import Model, Segment
-from ..model.system import System
-from ..model.table import Table
-
-# Gauss's two nodes in a step, and what gives the mean and the slope from the values there.
-_NODES = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
-_MEAN, _SLOPE = np.array([0.5, 0.5]), math.sqrt(3) * np.array([-1.0, 1.0])
-
-
-class Step:
-    """One step, on which each operator is ``operators`` + x ``slopes``, from x = −½ to ½.
-
-    ``number`` is its place among all steps, and ``interval`` that of `tlist` which it lies in. The
-    steps of a constant segment share what is ``made``.
-    """
-
-    def __init__(
-        self, segment: Segment, start: float, end: float, number: int, interval: int, made: Any
-    ) -> None:
-        self.equation, self.start, self.end, self.duration = (
-            segment.equation,
-            start,
-            end,
-            end - start,
-        )
-        self.number, self.interval = number, interval
-        self._is_constant, self._made = segment.is_constant, made if segment.is_constant else {}
-
-    @property
-    def operators(self) -> Operators:
-        return self._blend(_MEAN)
-
-    @property
-    def slopes(self) -> Operators | None:
-        return None if self._is_constant else self._blend(_SLOPE)
-
-    def propagator(self, half: bool = False) -> np.ndarray | None:
-        """That of the drift, to fourth order, or exp(A h/2). None if it would be too large."""
-        drift, h = self.operators.drift, self.duration
-        key = (half, f"{h:.13e}" if self._is_constant else "")
-        if key not in self._made and isinstance(drift, np.ndarray):
-            slopes = None if half else self.slopes
-            self._made[key] = magnus(h / 2 if half else h, drift, slopes and slopes.drift)
-        return self._made.get(key)
-
-    def _blend(self, shares: np.ndarray) -> Operators:
-        if (key := shares[0]) not in self._made:
-            if "values" not in self._made:
-                # Counted from the end, where a source's rate is singular.
-                waits = [(node - 1) * self.duration for node in _NODES]
-                instants = [
-                    (self.end + wait, wait - (self.end + wait - self.end)) for wait in waits
-                ]
-                self._made["values"] = [self.equation.coefficients(*each) for each in instants]
-            self._made[key] = self.equation.blend(self._made["values"], shares)
-        return self._made[key]
+from .pace import pace
+from .step import MEAN, NODES, SLOPE, Step, steps_through
 
 
 class Grid:
@@ -87,7 +33,7 @@ class Grid:
         exact: bool = False,
     ) -> None:
         self.model, self.times, self._angle, self._longest = model, times, angle, longest
-        self._rate, self._drives = model.system.built("pace", lambda: _pace(model.bare))
+        self._rate, self._drives = model.system.built("pace", lambda: pace(model.bare))
         # For each segment: its cuts, its places in `times`, and the steps needed up to some times.
         self._paces: list[tuple[Segment, np.ndarray, range, np.ndarray, np.ndarray]] = []
         index, self.step_count, marks = 0, 0, np.union1d(times, cuts)
@@ -102,10 +48,20 @@ class Grid:
             if (index := stop) == len(times):
                 break
         self.equations = list(dict.fromkeys(segment.equation for segment, *_ in self._paces))
+        self.dimension = max(equation.dimension for equation in self.equations)
 
-    def refined(self, fineness: float, fewest: int = 1) -> "Grid":
-        """With steps ``fineness`` times shorter, and at least ``fewest`` between two cuts."""
-        grid, longest = copy.copy(self), min(self._longest, self.model.resolution.max_step)
+    @property
+    def is_constant(self) -> bool:
+        """Whether the equation changes only by jumps."""
+        return all(segment.is_constant for segment, *_ in self._paces)
+
+    def refined(self, fineness: float, fewest: int = 1, bounded: bool = True) -> "Grid":
+        """With steps ``fineness`` times shorter, and at least ``fewest`` between two cuts.
+
+        Unless ``bounded``, they ignore the user's limits on their length.
+        """
+        grid = copy.copy(self)
+        longest = min(self._longest, self.model.resolution.max_step) if bounded else math.inf
         needed = fineness * sum(steps[-1] for *_, steps in self._paces)
         forced = (self.times[-1] - self.times[0]) / longest
         self._require_feasible(max(needed, forced))
@@ -129,12 +85,17 @@ class Grid:
     def __iter__(self) -> Iterator[Equation | Step | int]:
         return iter(self._kept) if self._kept else self._events()
 
+    def durations_at(self, times: np.ndarray) -> np.ndarray:
+        """Those of the steps in which the times lie."""
+        edges = np.unique(np.concatenate(self._edges))
+        return np.diff(edges)[edges[1:-1].searchsorted(times)]
+
     def keep(self) -> None:
         """Let later walks share the steps' operators, unless that would take much memory."""
-        size = max(equation.dimension for equation in self.equations)
+        size = self.dimension
         matrices = 2 * max(len(equation.signs) + 2 for equation in self.equations)
         memory = self.step_count * (16 * matrices * size**2 + 2000)
-        if size <= defaults.DENSE_DIMENSION and memory <= defaults.BATCH_MEMORY:
+        if not self._kept and size <= defaults.DENSE_DIMENSION and memory <= defaults.BATCH_MEMORY:
             self._kept = list(self)
 
     def __getstate__(self) -> dict[str, object]:
@@ -147,15 +108,16 @@ class Grid:
                 yield (current := segment.equation)
             reached = times[places.start : places.stop] - self.model.margin
             done = places.start + reached.searchsorted(edges, "right")
-            done[-1], made = places.stop, dict[Any, Any]()
+            done[-1] = places.stop
             intervals = times.searchsorted((edges[1:] + edges[:-1]) / 2, "right") - 1
             intervals = intervals.clip(0, max(len(times) - 2, 0))
+            made = steps_through(segment, edges.tolist(), number, intervals.tolist())
             yield from range(places.start, done[0])
-            for k, (start, end) in enumerate(pairwise(edges.tolist())):
-                made = made if len(made) < defaults.MOST_BUILT else {}
-                yield Step(segment, start, end, number, int(intervals[k]), made)
-                yield from range(done[k], done[k + 1])
-                number += 1
+            for step, (first, stop) in zip(made, pairwise(done.tolist()), strict=True):
+                yield step
+                if stop > first:
+                    yield from range(first, stop)
+            number += len(edges) - 1
 
     def _needs(self, segment: Segment, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """Times, and the number of steps needed up to each. It ignores the cutoff."""
@@ -189,10 +151,10 @@ class Grid:
         """How far the terms that depend on time turn the system, and how much they change."""
         h, total = end - start, 0.0
         if self._drives and h:
-            values = [self.model.system.coefficients(start + node * h) for node in _NODES]
+            values = [self.model.system.coefficients(start + node * h) for node in NODES]
             for table in self._drives:
                 weights = table.weights(values)
-                size, change = (norm(table.matrices(x.dot(weights))[0]) for x in (_MEAN, _SLOPE))
+                size, change = (norm(table.matrices(x.dot(weights))[0]) for x in (MEAN, SLOPE))
                 total += 2 * size * h + math.sqrt(2 * change * h)
         return total
 
@@ -205,42 +167,3 @@ class Grid:
                 "carrier frequency, move to a rotating frame. Otherwise shorten `tlist`, raise "
                 "options['dt'], or raise options['nsteps'] above that number."
             )
-
-
-def magnus(h: float, drift: np.ndarray, slope: np.ndarray | None = None) -> np.ndarray:
-    """The propagator over a step, to fourth order."""
-    exponent = h * drift
-    if slope is not None:
-        exponent += h / 12 * (slope @ exponent - exponent @ slope)
-    return exponential(exponent)
-
-
-def _pace(bare: Equation) -> tuple[float, list[Table]]:
-    """The rate of the system's constant terms, and tables of the others."""
-    system = bare.system
-    parts = [(bare.table.operators[0], system.size), (system.superoperator, system.size**2)]
-    drives = [Table([_part(x, True)], size) for x, size in parts if x and x.term.any()]
-    return _constant_rate(system), drives
-
-
-def _part(entries: Entries, varying: bool) -> Entries:
-    return entries.where((entries.term > 0) == varying)
-
-
-def _constant_rate(system: System) -> float:
-    """The decay rate, plus the frequency at which H turns the jump operators."""
-    H, *jumps = (_part(x, False).dense(system.size) for x in (system.H, *system.L, *system.c_ops))
-    sizes = [float(np.linalg.norm(jump, 2)) for jump in jumps]
-    turned: list[Matrix] = [jump / size for jump, size in zip(jumps, sizes, strict=True) if size]
-    turned += [element.dense(system.size) for row in system.S for element in row]
-    extra = 0.0
-    if system.superoperator is not None:
-        constant = _part(system.superoperator, False)
-        extra = np.bincount(constant.column, np.abs(constant.value)).max(initial=0)
-    if system.superoperator is not None or system.count:
-        frequency = float(np.ptp(np.linalg.eigvalsh(H)))
-    else:
-        # The second commutator also sees a drive that is weak beside a large oscillator's levels.
-        once = [H @ op - op @ H for op in turned]
-        frequency = max(math.sqrt(np.linalg.norm(H @ op - op @ H, 2)) for op in once)
-    return float(sum(size**2 for size in sizes) + frequency + extra)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks, defaults
-from .._algebra import left, left_each, norm
+from .._algebra import norm
 from ..errors import ImpossibleRecordError
 from ..integrators.batch import Batch
-from ..integrators.grid import Step
+from ..integrators.grid import Grid
+from ..integrators.step import Step, jumps_of
 from ..model.equation import Equation
 from .walk import Detector
 
@@ -30,61 +31,74 @@ class Counter(Detector):
 
     @abstractmethod
     def when(
-        self, members: np.ndarray, batch: Batch, now: np.ndarray, survival: np.ndarray, step: Step
+        self, members: np.ndarray, batch: Batch, now: np.ndarray, step: Step
     ) -> tuple[np.ndarray, Batch]:
         """The time of the next click of each member that is due, and the states just before."""
 
     @abstractmethod
     def which(self, member: int, rates: np.ndarray) -> int:
-        """The channel that clicks."""
+        """The jump that happens."""
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         members, now = np.arange(self.members), np.full(self.members, step.start)
-        ahead = result = batch.without_click(step)
-        while True:
-            survival = ahead.trace()
-            due = self.due(members, survival, step)
-            if not due.any():
-                return self.normalised(result, step.end)
+        result = batch.without_click(step)
+        survival = traces = result.trace()
+        while (due := self.due(members, survival, step)).any():
             members, batch, now = members[due], batch.take(due), now[due]
-            now, batch = self.when(members, batch, now, survival[due], step)
+            now, batch = self.when(members, batch, now, step)
             batch = self._click(members, batch, now.tolist(), step)
             ahead = batch.flowed(step, now, step.end)
-            result.array[:, members] = ahead.array
+            result, survival = result.replaced(members, ahead), ahead.trace()
+            traces[members] = survival
+        return self.normalised(result, step.end, traces=traces)
+
+    def expected(self, batch: Batch, step: Step) -> Batch:
+        return batch.without_click(step)
 
     def record(self, member: int) -> dict[str, Any]:
         return {"collapse": self.clicks[member]}
 
+    def shares(self, batch: Batch) -> Sequence[float]:
+        """The part of each jump that interrupts a step, from the first output on."""
+        return batch.efficiency
+
+    def note(self, member: int, t: float, jump: int, batch: Batch) -> None:
+        self.clicks[member].append((t, jump))
+
     def _click(self, members: np.ndarray, batch: Batch, times: list[float], step: Step) -> Batch:
-        """The states after a click of each member at its own time."""
-        equation = batch.equation
-        jumped = [
-            batch.transformed(partial(left_each, each)) for each in equation.outputs_at(times)
-        ]
-        rates = np.transpose([each.trace() for each in jumped]) * batch.efficiency
-        channels = [self.which(*pair) for pair in zip(members.tolist(), rates, strict=True)]
-        for member, t, channel in zip(members.tolist(), times, channels, strict=True):
-            self.clicks[member].append((t, channel))
-        places, sizes = np.arange(len(members)), np.array([norm(X) for X in step.operators.outputs])
-        possible = rates[places, channels] > defaults.NO_RATE * sizes[channels] ** 2 * batch.trace()
+        """The states after a jump of each member at its own time."""
+        shares = np.array(self.shares(batch))
+        jumped = [batch.transformed(each) for each in step.jumps_at(times)[: len(shares)]]
+        traces = np.array([each.trace() for each in jumped]).T
+        chosen = [self.which(*pair) for pair in zip(members.tolist(), traces * shares, strict=True)]
+        for member, t, jump in zip(members.tolist(), times, chosen, strict=True):
+            self.note(member, t, jump, batch)
+        places, seen = np.arange(len(members)), shares[chosen]
+        sizes = step.stretch.made(
+            (step.index, "jumps"), lambda _: np.array([*map(norm, jumps_of(step.operators))])
+        )
+        traces = traces[places, chosen]
+        possible = traces * seen > defaults.NO_RATE * sizes[chosen] ** 2 * batch.trace()
         if not possible.all():
-            raise self.breakdown(equation, times[possible.argmin()])
-        self.log_likelihood[members] += np.log(np.take(batch.efficiency, channels))
-        chosen = np.stack([each.array for each in jumped], axis=2)[:, places, channels]
-        return self.normalised(batch.like(np.ascontiguousarray(chosen)), times[0], members)
+            raise self.breakdown(batch.equation, times[possible.argmin()])
+        self.log_likelihood[members] += np.log(seen)
+        if len(jumped) > 1:
+            array = np.stack([each.array for each in jumped], axis=2)[:, places, chosen]
+            jumped = [batch.like(np.ascontiguousarray(array))]
+        return self.normalised(jumped[0], times[0], members, traces)
 
 
 class SimulatedClicks(Counter):
-    """A member clicks when its integrated rate has used up an exponential budget, to ``precision``.
+    """A member clicks when its integrated rate has used up an exponential budget.
 
     Runs without any click have the probability ``silence``, and are left out.
     """
 
     def __init__(
-        self, generators: Sequence[np.random.Generator], precision: float, silence: float = 0.0
+        self, generators: Sequence[np.random.Generator], grid: Grid, silence: float = 0.0
     ) -> None:
         super().__init__(len(generators))
-        self._generators, self._precision = generators, precision
+        self.generators = generators
         self._budget = np.array([generator.standard_exponential() for generator in generators])
         if silence > 1 - defaults.ROUNDING_FLOOR:
             self._budget[:] = np.inf
@@ -99,37 +113,29 @@ class SimulatedClicks(Counter):
         return due
 
     def when(
-        self, members: np.ndarray, batch: Batch, now: np.ndarray, survival: np.ndarray, step: Step
+        self, members: np.ndarray, batch: Batch, now: np.ndarray, step: Step
     ) -> tuple[np.ndarray, Batch]:
-        # Newton's method, from the parabola with the right slope now and the right end.
-        low, high, budget = now.copy(), np.full(len(now), step.end), self._budget[members]
-        slope = np.maximum(_click_rate(batch, step, now), 0) * (high - low)
-        root = np.sqrt(np.maximum(slope**2 + 4 * (_hazard(survival) - slope) * budget, 0))
-        times = np.minimum(low + (high - low) * 2 * budget / (slope + root), high)
-        found = latest = batch.flowed(step, now, times)
-        rough = np.arange(len(now))
-        for _ in range(60):
-            excess, t = _hazard(latest.trace()) - budget[rough], times[rough]
-            low[rough], high[rough] = np.where(excess > 0, [low[rough], t], [t, high[rough]])
-            still = np.abs(excess) > self._precision
-            still &= high[rough] - low[rough] > 1e-9 * step.duration
-            if not still.any():
-                break
-            rough, t = rough[still], t[still]
-            t = t - excess[still] / _click_rate(latest.take(still), step, t)
-            inside = (low[rough] < t) & (t < high[rough])
-            times[rough] = np.where(inside, t, (low[rough] + high[rough]) / 2)
-            latest = batch.take(rough).flowed(step, now[rough], times[rough])
-            found.array[:, rough] = latest.array
-        return times, found
+        return batch.until(step, now, np.exp(-self._budget[members]))
 
     def which(self, member: int, rates: np.ndarray) -> int:
-        generator, sums = self._generators[member], np.maximum(rates, 0).cumsum()
-        self._budget[member] = generator.standard_exponential()
-        return int(sums[:-1].searchsorted(generator.random() * sums[-1], "right"))
+        generator = self.generators[member]
+        self._budget[member], uniform = generator.standard_exponential(), generator.random()
+        if len(rates) == 1:
+            return 0
+        sums = np.maximum(rates, 0).cumsum()
+        return int(sums[:-1].searchsorted(uniform * sums[-1], "right"))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_generators": ()}
+
+class SimulatedJumps(SimulatedClicks):
+    """Every jump is drawn, so that kets stay kets. Only those that a detector sees are kept."""
+
+    def shares(self, batch: Batch) -> Sequence[float]:
+        return [1.0] * len(batch.equation.signs)
+
+    def note(self, member: int, t: float, jump: int, batch: Batch) -> None:
+        efficiency = batch.efficiency
+        if jump < len(efficiency) and self.generators[member].random() < efficiency[jump]:
+            super().note(member, t, jump, batch)
 
 
 class RecordedClicks(Counter):
@@ -148,7 +154,7 @@ class RecordedClicks(Counter):
         return self._next[members] <= step.end
 
     def when(
-        self, members: np.ndarray, batch: Batch, now: np.ndarray, survival: np.ndarray, step: Step
+        self, members: np.ndarray, batch: Batch, now: np.ndarray, step: Step
     ) -> tuple[np.ndarray, Batch]:
         return self._next[members], batch.flowed(step, now, self._next[members])
 
@@ -183,17 +189,3 @@ class RecordedClicks(Counter):
 
 def _hazard(survival: np.ndarray) -> np.ndarray:
     return -np.log(np.maximum(survival, 1e-300))
-
-
-def _click_rate(batch: Batch, step: Step, times: np.ndarray) -> np.ndarray:
-    """That of each member at its own time in the step."""
-    total, x = np.zeros(len(times)), (times - step.start) / step.duration - 0.5
-    for channel, seen in enumerate(batch.efficiency):
-        field = step.operators.outputs[channel]
-        image = left(field, batch.array)
-        total += seen * batch.close(image, field, image)
-        if slopes := step.slopes:
-            total += (
-                2 * seen * x * batch.close(left(slopes.outputs[channel], batch.array), field, image)
-            )
-    return total / batch.trace()

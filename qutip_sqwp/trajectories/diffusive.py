@@ -11,8 +11,8 @@ implies, to second order, so ensemble averages are of second order in h.
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,9 @@ import numpy as np
 from .. import _checks, defaults
 from .._algebra import Matrix, left, norm
 from ..integrators.batch import Batch, Kets, scaled
-from ..integrators.grid import Grid, Step
+from ..integrators.factors import Factors
+from ..integrators.grid import Grid
+from ..integrators.step import Step, Stretch
 from ..model.equation import Operators
 from ..solvers.problem import Problem
 from .walk import Detector
@@ -59,14 +61,18 @@ class Quadratures:
         """QuTiP scales a heterodyne current so that its mean is that of a homodyne one."""
         return math.sqrt(2) if self.heterodyne else 1.0
 
-    def fields(self, operators: Operators) -> list[Matrix]:
+    @cached_property
+    def factors(self) -> list[tuple[int, complex]]:
+        """For each current its channel, and what multiplies that output."""
         turns = (1, -1j) if self.heterodyne else (1,)
-        settings = zip(operators.outputs, self.phase, self.efficiency, strict=True)
         return [
-            output * (turn * cmath.rect(math.sqrt(efficiency) / self.gain, -phase))
-            for output, phase, efficiency in settings
+            (channel, turn * cmath.rect(math.sqrt(efficiency) / self.gain, -self.phase[channel]))
+            for channel, efficiency in enumerate(self.efficiency)
             for turn in turns
         ]
+
+    def fields(self, operators: Operators) -> list[Matrix]:
+        return [operators.outputs[channel] * factor for channel, factor in self.factors]
 
 
 class Diffusive(Detector):
@@ -78,7 +84,7 @@ class Diffusive(Detector):
         shape = (len(self._intervals) * store, math.prod(quadratures.shape), members)
         self._charge, self._noise = np.zeros(shape), np.zeros(shape)
 
-    def log(self, step: Step, charge: np.ndarray, mean: np.ndarray) -> None:
+    def log(self, step: Step, charge: Any, mean: Any) -> None:
         if len(self._charge):
             self._charge[step.interval] += charge
             self._noise[step.interval] += charge - step.duration * mean
@@ -106,16 +112,27 @@ class SimulatedCurrent(Diffusive):
         store: bool,
     ) -> None:
         super().__init__(len(generators), quadratures, grid, store)
-        self._generators = generators
+        self.generators, self._count = generators, len(quadratures.factors)
         self._normals, self._is_fine = np.zeros(0), grid.is_fine
+        self._is_blind = not any(quadratures.efficiency) and not store
+
+    def fields(self, batch: Batch, step: Step) -> list[Matrix]:
+        key = (step.index, *self.quadratures.factors)
+        return step.stretch.made(key, lambda _: self.quadratures.fields(step.operators))
+
+    def expected(self, batch: Batch, step: Step) -> Batch:
+        if any(batch.efficiency) or type(batch) is Kets:
+            batch = replace(batch, efficiency=[0.0] * len(batch.efficiency))
+        if type(batch) is Kets:
+            batch = Factors.of(replace(batch, cut=defaults.SERIES_PRECISION))
+        return batch.half_drift(step).unobserved(step).unobserved(step).half_drift(step)
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        if not any(self.quadratures.efficiency) and not len(self._charge):
-            blind = batch.half_drift(step).unobserved(step).unobserved(step).half_drift(step)
-            return self.normalised(blind, step.end)
-        fields, h = self.quadratures.fields(step.operators), step.duration
-        if isinstance(batch, Kets) and len(fields) == 1 and step.propagator(half=True) is not None:
-            return self._advance_small_kets(batch, step, fields[0])
+        if self._is_blind:
+            return self.normalised(self.expected(batch, step), step.end)
+        if self._count == 1 and type(batch) is Kets and step.equation.table.is_dense:
+            return (self._advance_one if self.members == 1 else self._advance_kets)(batch, step)
+        fields, h = self.fields(batch, step), step.duration
         batch = batch.half_drift(step).unobserved(step)
         once = [left(field, batch.array) for field in fields]
         twice = [[left(field, image) for image in once] for field in fields]
@@ -135,26 +152,22 @@ class SimulatedCurrent(Diffusive):
         )
         pairs = np.array([[batch.close(x) for x in row] for row in twice])
         excess = (2 * fluxes + pairs + pairs.swapaxes(0, 1)) / total - mean[:, None] * mean
-        normal = self._draw(step.number)
+        normal = self._draw(step.number)[: len(fields)]
         charge = h * mean + math.sqrt(h) * (normal + h / 2 * (excess * normal).sum(axis=1))
         self.log(step, charge, mean)
         known = [[image, twice[j][j]] for j, image in enumerate(once)]
         batch = _conditioned(batch, step, fields, charge, self._order(step), known)
         return self.normalised(batch, step.end)
 
-    def _advance_small_kets(self, batch: Kets, step: Step, field: np.ndarray) -> Batch:
+    def _advance_kets(self, batch: Batch, step: Step) -> Batch:
         """The same step for the usual case, with one product that gives every term of the series.
 
         The states come out only roughly normalised.
         """
-        h, (size, members, rank) = step.duration, batch.array.shape
-        order = self._order(step)
-        powers = np.empty((1 + order, size, size), complex)
-        powers[0] = step.propagator(half=True)
-        for k in range(order):
-            field.dot(powers[k], out=powers[k + 1])
-        terms = (powers[0] @ powers).reshape(-1, size).dot(batch.array.reshape(size, -1))
-        terms = terms.view(float).reshape(len(powers), size, -1)
+        h, (size, members, rank), order = step.duration, batch.array.shape, self._order(step)
+        key = ("powers", order, *self.quadratures.factors)
+        powers = step.stretch.made(key, partial(self._powers, order))[step.index]
+        terms = powers.dot(batch.array.reshape(size, -1)).view(float).reshape(1 + order, size, -1)
         products = np.empty((5, terms.shape[2]))
         np.einsum("ij,kij->kj", terms[0], terms[:3], out=products[:3])
         np.einsum("ij,kij->kj", terms[1], terms[1:3], out=products[3:])
@@ -170,6 +183,40 @@ class SimulatedCurrent(Diffusive):
         after = np.einsum("kij,kj->ij", terms, weights)
         return batch.like(after.view(complex).reshape(batch.array.shape))
 
+    def _advance_one(self, batch: Batch, step: Step) -> Batch:
+        """The same again for one member, for which Python's numbers are faster than arrays."""
+        h, order, stretch = step.duration, self._order(step), step.stretch
+        half, output = stretch.half_propagators[step.index], stretch.means[step.index, 1]
+        factor, ket = self.quadratures.factors[0][1], batch.array[:, 0]
+        terms = np.empty((1 + order, *ket.shape), complex)
+        term = half.dot(ket, terms[0])
+        for k in range(order):
+            term = output.dot(term, terms[k + 1])
+        ends = (half @ terms).reshape(1 + order, -1)
+        (p00, p01, p02), (_, p11, p12) = ends[:2].conj().dot(ends[:3].T).tolist()
+        flux = abs(factor) ** 2 * p11.real
+        total = p00.real + h * flux
+        mean = 2 * (factor * (p01 + h * abs(factor) ** 2 * p12)).real / total
+        excess = 2 * (flux + (factor**2 * p02).real) / total - mean * mean
+        charge = h * mean + math.sqrt(h) * self._draw(step.number).item() * (1 + h / 2 * excess)
+        self.log(step, charge, mean)
+        self.log_likelihood[0] += math.log(total)
+        weights = [total**-0.5 + 0j, total**-0.5 * charge * factor]
+        for k in range(2, 1 + order):
+            weights.append(factor * (charge * weights[-1] - h * factor * weights[-2]) / k)
+        return batch.like(np.dot(weights, ends).reshape(batch.array.shape))
+
+    def _powers(self, order: int, stretch: Stretch) -> np.ndarray:
+        """For each step, exp(Ah/2) Xᵏ exp(Ah/2) for all k, one below the other."""
+        halves, fields = (
+            stretch.half_propagators,
+            stretch.means[:, 1] * self.quadratures.factors[0][1],
+        )
+        powers = [halves]
+        for _ in range(order):
+            powers.append(fields @ powers[-1])
+        return (halves[:, None] @ np.stack(powers, 1)).reshape(len(halves), -1, halves.shape[-1])
+
     def _order(self, step: Step) -> int:
         """Where the record resolves the steps, a filter should return the same states."""
         is_resolved = step.duration > self._intervals[step.interval] / 2.5
@@ -177,12 +224,29 @@ class SimulatedCurrent(Diffusive):
 
     def _draw(self, number: int) -> np.ndarray:
         if number % _NOISE_CHUNK == 0:
-            shape = (_NOISE_CHUNK, math.prod(self.quadratures.shape))
-            self._normals = np.stack([each.standard_normal(shape) for each in self._generators], -1)
+            shape = (_NOISE_CHUNK, self._count)
+            self._normals = np.stack([each.standard_normal(shape) for each in self.generators], -1)
         return self._normals[number % _NOISE_CHUNK]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_generators": (), "_normals": None}
+        return {**super().__getstate__(), "_normals": None}
+
+
+class SimulatedDiffusion(SimulatedCurrent):
+    """What goes unobserved gets currents too, so that kets stay kets. They are not kept."""
+
+    def __init__(self, *arguments: Any, grid: Grid, **keywords: Any) -> None:
+        super().__init__(*arguments, grid=grid, **keywords)  # type: ignore[misc]
+        efficiency, jumps = self.quadratures.efficiency, max(len(x.signs) for x in grid.equations)
+        self._count, self._is_blind = self._count + jumps - list(efficiency).count(1), False
+
+    def fields(self, batch: Batch, step: Step) -> list[Matrix]:
+        hidden = [jump * math.sqrt(share) for share, jump in batch.unseen(step.operators)]
+        return super().fields(batch, step) + hidden
+
+    def log(self, step: Step, charge: Any, mean: Any) -> None:
+        count = len(self.quadratures.factors)
+        super().log(step, charge[:count], mean[:count])
 
 
 class RecordedCurrent(Diffusive):

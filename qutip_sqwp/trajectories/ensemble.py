@@ -15,6 +15,7 @@ from .. import _qutip_internals as internals
 from .._qutip_internals import stochastic
 from .._threads import one_blas_thread
 from ..errors import TruncationWarning, warn
+from ..integrators.grid import Grid
 from ..solvers.observables import Observables
 from ..solvers.options import COMMON, MAP, MAPS, STORAGE, map_settings, progress_bar
 from ..solvers.problem import Problem
@@ -22,7 +23,7 @@ from ..solvers.result import stores_states
 from .mean import Mean
 from .results import Ensemble, Sums, Trajectory, trajectory
 from .seeds import Seeds, Tasks
-from .walk import Detector, Track, Walk, unphysical
+from .walk import Detector, Scheme, Track, Walk, unphysical
 
 OPTIONS: dict[str, Any] = {
     **COMMON,
@@ -34,6 +35,7 @@ OPTIONS: dict[str, Any] = {
     "keep_runs_results": False,
     "bitgenerator": None,
     "timeout": None,
+    "sample_unobserved": False,
 }
 
 
@@ -42,7 +44,7 @@ class Job:
     """What a worker needs for one batch. ``audit`` may check a finished batch."""
 
     walk: Walk
-    detector: Callable[[Sequence[Generator]], Detector]
+    detector: Callable[..., Detector]
     audit: Callable[[Track], None] | None = None
     # The most members of a batch; None for as many as run fastest.
     most: int | None = None
@@ -55,8 +57,9 @@ class Job:
     ) -> tuple[int, Track | None]:
         first, seeds = task
         bits = getattr(np.random, self.walk.problem.options["bitgenerator"] or "PCG64")
-        detector = self.detector([Generator(bits(seed)) for seed in seeds])
-        self.walk.grid.keep()
+        detector = self.detector([Generator(bits(seed)) for seed in seeds], grid=self.walk.grid)
+        if first:
+            self.walk.grid.keep()
         # The first batch always finishes, so that there is something to return.
         track = self.walk.run(detector, deadline if first else math.inf)
         if track is not None and self.audit is not None:
@@ -84,6 +87,8 @@ class Sampler:
         _checks.choice("options['bitgenerator']", options["bitgenerator"] or bits[0], bits)
         count = len(self.observables.given)
         self._target_tol = None if target_tol is None else _tolerances(target_tol, count)
+        self.samples = options["sample_unobserved"]
+        _checks.choice("options['sample_unobserved']", self.samples, (False, True))
         self._waiting: dict[int, Track] = {}
         self._defect, self._ready = 0.0, time.time()
         self.mean = Mean(problem, self.observables)
@@ -92,6 +97,16 @@ class Sampler:
     def kept(self) -> range:
         stored = stores_states(self.problem.options, self.observables.given)
         return range(len(self.problem.times) * stored)
+
+    def walk(self, grid: Grid, efficiency: Sequence[float], scheme: Scheme) -> Walk:
+        """Along a refinement of ``grid`` that meets ``tol``."""
+        problem, loss = self.problem, defaults.RANK_SHARE * self.problem.tol
+        walk = Walk(problem, grid, self.observables, efficiency, self.kept, loss=loss)
+        walk.samples = bool(self.samples)
+        if walk.samples and not (walk.has_jumps_only and scheme.takes_kets):
+            found = "a hierarchy, a superoperator or this options['method'] has no kets"
+            raise ValueError(_checks.must("options['sample_unobserved']", "be False here", found))
+        return self.mean.stepped(walk, scheme)
 
     def run(
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], **keywords: Any
@@ -166,7 +181,7 @@ class Sampler:
         result.add_end_condition(len(self._seeds))
         self._blank = blank = Trajectory(e_ops, options, solver)
         blank.times = self.problem.times.tolist()
-        result.truncation = blank.truncation = self.mean.best.truncation
+        result.truncation = blank.truncation = self.mean.truncation
         self._sums, self._certain = Sums(job.walk), None
         if job.certain is not None:
             track, weight = job.certain
@@ -187,7 +202,7 @@ class Sampler:
     def _tasks(self, job: Job) -> Tasks:
         """Batches that start small, so that an early stop still has results and wastes little."""
         options, count = self.problem.options, len(self._seeds)
-        most = min(job.most or count, _batch_size(job.walk))
+        most = min(job.most or count, job.walk.batch_size())
         if options["map"] != "serial":
             most = min(most, math.ceil(count / (options["num_cpus"] or qutip.settings.num_cpus)))
         return Tasks(self._seeds, most, 2 if self._may_stop else most)
@@ -224,16 +239,6 @@ class Sampler:
         finally:
             if result.num_trajectories > sums.count:
                 sums.add(track, result.num_trajectories - sums.count)
-
-
-def _batch_size(walk: Walk) -> int:
-    """As many members as stay in the processor's cache, and whose outputs fit in memory."""
-    problem, dimension = walk.problem, max(each.dimension for each in walk.grid.equations)
-    rank = np.linalg.matrix_rank(problem.rho0) if walk.is_pure else dimension
-    outputs = len(walk.observables.given) + 2 * problem.system.channels
-    memory = 16 * (len(problem.times) * outputs + len(walk.kept) * problem.system.size**2)
-    fast = min(defaults.BATCH_ELEMENTS // (dimension * rank), defaults.LARGEST_BATCH)
-    return max(int(min(fast, defaults.BATCH_MEMORY // memory)), 1)
 
 
 def _tolerances(target_tol: Any, count: int) -> np.ndarray:

@@ -19,10 +19,10 @@ from ..model.model import Model
 from ..solvers.observables import Observables
 from ..solvers.options import integrator_keys
 from ..solvers.problem import Problem
-from .counting import RecordedClicks, SimulatedClicks
+from .counting import RecordedClicks, SimulatedClicks, SimulatedJumps
 from .ensemble import OPTIONS, Job, Sampler
 from .results import CountingResult
-from .walk import Track, Walk, started
+from .walk import Scheme, Track, Walk, started
 
 # Stock's search for a click, and its integrator, are replaced by steps that follow `tol`.
 _WITHOUT_EFFECT = ("mc_corr_eps", "norm_steps", "norm_t_tol", "norm_tol", "norm_min_step")
@@ -66,7 +66,8 @@ def mcsolve(
     tol
         The bound on the error of the ensemble's mean, from the cutoff and the steps together.
     options
-        Those of ``qutip.mcsolve``, ``breakpoints``, and ``dt``, an upper bound on the step.
+        Those of ``qutip.mcsolve``, ``breakpoints``, ``dt``, an upper bound on the step, and
+        ``sample_unobserved``, which draws the unobserved jumps too, so that each run is a ket.
 
     Returns
     -------
@@ -92,15 +93,16 @@ def mcsolve(
     if improved and not hasattr(qutip.McResult, "add_deterministic"):
         found = f"QuTiP {qutip.__version__} cannot hold its result; leave it out, or update QuTiP"
         raise ValueError(_checks.must("options['improved_sampling']", "be False", found))
+    if improved and problem.options["sample_unobserved"] is True:
+        found = "it is True, and so is options['sample_unobserved']"
+        raise ValueError(_checks.must("options['improved_sampling']", "be False", found))
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
-    model = sampler.mean.best.model
-    grid = sampler.mean.steps(counting_grid(problem, model), 4, 1, lambda _: RecordedClicks([[]]))
-    walk = Walk(problem, grid, sampler.observables, efficiencies, sampler.kept)
+    model, kind = sampler.mean.model, SimulatedJumps if sampler.samples else SimulatedClicks
+    scheme = Scheme(kind, lambda _: RecordedClicks([[]]), order=4, is_exact=True)
+    walk = sampler.walk(counting_grid(problem, model), efficiencies, scheme)
     certain = _without_clicks(walk) if improved else None
-    precision = max(problem.tol / 10, defaults.ROUNDING_FLOOR)
-    clicks = partial(SimulatedClicks, precision=precision, silence=certain[1] if certain else 0)
-    job = Job(walk, clicks, certain=certain)
-    if model.resolution.form != "cascade" and has_cascade(problem.pulses):
+    job = Job(walk, partial(kind, silence=certain[1] if certain else 0), certain=certain)
+    if problem.pulses and model.resolution.form != "cascade" and has_cascade(problem.pulses):
         cascade = counting_grid(
             problem, sampler.mean.search.model("cascade", model.resolution.targets)
         )

@@ -3,6 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,60 +18,115 @@ from ..resolution import Resolution
 from ..solvers.evolution import Evolution
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
-from ..solvers.run import Output, Run
+from ..solvers.run import Output, Run, Truncation
 from ..solvers.search import Search
-from .walk import Detector, Walk
+from .pilot import Pilot
+from .walk import Scheme, Walk
 
 
 class Mean:
-    """``best`` is the converged run. It judges the states, and the statistics of the records."""
+    """Gives the ``model`` with a converged cutoff, then the steps, and the error of both.
+
+    ``best`` is the converged run. It judges the states, and the statistics of the records. Without
+    light there is no cutoff, and it is solved only if the steps need it.
+    """
 
     def __init__(self, problem: Problem, observables: Observables) -> None:
         self._problem, self._fields = problem, Observables(observables.fields, problem)
-        self._places = compared_places(problem)
-        strict = copy.copy(problem)
+        self._places, self.step_error = compared_places(problem), 0.0
+        self.search = Search(problem, self._solve, Resolution(varying=False), positive=True)
+        self._error = 0.0
+        if problem.pulses:
+            self.model, self._error = self.best.model, self.best.error
+        else:
+            options, form = problem.options, problem.form.replace("auto", "cascade")
+            limits = {"max_step": problem.max_step, "max_memory": options["max_memory"]}
+            resolution = Resolution(form=form, options={"nsteps": options["nsteps"] or 0}, **limits)
+            self.model = Model(problem.system, (), resolution, problem.window)
+
+    @cached_property
+    def best(self) -> Run[Run[None]]:
+        strict = copy.copy(self._problem)
         strict.tol *= defaults.CUTOFF_SHARE
-        self.search = Search(strict, self._solve, Resolution(varying=False), positive=True)
-        self.best = self.search.best()
-        self.search.problem, self.step_error = problem, 0.0
+        return replace(self.search, problem=strict).best()
+
+    @property
+    def truncation(self) -> Truncation:
+        error = max(self._error + self.step_error, defaults.ROUNDING_FLOOR)
+        return Truncation(self.model.resolution.form, self.model.n_max, error)
 
     @one_blas_thread()
-    def steps(
-        self, grid: Grid, order: int, fineness: float, blind: Callable[[Grid], Detector]
-    ) -> Grid:
-        """Steps with which a ``blind`` detector meets the master equation. Their error is added.
+    def stepped(self, walk: Walk, scheme: Scheme) -> Walk:
+        """The walk with steps that meet ``tol``. Their error is added, and that of its cuts."""
+        problem, grid = self._problem, walk.grid
+        is_thin = scheme.takes_kets and (walk.is_pure or walk.is_low_rank)
+        if not is_thin:
+            replace(self.model.resolution, system_size=problem.system.size).admit(1)
+        self._error += walk.loss * (is_thin and (walk.is_low_rank or walk.is_mixed))
+        fineness, is_dark = scheme.fineness, not problem.pulses
+        if scheme.order > 1:
+            tighter = max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** (1 / scheme.order)
+            fineness *= min(tighter, defaults.MOST_FINENESS)
+        if scheme.is_exact and grid.is_constant and not walk.is_low_rank:
+            grid = grid.refined(1)
+            self.step_error = grid.step_count * walk.precision
+            return replace(walk, grid=grid)
+        is_known = False
+        if is_thin and grid.dimension >= (
+            defaults.PILOT_DIMENSION if is_dark else defaults.LOW_RANK_DIMENSION
+        ):
+            pilot = Pilot(replace(walk, grid=grid.refined(1, bounded=False)), scheme)
+            needed, error = self._refine(grid, scheme, 1, pilot.error_of)
+            # The pilot's bound adds up, where the true error may not: on a long run it is too wide.
+            most = grid.refined(1).step_count * (1 + grid.dimension / defaults.PILOT_WORTH)
+            is_known = error <= self._allowed and grid.refined(needed).step_count <= most
+            if is_known or scheme.is_exact:
+                fineness, self.step_error = needed, error
+            # An output at the sharp end of a packet weighs an error by a diverging rate.
+            is_known = is_known and (is_dark or not self._fields.given)
+        if not is_known:
+            self._error += self.best.error * is_dark
+            blind = partial(self._blind_error, walk, scheme)
+            fineness, error = self._refine(grid, scheme, fineness, blind)
+            self.step_error = max(self.step_error * walk.is_low_rank, error)
+        return replace(walk, grid=grid.refined(fineness))
 
-        A method of first order would need too many, so it is only measured.
+    @property
+    def _allowed(self) -> float:
+        return max(
+            self._problem.tol - self._error, (1 - defaults.CUTOFF_SHARE) * self._problem.tol / 2
+        )
+
+    def _refine(
+        self, grid: Grid, scheme: Scheme, fineness: float, error_of: Callable[[Grid], float]
+    ) -> tuple[float, float]:
+        """The fineness that meets ``tol``, and its error.
+
+        A method of first order would need too many steps, so it is only measured.
         """
-        problem, best = self._problem, self.best
-        allowed = max(problem.tol - best.error, (1 - defaults.CUTOFF_SHARE) * problem.tol)
-        most = defaults.MOST_FINENESS * fineness
-        if order > 1:
-            fineness = min(
-                fineness * max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** (1 / order), most
-            )
+        allowed, order, most = self._allowed, scheme.order, defaults.MOST_FINENESS * scheme.fineness
         for attempt in range(defaults.MOST_REFINEMENTS + 1):
-            refined = grid.refined(fineness)
-            error = self._error_of(refined, blind(refined))
+            # Where `dt` makes far more steps than needed, fewer give a bound at less cost.
+            refined, free = grid.refined(fineness), grid.refined(fineness, bounded=False)
+            is_last = order == 1 or fineness >= most or attempt == defaults.MOST_REFINEMENTS
+            is_cheaper = not is_last and refined.step_count > 2 * free.step_count
+            error = error_of(free if is_cheaper else refined)
             # A form that is not converged gives the steps nothing to aim at.
-            is_futile = order == 1 or fineness >= most or best.error > max(error, 100 * problem.tol)
-            if error <= allowed or is_futile:
+            if error <= allowed or is_last or self._error > max(error, 100 * self._problem.tol):
                 break
             # Steps that `tlist` or `dt` cut short do not shrink at once, so later tries are bolder.
             factor = min((1.5 * error / allowed) ** (1 / order), 10) * 1.3**attempt
             fineness = min(fineness * factor, most)
-        self.step_error = error
-        best.error += error
-        return refined
+        return fineness, error
 
-    def _error_of(self, grid: Grid, detector: Detector) -> float:
+    def _blind_error(self, walk: Walk, scheme: Scheme, grid: Grid) -> float:
+        """How far a detector that sees nothing strays from the master equation."""
         problem, reference = self._problem, self.best.value
         unseen = [0.0] * problem.system.channels
         precision = max(problem.tol / 100 / max(grid.step_count, 1), defaults.SERIES_PRECISION)
         try:
-            track = Walk(problem, grid, self._fields, unseen, self._places, precision).follow(
-                detector
-            )
+            blind = Walk(problem, grid, self._fields, unseen, self._places, precision, walk.loss)
+            track = blind.follow(scheme.blind(grid))
         except (UnphysicalStateError, ImpossibleRecordError):
             return math.inf
         columns = [column[:, 0] for column in track.columns.values()]

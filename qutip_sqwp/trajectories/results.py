@@ -19,7 +19,7 @@ from .walk import Track, Walk
 class Trajectory(Result):
     """One conditional evolution. It also has the attributes of its detector's record."""
 
-    log_likelihood: float
+    log_likelihood: float | None
 
 
 def trajectory(
@@ -28,7 +28,8 @@ def trajectory(
     """One member of a batch, filled into a copy of ``blank``. Its states are kept if ``states``."""
     result, qobj = copy.copy(blank), walk.problem.system.qobj
     result.e_data = {key: column[:, member].copy() for key, column in track.columns.items()}
-    result.log_likelihood = float(track.detector.log_likelihood[member])
+    # With what goes unobserved, it would not be that of the record.
+    result.log_likelihood = None if walk.samples else float(track.detector.log_likelihood[member])
     result.__dict__.update(track.detector.record(member))
     result.states = [qobj(rhos[member], True) for rhos in track.states] if states else []
     if states and result.options["store_final_state"]:

@@ -16,11 +16,11 @@ from ..errors import warn
 from ..integrators.grid import Grid
 from ..light.pulse import Pulses
 from ..solvers.problem import Problem
-from .diffusive import Quadratures, SimulatedCurrent
+from .diffusive import Quadratures, SimulatedCurrent, SimulatedDiffusion
 from .ensemble import OPTIONS, Job, Sampler
 from .results import CurrentResult
 from .stochastic import IntegratedCurrent
-from .walk import Detector, Walk, started
+from .walk import Detector, Scheme, started
 
 # QuTiP's other integrators need derivatives that the weighted trace lacks. The Kraus step is of at
 # least their order, and stable where the implicit ones are.
@@ -83,7 +83,8 @@ def smesolve(
         Those of ``qutip.smesolve``. ``dt`` is an upper bound on the step. ``method`` is
         ``"kraus"``, the default, which keeps states positive; or ``"platen"``, ``"euler"`` or
         ``"explicit1.5"``, which run any form through the integrators of ``qutip.SMESolver``.
-        QuTiP's other names select ``"kraus"``.
+        QuTiP's other names select ``"kraus"``. ``sample_unobserved`` draws currents for what goes
+        unobserved too, so that each run is a ket.
 
     Returns
     -------
@@ -118,19 +119,22 @@ def smesolve(
         found = f"it is {chosen['store_measurement']!r}, which counts as True"
         warn(_checks.must("options['store_measurement']", "be True or False", found), UserWarning)
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
-    kind: Any = SimulatedCurrent if method == "kraus" else partial(IntegratedCurrent, method=method)
-    unseen = replace(quadratures, efficiency=[0.0] * problem.system.channels)
+    is_kraus, unseen = (
+        method == "kraus",
+        replace(quadratures, efficiency=[0.0] * len(quadratures.phase)),
+    )
+    plain: Any = SimulatedCurrent if is_kraus else partial(IntegratedCurrent, method=method)
+    kind = partial(SimulatedDiffusion if sampler.samples else plain, quadratures=quadratures)
 
     def blind(grid: Grid) -> Detector:
-        return kind([np.random.default_rng(0)], unseen, grid, False)
+        return plain([np.random.default_rng(0)], unseen, grid, False)
 
-    grid = Grid(sampler.mean.best.model, times, defaults.STEP_ANGLE, chosen["dt"] or math.inf)
-    fineness = 1 if method == "kraus" else defaults.STOCK_FINENESS
-    grid = sampler.mean.steps(grid, 1 if method == "euler" else 2, fineness, blind)
-    walk = Walk(problem, grid, sampler.observables, quadratures.efficiency, sampler.kept)
-    store = bool(chosen["store_measurement"] or chosen["keep_runs_results"])
-    detector = partial(kind, quadratures=quadratures, grid=grid, store=store)
-    job = Job(walk, detector, most=None if method == "kraus" else 4)
+    order, fineness = 1 if method == "euler" else 2, 1 if is_kraus else defaults.STOCK_FINENESS
+    scheme = Scheme(partial(kind, store=False), blind, order, fineness, takes_kets=is_kraus)
+    grid = Grid(sampler.mean.model, times, defaults.STEP_ANGLE, chosen["dt"] or math.inf)
+    walk = sampler.walk(grid, quadratures.efficiency, scheme)
+    detector = partial(kind, store=bool(chosen["store_measurement"] or chosen["keep_runs_results"]))
+    job = Job(walk, detector, most=None if is_kraus else 4)
     # QuTiP merges only results that have this name.
     stats = {"solver": "Stochastic Master Equation Evolution", "method": method, "dt": chosen["dt"]}
     return sampler.run(

@@ -11,7 +11,7 @@ import numpy as np
 from .._algebra import left, right
 from .._qutip_internals.stochastic import Stepper
 from ..integrators.batch import Batch
-from ..integrators.grid import Step
+from ..integrators.step import Step
 from .diffusive import SimulatedCurrent
 
 
@@ -35,7 +35,7 @@ class IntegratedCurrent(SimulatedCurrent):
 
         steps = [
             self._stepper.step(drift, diffusion, batch.array[:, member : member + 1], generator)
-            for member, generator in enumerate(self._generators)
+            for member, generator in enumerate(self.generators)
         ]
         after = batch.like(np.concatenate([R for R, _ in steps], axis=1))
         mean = np.array([batch.close(left(field, batch.array + after.array)) for field in fields])

@@ -2,17 +2,20 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks, defaults
+from .._algebra import Entries
 from ..errors import UnphysicalStateError
-from ..integrators.batch import Batch, Kets, Matrices
-from ..integrators.grid import Grid, Step
+from ..integrators.batch import Batch, Kets, Matrices, first_columns
+from ..integrators.factors import Factors
+from ..integrators.grid import Grid
+from ..integrators.step import Step
 from ..light.from_qobj import factor
 from ..model.equation import Equation
 from ..solvers.observables import Observables
@@ -25,6 +28,8 @@ class Detector(ABC):
     """Makes the steps of one batch, and keeps its records."""
 
     needs_matrices, keeps_positive = False, True
+    # For each member of a simulation, its random numbers.
+    generators: Sequence[np.random.Generator] = ()
 
     def __init__(self, members: int) -> None:
         self.members = members
@@ -40,9 +45,18 @@ class Detector(ABC):
     def record(self, member: int) -> dict[str, Any]:
         """The attributes that the result of this member gets."""
 
-    def normalised(self, batch: Batch, t: float, members: Any = slice(None)) -> Batch:
+    def expected(self, batch: Batch, step: Step) -> Batch:
+        """The part of a step that holds its error, without anything random."""
+        raise NotImplementedError
+
+    def uniforms(self) -> np.ndarray:
+        return np.array([generator.random() for generator in self.generators])
+
+    def normalised(
+        self, batch: Batch, t: float, members: Any = slice(None), traces: np.ndarray | None = None
+    ) -> Batch:
         """The states with trace one; what they had goes into the likelihood."""
-        traces = batch.trace()
+        traces = batch.trace() if traces is None else traces
         if not (0 < traces.min() <= traces.max() < np.inf):
             raise self.breakdown(batch.equation, t)
         self.log_likelihood[members] += np.log(traces)
@@ -56,6 +70,24 @@ class Detector(ABC):
             f"The hierarchy became unphysical at t = {t:g}: a probability is NaN, zero or "
             f"negative. {_USE_CASCADE}"
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "generators": ()}
+
+
+class Scheme(NamedTuple):
+    """How a solver steps, with errors of this ``order``, from a grid of this ``fineness`` on.
+
+    ``detector`` takes the generators and the ``grid``. ``blind`` gives one that sees nothing.
+    """
+
+    detector: Callable[..., Detector]
+    blind: Callable[[Grid], Detector]
+    order: int
+    fineness: float = 1
+    # Whether it can step kets, and whether it does so exactly where nothing changes.
+    takes_kets: bool = True
+    is_exact: bool = False
 
 
 @dataclass
@@ -74,7 +106,11 @@ class Track:
 
 @dataclass
 class Walk:
-    """``kept`` lists the output times whose system states are returned."""
+    """``kept`` lists the output times whose system states are returned.
+
+    Cuts of the rank may lose the probability ``loss`` in all. If it ``samples`` what goes
+    unobserved, each member is one ket.
+    """
 
     problem: Problem
     grid: Grid
@@ -82,16 +118,57 @@ class Walk:
     efficiency: Sequence[float]
     kept: range = range(0)
     precision: float = defaults.SERIES_PRECISION
+    loss: float = 0.0
+    samples: bool = False
 
     @property
     def is_pure(self) -> bool:
-        """Whether every jump is observed, so that kets stay kets."""
+        """Whether every jump is observed or sampled, so that kets stay kets."""
         system = self.problem.system
-        return (
+        return self.samples or (
             all(efficiency == 1 for efficiency in self.efficiency)
             and system.superoperator is None
             and all(len(each.signs) == system.channels for each in self.grid.equations)
         )
+
+    @property
+    def has_jumps_only(self) -> bool:
+        """Whether the equation is a sum of jumps with positive weights."""
+        equations, system = self.grid.equations, self.problem.system
+        return system.superoperator is None and all(min(each.signs) > 0 for each in equations)
+
+    @property
+    def is_low_rank(self) -> bool:
+        """Whether large mixed states are stored as factors."""
+        is_large = self.grid.dimension >= defaults.LOW_RANK_DIMENSION
+        return is_large and self.loss > 0 and self.has_jumps_only and not self.is_pure
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the system or a ladder starts in a mixed state, which kets hold as columns."""
+        return self._rank > 1
+
+    @cached_property
+    def _rank(self) -> int:
+        """About the most columns that kets need."""
+        rank, seen = self._columns.shape[1], {each.light for each in self._first[0].ladders}
+        for ladder in (each for equation in self.grid.equations for each in equation.ladders):
+            if ladder.light not in seen and rank < self.grid.dimension:
+                rank *= first_columns(ladder, max(ladder.start, self.problem.start)).shape[1]
+            seen.add(ladder.light)
+        return 1 if self.samples else min(rank, self.grid.dimension)
+
+    def batch_size(self) -> int:
+        """As many members as stay in the processor's cache, and whose outputs fit in memory."""
+        if self.is_low_rank:
+            return 1  # each member decides for itself when a density matrix is faster
+        problem, dimension = self.problem, self.grid.dimension
+        rank = self._rank if self.is_pure else dimension
+        outputs = len(self.observables.given) + 2 * problem.system.channels
+        states = len(self.kept) + self._needs_states
+        memory = 16 * (len(problem.times) * outputs + states * problem.system.size**2)
+        fast = min(defaults.BATCH_ELEMENTS // (dimension * rank), defaults.LARGEST_BATCH)
+        return max(int(min(fast, defaults.BATCH_MEMORY // memory)), 1)
 
     def run(self, detector: Detector, deadline: float = np.inf) -> Track | None:
         """A batch of an ensemble; None if the clock passes ``deadline`` first."""
@@ -110,27 +187,71 @@ class Walk:
 
     def _events(self, track: Track) -> Iterator[Any]:
         detector, t = track.detector, self.problem.start
-        pure = self.is_pure and not detector.needs_matrices
-        first, state = self.grid.model.steady or (self.grid.model.bare, self.problem.rho0)
-        columns = factor(state) if pure else state
-        array = np.repeat(columns[:, None], detector.members, axis=1)
-        kind = Kets if pure else Matrices
-        batch: Batch = kind(first, array, self.efficiency, self.precision)
+        is_pure = self.is_pure and not detector.needs_matrices
+        is_low_rank = self.is_low_rank and not detector.needs_matrices
+        kind = Kets if is_pure else Factors if is_low_rank else Matrices
+        first = self._first[1] if kind is Matrices else self._columns
+        array = np.repeat(first[:, None], detector.members, axis=1)
+        steps = max(self.grid.step_count, 1)
+        cut = self.loss / (steps * Factors.CUTS if is_low_rank else 1 + steps / defaults.CUT_STRIDE)
+        batch: Any = kind(self._first[0], array, self.efficiency, self.precision, cut)
         for event in self.grid:
             if isinstance(event, Step):
-                batch, t = detector.advance(batch, event), event.end
+                batch, t = detector.advance(batch, event).tidied(event), event.end
             elif isinstance(event, Equation):
-                batch = detector.normalised(batch, t).moved(event, t)
+                batch = detector.normalised(batch, t)
+                if (
+                    is_low_rank
+                    and len(batch.array) < defaults.LOW_RANK_DIMENSION <= event.dimension
+                ):
+                    batch = Factors.of(batch)
+                batch = batch.moved(event, t)
+                batch = batch.picked(detector.uniforms()) if self.samples else batch
             else:
                 batch = detector.normalised(batch, t)
                 self._report(track, batch, event)
             yield event
 
+    @cached_property
+    def _first(self) -> tuple[Equation, np.ndarray]:
+        return self.grid.model.steady or (self.grid.model.bare, self.problem.rho0)
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """A factor of the first state. A large pure one is not worth diagonalising."""
+        state = self._first[1]
+        if len(state) > defaults.DENSE_DIMENSION and np.vdot(state, state).real > 1 - 1e-14:
+            place = state.diagonal().real.argmax()
+            return state[:, place, None] / np.sqrt(state[place, place].real)
+        return factor(state)
+
+    @cached_property
+    def _operators(self) -> dict[Any, Any]:
+        """For a large system, the constant ``e_ops`` as sparse matrices."""
+        system, given = self.problem.system, self.observables.given
+        keys = self.observables.matrices if system.size > defaults.SMALL_SYSTEM else ()
+        whole = system.template.shape[0]
+        return {k: Entries.of(given[k]).on(system.kept, whole).sparse(system.size) for k in keys}
+
+    @cached_property
+    def _needs_states(self) -> bool:
+        """Whether the ``e_ops`` or the final state need the system's density matrices."""
+        direct = len(self._operators) + len(self.observables.fields)
+        return direct < len(self.observables.given) or self.problem.options["store_final_state"]
+
     def _report(self, track: Track, batch: Batch, place: int) -> None:
-        rhos, equation, detector = batch.system_states(), batch.equation, track.detector
-        t = float(self.problem.times[place])
-        values = self.observables.of_system([t] * len(rhos), rhos)
+        equation, detector, t = batch.equation, track.detector, float(self.problem.times[place])
         suspect = equation.weight is not None or not detector.keeps_positive
+        is_last, values = place == len(self.problem.times) - 1, {}
+        for key, operator in self._operators.items():
+            mean = batch.expect(operator)
+            values[key] = mean.real if self.observables.matrices[key][1] else mean
+        is_direct = len(values) + len(self.observables.fields) == len(self.observables.given)
+        is_final = is_last and (self._needs_states or len(self.kept) > 0)
+        if suspect or is_final or place in self.kept or not is_direct:
+            track.final = rhos = batch.system_states()
+        if not is_direct:
+            values = self.observables.of_system([t] * len(rhos), rhos)
         outputs = equation.operators(t).outputs if self.observables.fields or suspect else []
         for key, observable in self.observables.fields.items():
             values[key] = batch.observe(observable, outputs[observable.channel])
@@ -142,7 +263,6 @@ class Walk:
             column.append(values[key])
         if place in self.kept:
             track.states.append(rhos.copy())
-        track.final = rhos
 
 
 def _column(key: Any, values: list[Any]) -> np.ndarray:

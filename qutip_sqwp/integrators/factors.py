@@ -1,0 +1,119 @@
+"""Large mixed states of low rank. An unobserved jump adds columns, and the faintest are cut."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import defaults
+from .._algebra import left
+from .batch import Batch, Kets, Matrices, scaled
+from .series import crossing
+from .step import Step
+
+# From the values and the slopes at 0, ½ and 1 to the polynomial that has them.
+_POWERS, _POINTS = np.arange(6), np.array([[0], [0.5], [1]])
+_HERMITE = np.linalg.inv(
+    np.vstack([_POINTS**_POWERS, _POWERS * _POINTS ** np.maximum(_POWERS - 1, 0)])
+)
+
+
+class Factors(Kets):
+    """R = F F†, where some jumps go unobserved."""
+
+    # The most cuts in one step without a click.
+    CUTS = 4
+
+    @classmethod
+    def of(cls, batch: Batch) -> Batch:
+        array = batch.array
+        if isinstance(batch, Matrices):
+            weights, vectors = np.linalg.eigh(array.swapaxes(0, 1))
+            array = (vectors * np.sqrt(np.maximum(weights, 0))[:, None]).swapaxes(0, 1).copy()
+        return cls(batch.equation, array, batch.efficiency, batch.precision, batch.cut).narrowed()
+
+    def tidied(self, step: Step) -> Batch:
+        size, _, rank = self.array.shape
+        if size >= defaults.LOW_RANK_DIMENSION and rank <= defaults.LOW_RANK_FILL * size:
+            return self
+        array = np.ascontiguousarray(self.matrices().swapaxes(0, 1))
+        return Matrices(self.equation, array, self.efficiency, self.precision, self.cut)
+
+    def replaced(self, members: np.ndarray, other: Batch) -> Batch:
+        rank = max(self.array.shape[2], other.array.shape[2])
+        array = np.pad(self.array, [(0, 0), (0, 0), (0, rank - self.array.shape[2])])
+        array[:, members] = np.pad(other.array, [(0, 0), (0, 0), (0, rank - other.array.shape[2])])
+        return self.like(array)
+
+    def unobserved(self, step: Step) -> Batch:
+        half = step.duration / 2
+        once = self._missed(step, self.array, None, half)
+        # Two jumps in a step are rare, so they need only the strongest columns.
+        strongest = self._narrow(once, self.cut / 2 / max(half * self._most_rate(step), 1e-3))
+        return self._joined(self.array, once, self._missed(step, strongest, None, half / 2))
+
+    def without_click(self, step: Step) -> Batch:
+        return self.flowed(step, step.start, step.end)
+
+    def flowed(self, step: Step, start: Any, end: Any, drifts: Any = ()) -> Batch:
+        """The classical Runge-Kutta step, in the picture of the drift. Its weights are positive."""
+        middle, h = (start + end) / 2, end - start
+
+        def drifted(array: np.ndarray, *times: Any) -> np.ndarray:
+            return Kets.flowed(self.like(array), step, *times).array
+
+        def jumped(array: np.ndarray, t: Any) -> np.ndarray:
+            # A stage enters the result only through one more jump.
+            return self._missed(step, self._narrow(array, slack), t, h)
+
+        slack = self.cut / max(step.duration * self._most_rate(step), 1e-3)
+        first = self._narrow(self._missed(step, self.array, start, h), self.cut / 2)
+        both = drifted(_side_by_side(self.array, first), start, middle)
+        plain, first = np.split(both, [self.array.shape[2]], axis=2)
+        second = jumped(_side_by_side(plain, first / math.sqrt(2)), middle)
+        third = jumped(_side_by_side(plain, second / math.sqrt(2)), middle)
+        stage = self._narrow(_side_by_side(plain, third), slack)
+        rest = _side_by_side(second, third) / math.sqrt(3)
+        total = self._joined(plain, first / math.sqrt(6), rest).array
+        both = drifted(_side_by_side(total, stage), middle, end)
+        total, stage = np.split(both, [total.shape[2]], axis=2)
+        return self._joined(total, self._missed(step, np.ascontiguousarray(stage), end, h / 6))
+
+    def until(self, step: Step, start: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, Batch]:
+        span = step.end - start
+        batches = [self, self.flowed(step, start, start + span / 2)]
+        batches.append(batches[1].flowed(step, start + span / 2, step.end))
+        values, slopes = [each.trace() for each in batches], []
+        for batch, t in zip(batches, start + _POINTS * span, strict=True):
+            jumps = zip(self.efficiency, step.jumps_at(t.tolist()), strict=False)
+            slopes.append(-span * sum(seen * batch.transformed(X).trace() for seen, X in jumps))
+        # The logarithm is nearly straight, however much the trace falls.
+        logarithms = np.vstack([np.log(values), np.divide(slopes, values)])
+        times = start + span * crossing((_HERMITE @ logarithms).T, np.log(traces))
+        return times, self.flowed(step, start, times)
+
+    def _joined(self, *arrays: np.ndarray) -> Batch:
+        return self.like(_side_by_side(*arrays)).narrowed()
+
+    def _narrow(self, array: np.ndarray, cut: float) -> np.ndarray:
+        return self.like(array).narrowed(cut, self.trace()).array
+
+    def _most_rate(self, step: Step) -> float:
+        return step.stretch.made(
+            (step.index, "unseen rate", *self.efficiency),
+            lambda _: self.unseen_rate(step.operators),
+        )
+
+    def _missed(self, step: Step, array: np.ndarray, t: Any, duration: Any) -> np.ndarray:
+        """The columns that unobserved jumps add in ``duration``; at ``t``, or else on average."""
+        images = [(share, left(J, array)) for share, J in self.unseen(step.operators)]
+        if t is not None and (slopes := step.slopes):
+            x = (t - step.start) / step.duration - 0.5
+            for (_, image), (_, slope) in zip(images, self.unseen(slopes), strict=True):
+                image += scaled(left(slope, array), x)
+        columns = [scaled(image, (share * duration) ** 0.5) for share, image in images]
+        return _side_by_side(*columns) if columns else 0 * array[..., :1]
+
+
+def _side_by_side(*arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate(arrays, axis=2)

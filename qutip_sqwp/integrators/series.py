@@ -1,0 +1,96 @@
+"""The Taylor series of a batch through a step, in which the operators are linear in x."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import defaults
+
+# The change of y, from y, xy and a function that gives x²y.
+Generator = Callable[..., np.ndarray]
+# For each member or for all: x at the start, and how far it moves. None if nothing depends on x.
+Place = tuple[Any, Any] | None
+
+
+def parts_of(reach: float, durations: Any) -> int:
+    """Into how many parts a time must be cut, so that the terms do not cancel."""
+    longest = durations if isinstance(durations, float) else durations.max()
+    return max(math.ceil(reach * longest / defaults.SERIES_REACH), 1)
+
+
+def flow(
+    generate: Generator,
+    array: np.ndarray,
+    durations: Any,
+    reach: float,
+    place: Place,
+    precision: float,
+) -> np.ndarray:
+    """The solution after ``durations``. ``reach`` bounds the rate of the generator."""
+    parts = parts_of(reach, durations)
+    for part in range(parts):
+        own = place and (place[0] + part * place[1] / parts, place[1] / parts)
+        series, array = terms(generate, array, durations / parts, own, precision), array.copy()
+        for term in series:
+            array += term
+    return array
+
+
+def terms(
+    generate: Generator, y: np.ndarray, durations: Any, place: Place, precision: float
+) -> Iterator[np.ndarray]:
+    """The terms after ``y``. The k-th goes with the k-th power of the fraction of the time."""
+    negligible, small = precision**2 * np.vdot(y, y).real, 0
+    older = older_xy = xy = xxy = None
+    durations = _spread(durations, y)
+    if place is not None:
+        times_x = partial(_times_x, _spread(place[0], y), _spread(place[1], y))
+    for order in range(1, 100):
+        if place is not None:
+            xy, older_xy = times_x(y, older), xy
+            xxy = partial(times_x, xy, older_xy)
+        y, older = generate(y, xy, xxy), y
+        y *= durations / order
+        yield y
+        # With a slope, one term can vanish before the next.
+        small = 0 if np.vdot(y, y).real > negligible else small + 1
+        if small > (place is not None):
+            return
+
+
+def crossing(polynomials: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Where in [0, 1] each row, lowest power first, falls to its level; 1 if it ends above it."""
+    powers = np.arange(polynomials.shape[1])
+    both = np.stack([polynomials, polynomials * powers])
+    both[0, :, 0] -= levels
+    # Newton's method, kept between two bounds, from the parabola with the right slope and ends.
+    excess, slope, last = both[0, :, 0], -polynomials[:, 1], both[0].sum(axis=1)
+    root = np.sqrt(np.maximum(slope**2 + 4 * (excess - last - slope) * excess, 0))
+    low, high = (last > 0) * 1.0, np.ones(len(levels))
+    s = np.fmax(np.fmin(2 * excess / (slope + root), high), low)
+    for _ in range(60):
+        excess, slope = (both * s[:, None] ** powers).sum(axis=2)
+        is_early = excess > 0
+        low, high = np.where(is_early, s, low), np.where(is_early, high, s)
+        new = s - s * excess / slope
+        before, s = s, np.where((low <= new) & (new <= high), new, (low + high) / 2)
+        if np.abs(s - before).max() < defaults.CLICK_PRECISION:
+            break
+    return s
+
+
+def _spread(factors: Any, array: np.ndarray) -> Any:
+    """One factor for each member, in the type and shape that NumPy multiplies fastest."""
+    if isinstance(factors, float):
+        return factors
+    if len(factors) == 1:
+        return float(factors[0])
+    return factors.astype(complex).repeat(array.shape[2]).reshape(array.shape[1:])
+
+
+def _times_x(start: Any, move: Any, term: np.ndarray, before: np.ndarray | None) -> np.ndarray:
+    """A term of the series of x y, from two terms of that of y."""
+    return term * start if before is None else term * start + before * move

@@ -1,0 +1,177 @@
+"""One fixed step and its matrices. Small ones are made for many steps at once."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .. import defaults
+from .._algebra import left, left_each
+from ..model.equation import Operators
+from ..model.model import Segment
+
+Map = Callable[[np.ndarray], np.ndarray]
+# Gauss's two nodes in a step, and what gives the mean and the slope from the values there.
+NODES = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
+MEAN, SLOPE = np.array([0.5, 0.5]), math.sqrt(3) * np.array([-1.0, 1.0])
+_TAYLOR = np.array([1 / math.factorial(k) for k in range(15)]).reshape(5, 3)
+
+
+class Stretch:
+    """The steps between ``edges``. If their matrices are dense, they come as stacks."""
+
+    def __init__(self, segment: Segment, edges: Sequence[float]) -> None:
+        self.segment, self.equation, self._edges = segment, segment.equation, edges
+        self._made: dict[Hashable, Any] = {}
+
+    def made(self, key: Hashable, make: Callable[["Stretch"], Any]) -> Any:
+        if key not in self._made:
+            self._made[key] = make(self)
+        return self._made[key]
+
+    @cached_property
+    def values(self) -> list[list[list[complex]]]:
+        """The coefficients at the nodes of each step."""
+        coefficients, values = self.equation.coefficients, []
+        for start, end in pairwise(self._edges):
+            # Counted from the end, where a source's rate is singular.
+            early, late = NODES[1] * (start - end), NODES[0] * (start - end)
+            first = coefficients(end + early, early - (end + early - end))
+            values.append([first, coefficients(end + late, late - (end + late - end))])
+        return values
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """The drift and the jump operators, of shape (steps, operators, size, size)."""
+        return self.equation.table.dense(MEAN @ self._weights)
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        return self.equation.table.dense(SLOPE @ self._weights)
+
+    @cached_property
+    def propagators(self) -> np.ndarray:
+        slopes = None if self.segment.is_constant else self.slopes[:, 0]
+        return magnus(np.diff(self._edges)[:, None, None], self.means[:, 0], slopes)
+
+    @cached_property
+    def half_propagators(self) -> np.ndarray:
+        return magnus(np.diff(self._edges)[:, None, None] / 2, self.means[:, 0])
+
+    def blend(self, index: int, shares: np.ndarray) -> Operators:
+        equation = self.equation
+        if not equation.table.is_dense or equation.system.superoperator is not None:
+            return equation.blend(self.values[index], shares)
+        drift, *jumps = (self.means if shares is MEAN else self.slopes)[index]
+        count = equation.system.channels
+        unobserved = list(zip(equation.signs[count:], jumps[count:], strict=True))
+        return Operators(drift, jumps[:count], unobserved, None)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return self.equation.table.weights(self.values)
+
+
+class Step:
+    """One step, on which each operator is ``operators`` + x ``slopes``, from x = −½ to ½.
+
+    ``number`` is its place among all steps, ``index`` that in its ``stretch``, and ``interval``
+    that of `tlist` which it lies in.
+    """
+
+    def __init__(
+        self, stretch: Stretch, index: int, start: float, end: float, number: int, interval: int
+    ) -> None:
+        self.stretch, self.index, self.equation = stretch, index, stretch.equation
+        self.start, self.end, self.duration = start, end, end - start
+        self.number, self.interval = number, interval
+
+    @property
+    def is_constant(self) -> bool:
+        return self.stretch.segment.is_constant
+
+    @property
+    def operators(self) -> Operators:
+        return self.stretch.made((self.index, "mean"), lambda x: x.blend(self.index, MEAN))
+
+    @property
+    def slopes(self) -> Operators | None:
+        if self.is_constant:
+            return None
+        return self.stretch.made((self.index, "slope"), lambda x: x.blend(self.index, SLOPE))
+
+    def propagator(self, half: bool = False) -> np.ndarray | None:
+        """That of the drift, to fourth order, or exp(A h/2). None if it would be too large."""
+        if not self.equation.table.is_dense:
+            return None
+        return (self.stretch.half_propagators if half else self.stretch.propagators)[self.index]
+
+    def jumps_at(self, times: Sequence[float]) -> list[Map]:
+        """Each jump operator, outputs first, as it acts on members that each have their time."""
+        equation, table = self.equation, self.equation.table
+        if self.is_constant:
+            return [partial(left, jump) for jump in jumps_of(self.operators)]
+        if table.is_dense:
+            stacks = table.dense(table.weights([equation.coefficients(t) for t in times]))
+            return [partial(left_each, stack) for stack in stacks.swapaxes(0, 1)[1:]]
+        lists = zip(*(jumps_of(equation.operators(t)) for t in times), strict=True)
+        return [partial(left_each, each) for each in lists]
+
+    def halves(self) -> list["Step"]:
+        edges = [self.start, (self.start + self.end) / 2, self.end]
+        return list(steps_through(self.stretch.segment, edges, self.number, [self.interval] * 2))
+
+
+def steps_through(
+    segment: Segment, edges: Sequence[float], number: int, intervals: Sequence[int]
+) -> Iterator[Step]:
+    """Those of a constant segment share their matrices if they are equally long."""
+    table, shared = segment.equation.table, dict[str, Stretch]()
+    length = max(defaults.STRETCH_ELEMENTS // table.size**2, 1) if table.is_dense else 1
+    for k, (start, end) in enumerate(pairwise(edges)):
+        if segment.is_constant:
+            if (key := f"{end - start:.13e}" * table.is_dense) not in shared:
+                shared = shared if len(shared) < defaults.MOST_BUILT else {}
+                shared[key] = Stretch(segment, (start, end))
+            stretch, index = shared[key], 0
+        elif not (index := k % length):
+            stretch = Stretch(segment, edges[k : k + length + 1])
+        yield Step(stretch, index, start, end, number + k, intervals[k])
+
+
+def jumps_of(operators: Operators) -> list[Any]:
+    return [*operators.outputs, *(jump for _, jump in operators.unobserved)]
+
+
+def magnus(h: Any, drift: np.ndarray, slope: np.ndarray | None = None) -> np.ndarray:
+    """The propagator over a step, to fourth order; or over each of a stack."""
+    exponent = h * drift
+    if slope is not None:
+        exponent += h / 12 * (slope @ exponent - exponent @ slope)
+    return _exponentials(exponent)
+
+
+def _exponentials(matrices: np.ndarray) -> np.ndarray:
+    """By a scaled and squared Taylor series in groups of three terms, as few as serve."""
+    size = matrices.shape[-1]
+    reach = float((np.abs(matrices.view(float)).reshape(-1, 2 * size) @ np.ones(2 * size)).max())
+    squarings = max(math.frexp(reach)[1] + 1, 0)
+    reach, groups = reach * 0.5**squarings, 2
+    while groups < 5 and reach ** (3 * groups) * _TAYLOR[groups, 0] > defaults.SERIES_PRECISION:
+        groups += 1
+    powers = np.empty((2, *matrices.shape), complex)
+    np.multiply(matrices.view(float), 0.5**squarings, out=powers[0].view(float))
+    np.matmul(powers[0], powers[0], out=powers[1])
+    third = powers[0] @ powers[1]
+    parts = (_TAYLOR[:groups, 1:] @ powers.reshape(2, -1).view(float)).view(complex)
+    parts.reshape(groups, -1, size**2)[..., :: size + 1] += _TAYLOR[:groups, :1, None]
+    *lower, result = parts.reshape(groups, *matrices.shape)
+    for part in reversed(lower):
+        result = third @ result
+        result += part
+    for _ in range(squarings):
+        result = result @ result
+    return result

@@ -1,0 +1,65 @@
+"""The error of the steps, measured along a few trajectories, where the mean would cost too much.
+
+Each step is compared with its two halves. Later steps cannot enlarge a trace distance, so the sum
+of these errors bounds that of the ensemble's mean.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import defaults
+from ..integrators.batch import Batch
+from ..integrators.grid import Grid
+from ..integrators.step import Step
+from ..solvers.observables import Observables
+from .walk import Detector, Scheme, Walk
+
+
+class Pilot(Detector):
+    """Follows the detector of a ``scheme`` along the grid of ``walk``, with seeds of its own."""
+
+    def __init__(self, walk: Walk, scheme: Scheme) -> None:
+        fewest, most = defaults.PILOTS
+        super().__init__(min(max(walk.batch_size() // 4, fewest), most))
+        generators = np.random.default_rng(0).spawn(self.members)
+        self._inner, self._order = scheme.detector(generators, grid=walk.grid), scheme.order
+        self._measured: tuple[Step, float] | None = None
+        # For each step its middle, its duration and its error.
+        self._steps: list[tuple[float, float, float]] = []
+        replace(walk, observables=Observables(None, walk.problem), kept=range(0)).follow(self)
+
+    def error_of(self, grid: Grid) -> float:
+        """On another grid, by the order of the steps."""
+        middles, durations, errors = np.reshape(self._steps, (-1, 3)).T
+        gains = (grid.durations_at(middles) / durations) ** self._order
+        return defaults.PILOT_MARGIN * float(errors @ gains)
+
+    def advance(self, batch: Batch, step: Step) -> Batch:
+        if self._is_due(step):
+            start = self._inner.normalised(batch, step.start)
+            whole, halves = self._inner.expected(start, step), start
+            for half in step.halves():
+                halves = self._inner.expected(halves, half)
+            self._measured = step, whole.distance(halves).mean() / (1 - 0.5**self._order)
+        assert self._measured is not None
+        measured, error = self._measured
+        error *= (step.duration / measured.duration) ** (self._order + 1)
+        self._steps.append(((step.start + step.end) / 2, step.duration, error))
+        return self._inner.advance(batch, step)
+
+    def uniforms(self) -> np.ndarray:
+        return self._inner.uniforms()
+
+    def record(self, member: int) -> dict[str, Any]:
+        return self._inner.record(member)
+
+    def _is_due(self, step: Step) -> bool:
+        """A measurement serves a few steps that are much like it."""
+        if self._measured is None:
+            return True
+        last, stride = self._measured[0], defaults.PILOT_STRIDES[step.is_constant]
+        is_alike = last.stretch.segment is step.stretch.segment
+        is_alike = is_alike and 0.7 < step.duration / last.duration < 1.4
+        return not is_alike or step.number >= last.number + stride
