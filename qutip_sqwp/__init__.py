@@ -7,6 +7,7 @@ from .analysis.mode_state import output_state
 from .analysis.modes import OutputModes, output_modes
 from .analysis.rows import Estimate
 from .analysis.spectrum import spectrum
+from .analysis.stationary import output_spectrum, steadystate
 from .analysis.variance import output_variance
 from .errors import (
     ImpossibleRecordError,
@@ -56,6 +57,7 @@ __all__ = [
     "network",
     "output",
     "output_modes",
+    "output_spectrum",
     "output_state",
     "output_variance",
     "packets",
@@ -64,4 +66,5 @@ __all__ = [
     "sources",
     "spectrum",
     "states",
+    "steadystate",
 ]

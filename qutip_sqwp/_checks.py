@@ -90,6 +90,14 @@ def channel(name: str, value: Any, count: int) -> int:
     return index
 
 
+def one_or_two_channels(name: str, value: Any) -> tuple[int, ...]:
+    given = value if isinstance(value, list | tuple) else [value]
+    channels = tuple(integer(name, each) for each in given)
+    if not 1 <= len(channels) == len(set(channels)) <= 2:
+        raise ValueError(must(name, "be one channel, or two different ones", f"it is {value}"))
+    return channels
+
+
 def per_channel(name: str, value: Any, count: int, *bounds: float) -> list[float]:
     """One number for all channels, or a list with one for each."""
     listed = list(value) if isinstance(value, list | tuple) or is_array(value) else [value] * count

@@ -1,9 +1,12 @@
 """Piecewise Legendre series: quadrature, fitting and Fourier integrals on a mesh of panels."""
 
+import math
+from bisect import bisect_left
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
+from numpy.typing import ArrayLike
 from scipy.special import spherical_jn
 
 
@@ -42,3 +45,66 @@ def subdivide(edges: np.ndarray, width: float | np.ndarray) -> np.ndarray:
     panel = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(panel)) - (counts.cumsum() - counts)[panel]
     return np.append(edges[panel] + within * (np.diff(edges) / counts)[panel], edges[-1])
+
+
+@cache
+def integration_matrix(order: int) -> np.ndarray:
+    """From values at Gauss's nodes on a panel of length one to their integrals up to each node."""
+    series = legendre.legint(legendre_series(np.eye(order)).T, lbnd=-1, scl=0.5)
+    return legendre.legvander(_rule(order)[0], order) @ series
+
+
+@cache
+def differentiation_matrix(order: int) -> np.ndarray:
+    """From values at Gauss's nodes on a panel of length one to their slopes."""
+    series = legendre.legder(legendre_series(np.eye(order)).T, scl=2)
+    return legendre.legvander(_rule(order)[0], order - 2) @ series
+
+
+class Curve:
+    """Polynomials on panels, from complex ``values`` of shape (panels, Gauss's nodes, columns)."""
+
+    def __init__(self, edges: ArrayLike, values: np.ndarray) -> None:
+        cuts = np.asarray(edges, float)
+        self.edges: list[float] = cuts.tolist()
+        self.values, self.order = np.ascontiguousarray(values, complex), values.shape[1]
+        self.weights = gauss_points(cuts[:-1], cuts[1:], self.order)[1]
+        # Chebyshev's polynomials are cosines, which one call gives.
+        self._degrees = np.arange(self.order, dtype=float)
+        self._series = _to_chebyshev(self.order) @ self.values.view(float)
+
+    def panel(self, t: float) -> int:
+        """An edge counts to the panel that it ends."""
+        return bisect_left(self.edges, t, 1, len(self.edges) - 1) - 1
+
+    def at(self, t: float, lag: float = 0.0) -> np.ndarray:
+        """The columns at one time, fast. ``lag`` is what rounding took off ``t``."""
+        edges, k = self.edges, self.panel(t)
+        x = 1 - 2 * (edges[k + 1] - t - lag) / (edges[k + 1] - edges[k])
+        angle = math.acos(-1 if x < -1 else 1 if x > 1 else x)
+        return np.cos(self._degrees * angle).dot(self._series[k]).view(complex)
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        edges = np.array(self.edges)
+        k = edges.searchsorted(times).clip(1, len(edges) - 1) - 1
+        basis = self._basis(2 * (times - edges[k]) / (edges[k + 1] - edges[k]) - 1)
+        return np.einsum("...o,...oc->...c", basis, self._series[k]).view(complex)
+
+    def on(self, panel: int, start: float, end: float, places: np.ndarray) -> np.ndarray:
+        """The columns at ``places`` from 0 to 1 on an interval inside one panel."""
+        left, right = self.edges[panel : panel + 2]
+        x = 2 * (start - left + places * (end - start)) / (right - left) - 1
+        return (self._basis(x) @ self._series[panel]).view(complex)
+
+    def on_each_panel(self, x: np.ndarray) -> np.ndarray:
+        """The columns at the same places, from −1 to 1, on every panel."""
+        values = (self._basis(x.ravel()) @ self._series).view(complex)
+        return values.reshape(len(values), *x.shape, -1)
+
+    def _basis(self, x: np.ndarray) -> np.ndarray:
+        return np.cos(np.arccos(x.clip(-1, 1))[..., None] * self._degrees)
+
+
+@cache
+def _to_chebyshev(order: int) -> np.ndarray:
+    return np.linalg.inv(chebyshev.chebvander(_rule(order)[0], order - 1))

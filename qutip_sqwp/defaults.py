@@ -57,6 +57,32 @@ MOST_PHOTON_PACKETS, MOST_FEW_PHOTONS = 16, 20
 MOST_PAIR_TIMES = 2048
 # A pair changes its levels after about this many new modes; more often, the restarts cost more.
 PAIR_WINDOW = 6
+# Many packets are held as polynomials of this order, to this fraction of each one's peak, on panels
+# that are at first this many times as long as a step may be.
+EXPANSION_ORDER, EXPANSION_FIT, EXPANSION_REACH = 24, 1e-11, 6
+
+# Sources
+
+# The coefficients of a Gaussian source are polynomials of this order, to this many targets.
+SOURCE_ORDER, SCHMIDT_FIT = 16, 3.0
+# Its ladder's error is about the exponential of this number less its budget.
+BUDGET_MARGIN = 1.5
+# A new budget costs new operators, so it must change the size of the ladder by this factor.
+BUDGET_CHANGE = 1.6
+# Modes whose strengths come closer than this ratio are left to mix.
+SCHMIDT_GAP = 1.3
+# Relative to the strongest: a mode that is rounding error, the weakest that is kept, and the error
+# that the weaker ones may leave.
+SCHMIDT_NOISE, SCHMIDT_WEAKEST, SCHMIDT_ERROR = 1e-14, 2e-9, 2e-9
+# Weaker modes of a joint spectrum are below that error.
+SCHMIDT_LEAST = 1e-10
+# A joint spectrum with more of its peak amplitude than this at the edge of its grid, in frequency
+# or in time, is refused. A tenth of it warns.
+SPECTRUM_EDGE = 1e-2
+# An uneven grid of frequencies is resampled on at most this many, which take seconds to decompose.
+MOST_FREQUENCIES = 1024
+# A state is squeezed on this many more levels than are kept, so that their cut does not show.
+SPARE_LEVELS = 20
 
 # Accuracy
 

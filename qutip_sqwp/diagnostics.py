@@ -20,7 +20,7 @@ from .errors import EmptyLadderError, SizeLimitError, UnphysicalStateError
 from .forms import Form, SqueezedHierarchy
 from .light.ladder import FORMS
 from .light.packet import Packet
-from .light.pulse import Pulse, Pulses, fixed_levels, has_cascade, require_form
+from .light.pulse import Pulse, Pulses, has_cascade
 from .solvers.master import MasterEquation
 from .solvers.mesolve import mesolve
 from .solvers.observables import keyed
@@ -28,6 +28,7 @@ from .solvers.options import COMMON, STORAGE
 from .solvers.problem import Problem
 from .solvers.run import Truncation
 from .solvers.search import Search
+from .sources.merging import arranged
 
 __all__ = [
     "Sweep",
@@ -223,17 +224,19 @@ def convergence(
     problem.options.update(progress_bar="", store_states=False)
     if forms is None:
         forms = [name for name in FORMS if name != "cascade" or has_cascade(problem.pulses)]
-        forms = [name for name in forms if all(name in each.forms for each in problem.pulses)]
+        forms = [name for name in forms if all(name in each.forms for each in problem.given)]
     chosen = _checks.choices("forms", forms, FORMS)
     levels = sorted(_checks.integer("cutoffs", n) for n in _checks.array("cutoffs", cutoffs).flat)
     for form in chosen:
-        require_form(form, problem.pulses)
+        arranged(problem.given, form, None, True)
     equation = MasterEquation(problem, rho0, None, times)
-    search = Search(equation.problem, equation.solve)
-    reference, rows = search.converge(), []
+    reference, rows = Search(equation.problem, equation.solve).converge(), []
     for form in chosen:
         for n_max in levels:
-            started, fixed = time.perf_counter(), fixed_levels(n_max, problem.pulses)
+            started = time.perf_counter()
+            problem.pulses, problem.fixed = arranged(problem.given, form, n_max, True)
+            equation = MasterEquation(problem, rho0, None, times)
+            search, fixed = Search(equation.problem, equation.solve), equation.problem.fixed
             try:
                 model = search.model(form, (tol / 100,), fixed=fixed, final=False)
                 error = search.run(model).distance(reference)[0]

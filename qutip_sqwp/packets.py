@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from .light import piecewise, shapes
+from . import _checks, defaults
+from .light import expansion, piecewise, shapes
 from .light.packet import Packet
+from .light.pulse import checked_packets
 
 __all__ = [
     "Packet",
@@ -16,9 +17,11 @@ __all__ = [
     "from_samples",
     "gaussian",
     "hermite_gauss",
+    "orthonormal",
     "rising_exponential",
     "sech",
     "square",
+    "superposition",
 ]
 
 # Past this order the Gaussian factor underflows inside the packet.
@@ -238,3 +241,66 @@ def from_samples(times: ArrayLike, values: ArrayLike) -> Packet:
         requirement = f"have the shape of `times`, {grid.shape}"
         raise ValueError(_checks.must("values", requirement, f"its shape is {samples.shape}"))
     return Packet(piecewise.fit_samples(grid, samples))
+
+
+def superposition(weights: ArrayLike, packets: Sequence[Packet]) -> Packet:
+    """The normalised sum, ξ(t) ∝ Σ weights[k] · packets[k](t).
+
+    Parameters
+    ----------
+    weights : array_like
+        A real or complex number for each packet, on any scale.
+    packets : list of Packet
+        They need not be orthogonal.
+
+    Returns
+    -------
+    Packet
+        The normalised packet.
+
+    Examples
+    --------
+    >>> early, late = sqwp.packets.square(1), sqwp.packets.square(1, start=2)
+    >>> sqwp.packets.superposition([3, 4j], [early, late])([0.5, 1.5, 2.5]).round(9) + 0
+    array([0.6+0.j , 0. +0.j , 0. +0.8j])
+    """
+    listed, factors = (
+        checked_packets("packets", packets, 0)[0],
+        _checks.vector("weights", weights, complex),
+    )
+    if len(factors) != len(listed):
+        requirement = f"have one entry for each of the {len(listed)} `packets`"
+        raise ValueError(_checks.must("weights", requirement, f"it has {len(factors)}"))
+    factors /= np.abs(factors).max() or 1
+    if np.linalg.norm(expansion.factor(listed) @ factors) < defaults.OVERLAP_SLACK:
+        raise ValueError(_checks.must("weights", "leave some light", "the packets cancel"))
+    return expansion.combined(listed, factors[:, None])[0]
+
+
+def orthonormal(packets: Sequence[Packet]) -> list[Packet]:
+    """Each packet less its parts along the earlier ones, normalised (Gram and Schmidt).
+
+    Parameters
+    ----------
+    packets : list of Packet
+        They must be linearly independent.
+
+    Returns
+    -------
+    list of Packet
+        Orthonormal packets. The first is the first of ``packets``.
+
+    Examples
+    --------
+    >>> first, second = sqwp.packets.orthonormal([sqwp.packets.gaussian(t, 1) for t in (0, 1)])
+    >>> print(f"{abs(first.overlap(second)):.9f} {abs(second.overlap(second)):.9f}")
+    0.000000000 1.000000000
+    """
+    listed = checked_packets("packets", packets, 0)[0]
+    triangle = expansion.factor(listed)
+    fresh = np.pad(triangle.diagonal(), (0, len(listed) - len(triangle)))
+    if (dependent := np.flatnonzero(np.abs(fresh) < defaults.OVERLAP_SLACK / 10)).size:
+        found = f"number {dependent[0]} is a sum of those before it"
+        raise ValueError(_checks.must("packets", "be linearly independent", found))
+    weights = np.linalg.inv(triangle * np.sign(fresh.real)[:, None])
+    return [listed[0], *expansion.combined(listed, weights[:, 1:])]

@@ -112,7 +112,7 @@ def correlation_3op_2t(
     Parameters
     ----------
     rho0
-        The state at ``tlist[0]``. None is the steady state without light.
+        The state at ``tlist[0]``. None is the steady state before any pulse.
     tlist, taulist
         The sorted times t, and delays τ ≥ 0. A ``tlist`` of None is ``[0]``.
     a_op, b_op, c_op

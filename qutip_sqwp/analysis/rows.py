@@ -5,14 +5,14 @@ All rows obey the same linear equation and come to resemble each other, so they 
 combinations of a few matrices. The cost follows that rank, not the number of rows.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from .. import defaults
-from .._polynomials import gauss_points, legendre_series
+from .._polynomials import fourier_integral, gauss_points, legendre_series
 from ..integrators.integrator import Integrator
 from ..model.equation import Equation
 from ..model.model import Model
@@ -59,6 +59,27 @@ class Rows:
                     yield step, limit
                 bar.update()
         bar.finished()
+
+    def integrate(
+        self,
+        integrals: np.ndarray,
+        steps: Iterable[Integrator],
+        close: Action,
+        frequencies: np.ndarray,
+    ) -> float:
+        """Add ∫ exp(−iωt) c(t) dt of each closed row over the steps; return the largest |c| met."""
+        largest = 0.0
+        for step in steps:
+            for start, end, members in panels(step, close):
+                series = self.weights.T @ members
+                integrals[self.active] += fourier_integral(start, end, series, -frequencies)
+                largest = max(largest, np.abs(series).sum(axis=1).max())
+        return largest
+
+    def largest(self) -> float:
+        """The norm of the largest row."""
+        rows = np.tensordot(self.weights, self.evolution.states, (0, 1))
+        return float(np.linalg.norm(rows, axis=(1, 2)).max())
 
     def rescale(self) -> None:
         """Keep rows that have decayed as accurate as they were at first."""

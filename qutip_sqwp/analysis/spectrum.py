@@ -1,7 +1,7 @@
 """The time-dependent power spectrum."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -10,8 +10,6 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
-from .._polynomials import fourier_integral
-from ..integrators.integrator import Integrator
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
@@ -22,8 +20,11 @@ from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from .correlation import expecting
+from .endless import Correlation, endless_spectrum, never_decays
 from .resolvent import Resolvent
-from .rows import Estimate, Rows, panels
+from .rows import Estimate, Rows
+
+_NAMES = "`a_op` and `b_op`"
 
 
 def spectrum(
@@ -53,7 +54,7 @@ def spectrum(
     Parameters
     ----------
     rho0, t0
-        The state at the time ``t0``. None is the steady state without light.
+        The state at the time ``t0``. None is the steady state before any pulse.
     wlist
         The angular frequencies ω.
     a_op, b_op
@@ -85,14 +86,39 @@ def spectrum(
     purpose = f"{asked.size} times by {len(frequencies)} frequencies"
     memory = defaults.BYTES_PER_POINT * asked.size * len(frequencies)
     problem.admit(memory, purpose, "Shorten `t` or `wlist`")
-    end = max([float(times[-1]), *(pulse.support[1] for pulse in problem.pulses)])
-    problem = problem.starting(
-        rho0, np.array([t0], float), end, "t0", acting=[("a_op", a_op), ("b_op", b_op)]
-    )
-    A, B = problem.operator("a_op", a_op), problem.operator("b_op", b_op)
-    solve = _Spectrum(problem, frequencies, times, A, B).solve
-    best = Search(problem, solve, meshes=A.meshes).converge()
+    ends = [light.support[1] for light in problem.pulses]
+    end = max([float(times[-1]), *(each for each in ends if each < math.inf)])
+
+    @cache
+    def resolved(until: float) -> tuple[Problem, Operator, Operator]:
+        named = [("a_op", a_op), ("b_op", b_op)]
+        started = problem.starting(rho0, np.array([t0], float), until, "t0", acting=named)
+        return started, started.operator(*named[0]), started.operator(*named[1])
+
+    def correlation(until: float) -> tuple[Problem, Correlation]:
+        started, A, B = resolved(until)
+        actions = partial(_fluctuation, B), partial(expecting, A)
+        return started, Correlation(*actions, (B.largest(), A.largest()), A.meshes, A.count > 0)
+
+    started, A, B = resolved(end)
+    judge = partial(_judged, started, A, B)
+    if math.inf in ends:
+        best = endless_spectrum(correlation, times, end, frequencies, judge, _NAMES)
+    else:
+        solve = _Spectrum(started, frequencies, times, A, B).solve
+        best = Search(started, solve, meshes=A.meshes).converge()
     return Estimate.of(best.value[places.ravel()].reshape(*asked.shape, -1), best.truncation)
+
+
+def _fluctuation(B: Operator, equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
+    """(B − ⟨B⟩) R, whose evolution carries the product of the means along."""
+    one, mean = np.eye(equation.system.size), expecting(B, equation, t, states)[0]
+    return equation.act(B.matrix(t) - mean * one, states, one)
+
+
+def _judged(problem: Problem, A: Operator, B: Operator, values: np.ndarray) -> Run[np.ndarray]:
+    natural = (A.largest() or 1) * B.largest() / problem.decay_rate
+    return Run(values, outputs=[Output(values, natural, problem.least(natural))])
 
 
 class _Spectrum:
@@ -105,10 +131,8 @@ class _Spectrum:
         self._A, self._B = A, B
         self._stretch, self._resolvent = cache(self._scanned), cache(self._exact_tail)
         first, *others = problem.system.operators
-        jumps = [first, *others] if first.template.issuper else others
-        self._is_damped = any(len(each.entries.row) for each in jumps)
-        rates = [each.largest() ** (1 if each.template.issuper else 2) for each in jumps]
-        self._rate = max(rates) or first.largest() or problem.rate
+        self._is_damped = first.template.issuper or any(len(each.entries.row) for each in others)
+        self._rate = problem.decay_rate
         self._edges = problem.end + (2.0 ** np.arange(defaults.MOST_STRETCHES) - 1) / self._rate
         horizon = max(
             problem.end + defaults.TAIL_REACH / self._rate,
@@ -122,31 +146,16 @@ class _Spectrum:
 
     def solve(self, model: Model) -> Run[np.ndarray]:
         problem, times, frequencies = self._problem, self._times, self._frequencies
-        rows = Rows(problem, model, times, np.full(len(times), problem.end), self._fluctuation)
+        rows = Rows(
+            problem, model, times, np.full(len(times), problem.end), partial(_fluctuation, self._B)
+        )
         rows.evolution.demand.everywhere = True
         integrals = np.zeros((len(times), len(frequencies)), complex)
-        self._integrate(integrals, rows, (step for step, _ in rows.steps()), self._A)
+        steps = (step for step, _ in rows.steps())
+        rows.integrate(integrals, steps, partial(expecting, self._A), frequencies)
         self._add_tail(integrals, rows, model)
         values = 2 * (integrals * np.exp(1j * np.outer(times, frequencies))).real
-        natural = (self._A.largest() or 1) * self._B.largest() / self._rate
-        return Run(values, outputs=[Output(values, natural, problem.least(natural))])
-
-    def _fluctuation(self, equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
-        """(B − ⟨B⟩) R, whose evolution carries the product of the means along."""
-        one, mean = np.eye(equation.system.size), expecting(self._B, equation, t, states)[0]
-        return equation.act(self._B.matrix(t) - mean * one, states, one)
-
-    def _integrate(
-        self, integrals: np.ndarray, rows: Rows, steps: Iterable[Integrator], A: Operator
-    ) -> float:
-        """Add ∫ exp(−iωt) c(t) dt over the steps, and return the largest |c| met."""
-        largest = 0.0
-        for step in steps:
-            for start, end, members in panels(step, partial(expecting, A)):
-                series = rows.weights.T @ members
-                integrals[rows.active] += fourier_integral(start, end, series, -self._frequencies)
-                largest = max(largest, np.abs(series).sum(axis=1).max())
-        return largest
+        return _judged(problem, self._A, self._B, values)
 
     def _add_tail(self, integrals: np.ndarray, rows: Rows, model: Model) -> None:
         target, evolution, sizes = model.resolution.target, rows.evolution, [math.inf] * 3
@@ -160,13 +169,14 @@ class _Spectrum:
             is_settled = self._is_settled(k)
             if is_settled and system.size <= defaults.RESOLVENT_LEVELS:
                 if (lasting := self._resolvent(k).persistent(matrices)) > 30 * faint * A.largest():
-                    raise _never_decays(lasting)
+                    raise never_decays(_NAMES, lasting)
                 tails = self._resolvent(k).transform(matrices, self._frequencies)
                 integrals += tails * np.exp(-1j * self._frequencies * start)
                 return
             evolution.follow(Model(system, [], model.resolution, (start, end), A.meshes), members)
             rows.rescale()
-            sizes.append(self._integrate(integrals, rows, evolution.steps(end), A))
+            close = partial(expecting, A)
+            sizes.append(rows.integrate(integrals, evolution.steps(end), close, self._frequencies))
             # Before then, a part of the state that does not shine may still be on its way out.
             is_last = (is_settled and 2**k > 30 * system.size) or k + 1 >= self._horizon
             if is_last and sizes[-1] <= faint * A.largest():
@@ -174,7 +184,7 @@ class _Spectrum:
             is_hopeless = not (self._is_damped or A.count) and sizes[-1] > faint * A.largest()
             if is_hopeless or (k + 1 >= self._horizon and sizes[-1] > 0.99 * sizes[-4]):
                 break
-        raise _never_decays(sizes[-1])
+        raise never_decays(_NAMES, sizes[-1])
 
     def _scanned(self, k: int) -> tuple[System, Operator]:
         edges = self._problem.edges(*self._edges[k : k + 2])
@@ -196,11 +206,3 @@ class _Spectrum:
     def _exact_tail(self, k: int) -> Resolvent:
         (system, A), middle = self._stretch(k), self._edges[k : k + 2].mean()
         return Resolvent(Equation(system), middle, A.matrix(middle))
-
-
-def _never_decays(size: float) -> ValueError:
-    return ValueError(
-        f"The correlation of `a_op` and `b_op` never decays (a part of size {size:.2g} stays), so "
-        "its spectrum has infinitely sharp lines. Add damping in `c_ops`, or use "
-        "correlation_2op_2t."
-    )

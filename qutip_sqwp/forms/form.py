@@ -16,11 +16,12 @@ from .. import _checks, defaults
 from .._qutip_internals.stochastic import METHODS, registered
 from ..errors import UnknownOptionError
 from ..light.ladder import Ladder, Light
-from ..light.pulse import Pulses, checked_pulses, fixed_levels, require_form, warn_of_lost_light
+from ..light.pulse import Pulses, checked_pulses, warn_of_lost_light
 from ..model.equation import Equation
 from ..model.system import System
 from ..model.view import View
 from ..resolution import Resolution
+from ..sources.merging import arranged
 from .stochastic import WeightedEquation
 
 
@@ -65,11 +66,12 @@ class Form:
             raise TypeError("`Form` is abstract: use SqueezedHierarchy, FockHierarchy or Cascade.")
         system = System(H, L, S, c_ops, args)
         system.refuse_feedback()
-        pulses = checked_pulses(pulse, system.channels)
-        self.n_max, fixed = n_max, fixed_levels(n_max, pulses)
+        if n_max is None:
+            raise _checks.wrong_type("n_max", "a number", n_max)
+        pulses, fixed = arranged(checked_pulses(pulse, system.channels), self.name, n_max, True)
+        self.n_max = n_max
         resolution = Resolution(form=self.name, fixed=fixed, whole=True, system_size=system.size)
         resolution.admit(math.prod(float(math.prod(fixed[each])) for each in pulses))
-        require_form(self.name, pulses)
         self._equation = Equation(system, [self._ladder(each, resolution) for each in pulses])
 
     @classmethod

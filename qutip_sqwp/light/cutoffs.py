@@ -19,22 +19,22 @@ def frame_levels(state: State, kept: Sequence[float], resolution: Resolution) ->
     if isinstance(state, TwoModeSqueezed):
         pairs = zip(state.thermal_ratios(*kept), kept, strict=True)
         return tuple(
-            _thermal_levels(ratio, w * state.photons / 2, resolution) if state.r else 1
+            thermal_levels(ratio, w * state.photons / 2, resolution) if state.r else 1
             for ratio, w in pairs
         )
     if state.is_coherent:
         return (1,)
     photons, ratio = kept[0] * state.fluctuation, state.thermal_ratio(kept[0])
     if state.kets is None:
-        return (_thermal_levels(ratio, photons, resolution),)
-    resolution.admit(max(len(state.kets), _thermal_levels(ratio, photons, resolution)))
+        return (thermal_levels(ratio, photons, resolution),)
+    resolution.admit(max(len(state.kets), thermal_levels(ratio, photons, resolution)))
     populations, core = state.frame_populations(kept[0]), state.core_populations(kept[0])
     superposed = np.count_nonzero(state.kets, axis=0).max() > 1
 
     def cutoff(target: float) -> int:
         coherent = amplitude_cutoff(core, target) if superposed else 0
         return max(
-            population_cutoff(populations, target * _faintness(photons, resolution)), coherent
+            population_cutoff(populations, target * faintness(photons, resolution)), coherent
         )
 
     return (resolution.levels(cutoff, state.top_level),)
@@ -45,11 +45,11 @@ def number_levels(state: State, resolution: Resolution) -> tuple[int, ...]:
     if isinstance(state, JointState):
         return state.dims
     if isinstance(state, TwoModeSqueezed):
-        return (_thermal_levels(math.tanh(state.r) ** 2, state.photons / 2, resolution),) * 2
+        return (thermal_levels(math.tanh(state.r) ** 2, state.photons / 2, resolution),) * 2
     state = state.written or state
     if state.alpha == 0 and state.top_level < math.inf:
         return frame_levels(state, [1.0], resolution)
-    reach = state.number_reach(1e-6 * resolution.target * _faintness(state.photons, resolution))
+    reach = state.number_reach(1e-6 * resolution.target * faintness(state.photons, resolution))
     resolution.admit(reach // 4)
     populations = state.number_populations(reach)
     useful = state.photons + defaults.FOCK_REACH * (1 + len(resolution.targets) / 5)
@@ -78,20 +78,20 @@ def drain_levels(state: FieldState, kept: float, resolution: Resolution) -> int:
     return _listed_levels(np.abs(unitary) ** 2 @ inner, kept * state.fluctuation, resolution)
 
 
-def _faintness(photons: float, resolution: Resolution) -> float:
+def faintness(photons: float, resolution: Resolution) -> float:
     """Faint light gets the same relative accuracy in its flux, and in its pairs if they count."""
     faint = min(max(photons, 1e-30), 1)
     return min(faint, max(resolution.floor, faint**3))
 
 
-def _thermal_levels(ratio: float, photons: float, resolution: Resolution) -> int:
-    faintness = _faintness(photons, resolution)
-    return resolution.levels(lambda target: geometric_cutoff(ratio, target * faintness))
+def thermal_levels(ratio: float, photons: float, resolution: Resolution) -> int:
+    faint = faintness(photons, resolution)
+    return resolution.levels(lambda target: geometric_cutoff(ratio, target * faint))
 
 
 def _listed_levels(populations: np.ndarray, photons: float, resolution: Resolution) -> int:
-    faintness = _faintness(photons, resolution)
-    return resolution.levels(lambda target: population_cutoff(populations, target * faintness))
+    faint = faintness(photons, resolution)
+    return resolution.levels(lambda target: population_cutoff(populations, target * faint))
 
 
 def population_cutoff(populations: np.ndarray, target: float) -> int:

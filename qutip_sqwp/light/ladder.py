@@ -56,6 +56,11 @@ class Light(ABC):
         return self.channels
 
     @property
+    def least_error(self) -> float:
+        """The error that all its runs may share, so that no comparison shows it."""
+        return 0.0
+
+    @property
     def cutoff_count(self) -> int:
         """How many entries of a list ``n_max`` it takes."""
         return 1
@@ -67,11 +72,7 @@ class Light(ABC):
 
     def corners(self) -> list[list[float]]:
         """Lists of the times at which its field jumps or bends sharply."""
-        listed = []
-        for packet in self.packets:
-            ends = [t for t in packet.support if abs(packet(t)) ** 2 * packet.time_scale > 1e-12]
-            listed += [ends, list(packet.breakpoints[1:-1])]
-        return listed
+        return [each for packet in self.packets for each in packet.corners()]
 
     def during(self, edges: np.ndarray) -> "Light":
         """The light for a run from the first of ``edges`` to the last, resolved as a system is."""
@@ -110,7 +111,7 @@ class Ladder(ABC):
         self.light, self.dims, self.size = light, dims, math.prod(dims)
         self.start, self.end = window
         # Ladders with equal keys have equal operators, so the pulses of a train share them.
-        self.key = (type(self), dims, light.channels, structure)
+        self.key = (type(self), dims, light.channels, light.is_classical, structure)
 
     @abstractmethod
     def fields(self) -> list[Entries]:

@@ -74,7 +74,7 @@ def attenuated_squeezed(
     through, across = math.sqrt(transmission), math.sqrt(1 - transmission)
     vacuum = np.exp((r - kept - lost - (through * y - across * x) ** 2) / 2) * math.pi**-0.25
     basis = _wave_functions(levels, grid) * spacing
-    functions = _hermite_functions(len(kets), math.exp(r) * (through * x + across * y))
+    functions = hermite_functions(len(kets), math.exp(r) * (through * x + across * y))
     images = np.array([basis @ (function * vacuum) for function in functions])
     outputs = np.tensordot(images, _rotation(len(kets), -phi)[:, None] * kets, (0, 0))
     factor = _rotation(levels, phi)[:, None] * outputs.reshape(levels, -1)
@@ -103,10 +103,10 @@ def _reach(levels: int) -> float:
 
 
 def _wave_functions(levels: int, x: np.ndarray) -> np.ndarray:
-    return np.array(list(_hermite_functions(levels, x)))
+    return np.array(list(hermite_functions(levels, x)))
 
 
-def _hermite_functions(levels: int, x: np.ndarray) -> Iterator[np.ndarray]:
+def hermite_functions(levels: int, x: np.ndarray) -> Iterator[np.ndarray]:
     # The Gaussian is kept apart, since it underflows long before a high level does.
     exponent = -x * x / 2
     envelope = np.exp(exponent)

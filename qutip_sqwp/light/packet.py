@@ -82,6 +82,20 @@ class Packet:
             remaining -= lag * abs(amplitude) ** 2
         return amplitude, remaining if remaining > 0 else 0.0
 
+    def values(self, times: np.ndarray) -> np.ndarray:
+        """``packet(times)`` for a long array, fast."""
+        (start, end), values = self.support, np.zeros(times.shape, complex)
+        inside = (start <= times) & (times <= end)
+        local = np.clip(times[inside] - self._origin, *self._shape.support)
+        turns = np.exp(1j * (self._phase - self._detuning * local))
+        values[inside] = self._shape.values(local) * turns
+        return values
+
+    def corners(self) -> list[list[float]]:
+        """Its sharp ends, and its kinks."""
+        ends = [t for t in self.support if abs(self.sample(t)[0]) ** 2 * self.time_scale > 1e-17]
+        return [ends, list(self.breakpoints[1:-1])]
+
     def __call__(self, t: ArrayLike) -> Any:
         return self._evaluate(t, 0, complex)
 
@@ -155,4 +169,4 @@ class Packet:
         beat = abs(self._detuning - other._detuning)
         edges = subdivide(np.unique(edges.clip(start, end)), 4 / beat if beat else np.inf)
         nodes, weights = gauss_points(edges[:-1], edges[1:], defaults.QUADRATURE_ORDER)
-        return weights * self(nodes).conj() * other(nodes)
+        return weights * self.values(nodes).conj() * other.values(nodes)

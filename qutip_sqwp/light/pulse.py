@@ -1,6 +1,6 @@
 """A pulse: packets, their state, and the channels that they arrive in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from .from_qobj import state_from_qobj
 from .hierarchy import fock_ladders, small_ladders, squeezed_ladders
 from .joint import State
 from .ladder import Ladder, Light
+from .overlaps import any_coincide, require_orthogonal, require_own_channels
 from .packet import Packet
 
 _LADDERS = {"squeezed": squeezed_ladders, "fock": fock_ladders, "cascade": cascade_ladders}
@@ -51,21 +52,15 @@ class Pulse(Light):
         state: State | qutip.Qobj,
         channel: int | Sequence[int] = 0,
     ) -> None:
-        packets = tuple(packet) if isinstance(packet, list | tuple) else (packet,)
-        if not packets or not all(isinstance(each, Packet) for each in packets):
-            raise _checks.wrong_type("packet", "a Packet from sqwp.packets, or a list", packet)
-        channels = channel if isinstance(channel, list | tuple) else [channel] * len(packets)
-        if len(channels) != len(packets):
-            requirement = f"have one entry for each of the {len(packets)} packet(s)"
-            raise ValueError(_checks.must("channel", requirement, f"it has {len(channels)}"))
+        packets, channels = checked_packets("packet", packet, channel)
         object.__setattr__(self, "packets", packets)
         object.__setattr__(self, "state", _checked_state(state, len(packets)))
-        object.__setattr__(self, "channels", tuple(_checks.integer("channel", c) for c in channels))
+        object.__setattr__(self, "channels", channels)
         object.__setattr__(self, "most_photons", self.state.most_photons)
         total = getattr(self.state, "total_photons", self.most_photons)
         object.__setattr__(self, "total_photons", total)
         object.__setattr__(self, "is_classical", getattr(self.state, "is_coherent", False))
-        _require_orthogonal("packet", _neighbours([self]))
+        require_orthogonal("packet", [self])
 
     @property
     def packet(self) -> Any:
@@ -120,22 +115,32 @@ class Pulse(Light):
 Pulses = Light | Sequence[Light | None] | None
 
 
+def checked_packets(
+    name: str, packet: Any, channel: Any
+) -> tuple[tuple[Packet, ...], tuple[int, ...]]:
+    """One packet or a list, and the channel of each."""
+    packets = tuple(packet) if isinstance(packet, list | tuple) else (packet,)
+    if not packets or not all(isinstance(each, Packet) for each in packets):
+        raise _checks.wrong_type(name, "a Packet from sqwp.packets, or a list", packet)
+    is_listed = isinstance(channel, list | tuple) or _checks.is_array(channel)
+    channels = list(channel) if is_listed else [channel] * len(packets)
+    if len(channels) != len(packets):
+        requirement = f"have one entry for each of the {len(packets)} packet(s)"
+        raise ValueError(_checks.must("channel", requirement, f"it has {len(channels)}"))
+    return packets, tuple(_checks.integer("channel", each) for each in channels)
+
+
 def checked_pulses(pulse: Any, channels: int) -> tuple[Light, ...]:
     """The argument ``pulse`` as a tuple."""
     pulses = tuple(each for each in _checks.listed(pulse) if each is not None)
     for each in pulses:
         if not isinstance(each, Light):
-            raise _checks.wrong_type("pulse", "a Pulse or a list of them", each)
+            raise _checks.wrong_type("pulse", "a Pulse, a source, or a list of them", each)
         _checks.channel("pulse.channel", max(each.channels), channels)
     if len(pulses) > 1:
-        _require_orthogonal("pulse", _neighbours(pulses, within=False))
+        require_orthogonal("pulse", pulses, within=False)
+        require_own_channels(pulses)
     return pulses
-
-
-def any_coincide(pulses: Sequence[Light]) -> bool:
-    """Whether two packets that a cascade would emit are ever on together in one channel."""
-    pulses = [each for each in pulses if "cascade" in each.forms]
-    return any(a.coincidence(b) > defaults.OVERLAP_SLACK for a, b, _ in _neighbours(pulses))
 
 
 def has_cascade(pulses: Sequence[Light]) -> bool:
@@ -183,33 +188,3 @@ def _checked_state(state: Any, modes: int) -> State:
         requirement = f"have one mode for each of the {modes} packet(s)"
         raise ValueError(_checks.must("state", requirement, f"it has {state.modes}"))
     return state
-
-
-def _require_orthogonal(name: str, pairs: Iterator[tuple[Packet, Packet, int]]) -> None:
-    for first, second, channel in pairs:
-        overlap = abs(first.overlap(second))
-        if overlap > defaults.OVERLAP_SLACK:
-            found = f"{first} and {second} in channel {channel} have overlap {overlap:.6g}"
-            requirement = "have orthogonal packets within each channel"
-            raise ValueError(_checks.must(name, requirement, found))
-
-
-def _neighbours(
-    pulses: Sequence[Light], within: bool = True
-) -> Iterator[tuple[Packet, Packet, int]]:
-    """Packets of one channel whose supports meet, found by a sweep to stay linear in a train.
-
-    ``within`` includes two packets of the same light.
-    """
-    arrivals = [
-        (packet, channel, owner)
-        for owner, pulse in enumerate(pulses)
-        for packet, channel in zip(pulse.packets, pulse.packet_channels, strict=False)
-    ]
-    current: list[tuple[Packet, int, int]] = []
-    for packet, channel, owner in sorted(arrivals, key=lambda arrival: arrival[0].support):
-        current = [earlier for earlier in current if earlier[0].support[1] > packet.support[0]]
-        for other, shared, its_owner in current:
-            if shared == channel and (within or its_owner != owner):
-                yield other, packet, channel
-        current.append((packet, channel, owner))

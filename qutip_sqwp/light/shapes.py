@@ -2,11 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 
 import numpy as np
 
 from .. import defaults
 from .._polynomials import subdivide
+from .oscillator import hermite_functions
 
 _TAIL_EXPONENT = -math.log(defaults.PACKET_TAIL)
 
@@ -21,6 +23,10 @@ class Shape(ABC):
     @abstractmethod
     def sample(self, t: float) -> tuple[complex, float]:
         """The amplitude, and the weight still to come, summed from the tail to keep its digits."""
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        """The amplitudes at a list of times in the support."""
+        return np.array([self.sample(t)[0] for t in times.tolist()], complex)
 
     def panels(self) -> np.ndarray:
         """The edges of panels on which a low-order polynomial matches the envelope."""
@@ -60,6 +66,9 @@ class HermiteGauss(Shape):
             lower, value = value, math.sqrt(2 / n) * x * value - math.sqrt(1 - 1 / n) * lower
             remaining += value * lower / math.sqrt(2 * n)
         return value * self._height, remaining
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        return deque(hermite_functions(self._order + 1, times / self._unit), 1)[0] * self._height
 
 
 class Sech(Shape):

@@ -187,6 +187,7 @@ class Equation:
         hamiltonians, losses = [], []
         fields: list[list[Entries]] = [[] for _ in range(self.system.channels)]
         radiated: list[list[Entries]] = [[] for _ in fields]
+        drives: list[list[Entries]] = [[] for _ in fields]
         offset, before = self.system.count, 1
         for ladder in self.ladders:
             after = self.ladder_size // before // ladder.size
@@ -199,8 +200,14 @@ class Equation:
             losses += placed[len(own) :]
             for channel, field in zip(ladder.light.channels, placed, strict=False):
                 fields[channel].append(field)
-                radiated[channel] += [field] * ladder.radiates
+                kind = drives if ladder.light.is_classical else radiated
+                kind[channel] += [field] * ladder.radiates
             offset, before = offset + ladder.count, before * ladder.size
+        # A coherent field is in series after the others, which adds −C_after†C_before to the drift.
+        for parts, coherent in zip(radiated, drives, strict=True):
+            for drive in coherent:
+                hamiltonians.append(drive.dag_times(Entries.join(parts)).scaled(-1j))
+                parts.append(drive)
         return Entries.join(hamiltonians), losses, [Entries.join(x) for x in fields], radiated
 
     def _write_generator(self) -> Table:

@@ -32,10 +32,14 @@ def _solved(equation: Equation, t: float) -> np.ndarray | None:
     matrix = scipy.sparse.vstack([rows[:replaced], trace, rows[replaced + 1 :]], format="csc")
     generic = np.exp(2j * np.pi * np.random.default_rng(0).random(size**2))
     try:
-        solved = splu(matrix).solve(np.column_stack([np.arange(size**2) == replaced, generic]))
+        factors = splu(matrix)
     except RuntimeError:
         return None
+    solved = factors.solve(sides := np.column_stack([np.arange(size**2) == replaced, generic]))
     if not np.abs(solved).max() < 1 / defaults.SINGULAR:
         return None
+    # Refinement gives the small entries of a faint state their own digits.
+    for _ in range(2):
+        solved += factors.solve(sides - matrix @ solved)
     state = solved[:, 0].reshape(size, size).T
     return (state + state.conj().T) / 2

@@ -13,13 +13,14 @@ from .. import _checks, defaults
 from .._algebra import Entries
 from ..errors import SizeLimitError
 from ..light.ladder import FORMS
-from ..light.pulse import checked_pulses, fixed_levels, require_form, warn_of_lost_light
+from ..light.pulse import checked_pulses, warn_of_lost_light
 from ..model.equation import Equation
 from ..model.operator import Operator
 from ..model.reach import reachable
 from ..model.steady import steady_state
 from ..model.system import System
 from ..resolution import Resolution
+from ..sources.merging import arranged
 from .options import checked_options, integrator_keys
 
 
@@ -54,9 +55,8 @@ class Problem:
         tlist: np.ndarray | None,
     ) -> None:
         self.system = System(H, L, S, c_ops, args, tlist)
-        self.pulses = checked_pulses(pulse, self.system.channels)
+        self.given = checked_pulses(pulse, self.system.channels)
         self.form: str = _checks.choice("form", form, ("auto", *FORMS))
-        self.fixed = {} if n_max is None else fixed_levels(n_max, self.pulses)
         self.tol = _checks.real("tol", _checks.positive("tol", tol), 0, 1)
         self.options = checked_options(options, known)
         # Options that overrule the integrator's own choices.
@@ -65,7 +65,9 @@ class Problem:
             chosen = {key: self.options.get(key) for key in integrator_keys(options)}
             self.integrator = {key: value for key, value in chosen.items() if value is not None}
         self.require_sendable("`H`, `L`, `c_ops` and `args`", self.system)
-        require_form(self.form, self.pulses)
+        keeps_pulses = n_max is not None or bool(self.options.get("store_hierarchy"))
+        self.pulses, self.fixed = arranged(self.given, self.form, n_max, keeps_pulses)
+        self.require_sendable("`pulse`", self.pulses)
 
     def starting(
         self,
@@ -160,6 +162,14 @@ class Problem:
     def rate(self) -> float:
         """A typical flux, and the inverse of a typical time."""
         return max(self.rates) or 1 / ((self.end - self.start) or 1)
+
+    @cached_property
+    def decay_rate(self) -> float:
+        """The system's fastest, or else any rate of the problem."""
+        first, *others = self.system.operators
+        jumps = [first, *others] if first.template.issuper else others
+        rates = [each.largest() ** (1 if each.template.issuper else 2) for each in jumps]
+        return max(rates) or first.largest() or self.rate
 
     def flux_scales(self, channels: Sequence[int], power: float = 1) -> tuple[float, float]:
         """The natural size of a product of fluxes to the ``power``, and the least resolved."""

@@ -14,7 +14,8 @@ from .. import defaults
 from .._scan import Mesh
 from .._threads import one_blas_thread
 from ..errors import SizeLimitError, TruncationWarning, UnphysicalStateError, warn
-from ..light.pulse import any_coincide, has_cascade
+from ..light.overlaps import any_coincide
+from ..light.pulse import has_cascade
 from ..model.model import Model
 from ..model.system import System
 from ..resolution import Resolution
@@ -86,7 +87,9 @@ class Search(Generic[T]):
 
     @property
     def _photons(self) -> float:
-        return max((pulse.most_photons for pulse in self.problem.pulses), default=0)
+        """The most in any mode of the light that a hierarchy may serve."""
+        served = (light for light in self.problem.pulses if "fock" in light.forms)
+        return max((light.most_photons for light in served), default=0)
 
     def _candidates(self, name: str) -> list[str]:
         """The forms to try, cheapest first."""
@@ -140,13 +143,14 @@ class Search(Generic[T]):
             with contextlib.suppress(SizeLimitError):
                 return self._refine(form, targets, faintest, tol, final)
         best: Run[T] | None = None
+        least = max((light.least_error for light in self.problem.pulses), default=0)
         for _ in range(defaults.MOST_REFINEMENTS):
             model.resolution.coarser_steps.extend(coarse.model.resolution.steps)
             fine, gain = self.run(model), model.resolution.gain
             share = gain / (1 - gain) if steady else 1
             gap, faintest = fine.distance(coarse, tol / share)
             # Both runs may be exact to rounding, but no error below the target is claimed.
-            fine.error, fine.rival = max(gap * share, targets[-1]), coarse.value
+            fine.error, fine.rival = max(gap * share, targets[-1], least), coarse.value
             faintest = min(faintest, fine.faintest)
             if (faintest := max(faintest, defaults.LEAST_FLOOR)) < defaults.FAINT * floor:
                 try:
@@ -157,7 +161,7 @@ class Search(Generic[T]):
                 best.error = best.error if steady else max(best.error, gap)
                 break
             best, is_hopeless = fine, gap > 0.1 and not steady and form != "cascade"
-            if fine.error <= tol or is_hopeless or targets[-1] < 1e-15:
+            if fine.error <= max(tol, least) or is_hopeless or targets[-1] < 1e-15:
                 break
             factor = min(max((tol / fine.error) ** 2 / 10, 1e-4), 0.04)
             coarse, targets = fine, (*targets, targets[-1] * factor)

@@ -1,5 +1,9 @@
 """Light as laboratories make it. Each function returns a source for ``pulse=``."""
 
+from .emission import emitter
 from .few_photons import photons, two_photon
+from .gaussian_light import gaussian
+from .joint_spectrum import down_conversion
+from .parametric import amplifier
 
-__all__ = ["photons", "two_photon"]
+__all__ = ["amplifier", "down_conversion", "emitter", "gaussian", "photons", "two_photon"]

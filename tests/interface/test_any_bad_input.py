@@ -19,6 +19,7 @@ X, SQUARE, TIMES = qutip.sigmax(), packets.square(1), [0, 0.5, 1]
 PULSE = sqwp.Pulse(SQUARE, states.coherent(0.3))
 FORM = sqwp.FockHierarchy(X, LOWER, PULSE, n_max=1)
 SYSTEM, LIGHT = (X, GROUND, TIMES), {"L": LOWER, "pulse": PULSE}
+GRID = np.linspace(-4, 4, 25)
 SPOILED = [
     None, "text", [], [[]], {}, {"a": 1}, object(), np.nan, np.inf, -1, 1j, [np.nan, 1], [1, "a"],
     [[0, 1], [2]], np.zeros((2, 2, 2)), np.zeros(0), qutip.qeye(3), qutip.basis(3, 0).dag(),
@@ -60,6 +61,13 @@ OWN = {
     "time_at": lambda: {"remaining": 0.5},
     "overlap": lambda: {"other": SQUARE},
     "sources.photons": lambda: {"packets": [SQUARE]},
+    "sources.gaussian": lambda: {"packets": [SQUARE], "N": [[0.1]], "M": [[0.1]]},
+    "sources.amplifier": lambda: {"epsilon": 2},
+    "down_conversion": lambda: {"w": GRID, "jsa": np.exp(-np.add.outer(GRID**2, GRID**2)), "db": 1},
+    "superposition": lambda: {"weights": [1], "packets": [SQUARE]},
+    "orthonormal": lambda: {"packets": [SQUARE]},
+    "steadystate": lambda: {"pulse": None},
+    "output_spectrum": lambda: {"pulse": None},
     "two_photon": lambda: {"amplitude": np.eye(3)},
     "series": lambda: {"first": sqwp.network.loss(0.5)},
     "side_by_side": lambda: {"first": sqwp.network.loss(0.5)},

@@ -1,0 +1,153 @@
+"""The steady state under stationary light, and the spectra of what then leaves."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qutip import Qobj
+
+from .. import _checks, defaults
+from ..light.pulse import Pulses
+from ..model.equation import Equation
+from ..model.model import Model
+from ..solvers.evolution import Evolution
+from ..solvers.options import ANALYSIS
+from ..solvers.problem import Problem
+from ..solvers.run import Output, Run
+from ..solvers.search import Search
+from .endless import Correlation, endless_spectrum
+from .field import applied, traced
+from .rows import Estimate
+
+
+def steadystate(
+    H: Any,
+    c_ops: Any = None,
+    *,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
+) -> Qobj:
+    """The state in which a system settles under stationary light.
+
+    Parameters
+    ----------
+    pulse
+        Amplifiers with a constant pump, emitters that do not depend on time, or None.
+    H, c_ops, L, S, form, n_max, tol, args, options
+        As in :func:`mesolve`, but constant.
+
+    Returns
+    -------
+    Qobj
+        The system's density matrix. Its error is within ``tol``, or a warning says so.
+
+    Examples
+    --------
+    A cavity takes on the photons that an amplifier has within its line.
+
+    >>> a, light = qutip.destroy(12), sqwp.sources.amplifier(gamma_c=50, db=3)
+    >>> print(f"{qutip.expect(a.dag() * a, sqwp.steadystate(0 * a, L=a, pulse=light)):.3f}")
+    0.124
+    """
+    problem = _settled(
+        Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
+    )
+
+    def solve(model: Model) -> Run[np.ndarray]:
+        evolution = Evolution(model, problem.rho0[None])
+        rhos = evolution.equation.system_states(evolution.states)
+        return Run(rhos[0], rhos)
+
+    return problem.system.qobj(Search(problem, solve).converge().value, hermitian=True)
+
+
+def output_spectrum(
+    H: Any,
+    wlist: ArrayLike,
+    c_ops: Any = None,
+    *,
+    phase: float | None = None,
+    channel: int = 0,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
+) -> Estimate:
+    """A spectrum of the output field b in the steady state, without the line of its mean.
+
+    Parameters
+    ----------
+    wlist
+        The angular frequencies ω.
+    phase
+        With a phase θ, the noise spectrum of the quadrature exp(−iθ) b + exp(iθ) b†, which is 1 for
+        vacuum and is exact to 30 ``tol`` at each ω. Without, 2 Re ∫₀^∞ exp(−iωτ) ⟨δb†(τ) δb(0)⟩ dτ.
+    channel
+        The output channel.
+    H, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`steadystate`.
+
+    Returns
+    -------
+    Estimate
+        A real array of shape (len(wlist),), with ``.truncation``.
+
+    Examples
+    --------
+    >>> a, light = qutip.destroy(2), sqwp.sources.amplifier(gamma_c=1, db=10)
+    >>> sqwp.output_spectrum(0 * a, [0, 1000], [a], phase=0, L=0, pulse=light).round(4).tolist()
+    [0.1, 1.0]
+    """
+    frequencies = _checks.vector("wlist", wlist)
+    turn = None if phase is None else cmath.exp(-1j * _checks.real("phase", phase))
+    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
+    channel, problem = problem.channel("channel", channel), _settled(problem)
+
+    def kicked(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
+        changed = applied("left", channel, equation, t, states)
+        if turn is not None:
+            changed = turn * changed + applied("right", channel, equation, t, states) / turn
+        return changed - equation.trace(changed)[:, None] * states
+
+    def close(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
+        value = traced("right", channel, equation, t, states)
+        return (
+            value
+            if turn is None
+            else value / turn + turn * traced("left", channel, equation, t, states)
+        )
+
+    def judge(values: np.ndarray) -> Run[np.ndarray]:
+        outputs = [Output(values, 1, problem.least(1))]
+        if turn is None:
+            return Run(values[0], outputs=outputs)
+        return Run(1 + values[0], None, outputs, np.log(np.maximum(1 + values, 1e-300)))
+
+    size = math.sqrt(problem.flux_scales([channel])[0])
+    correlation = Correlation(kicked, close, (size, size))
+    setup, names = lambda end: (problem, correlation), "the output under this `H` and `L`"
+    best = endless_spectrum(setup, np.zeros(1), 0.0, frequencies, judge, names)
+    return Estimate.of(best.value, best.truncation)
+
+
+def _settled(problem: Problem) -> Problem:
+    if not all(light.is_stationary for light in problem.pulses):
+        requirement = "be stationary for a steady state, as an amplifier with a constant pump is"
+        raise ValueError(_checks.must("pulse", requirement, "it changes with time"))
+    for each in problem.system.operators:
+        if each.count:
+            raise ValueError(_checks.must(each.name, "be constant for a steady state", "it is not"))
+    return problem.starting(None, np.zeros(1))

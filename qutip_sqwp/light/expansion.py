@@ -1,0 +1,115 @@
+"""Many packets on one set of panels, for their overlaps and their sums."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from .. import defaults
+from .._polynomials import Curve, gauss_points, legendre_series
+from .packet import Packet
+from .shapes import Shape
+
+ORDER = defaults.EXPANSION_ORDER
+
+
+@lru_cache(maxsize=4)
+def expanded(packets: tuple[Packet, ...]) -> Curve:
+    """A column for each packet. No panel holds a corner of any of them."""
+    edges = _first_edges(packets)
+    left, right, done, peaks = edges[:-1], edges[1:], [], np.zeros(len(packets))
+    while left.size:
+        times = gauss_points(left, right, ORDER)[0]
+        values = np.stack([packet.values(times) for packet in packets], axis=-1)
+        peaks = np.maximum(peaks, np.abs(values).max(axis=(0, 1)))
+        misfit = np.abs(legendre_series(values.swapaxes(1, 2))[..., -2:]).max(axis=2)
+        # Where a packet is itself only piecewise smooth, what counts is the area of the misfit.
+        area = np.minimum((right - left) * peaks.max() ** 2 * 30, 1)
+        jitter = 30 * np.spacing(np.abs(times).max(axis=1)) / (right - left)
+        rough = (misfit / np.maximum(peaks, 1e-300)).max(
+            axis=1
+        ) * area > defaults.EXPANSION_FIT + jitter
+        done.append((left[~rough], values[~rough]))
+        middle = (left + right)[rough] / 2
+        left, right = np.append(left[rough], middle), np.append(middle, right[rough])
+    starts, panels = (np.concatenate(each) for each in zip(*done, strict=True))
+    return Curve(np.append(np.sort(starts), edges[-1]), panels[starts.argsort()])
+
+
+def factor(packets: tuple[Packet, ...]) -> np.ndarray:
+    """The triangular T for which T†T holds the overlaps ∫ ξⱼ* ξₖ dt."""
+    curve = expanded(packets)
+    rows = curve.values * np.sqrt(curve.weights)[..., None]
+    return np.asarray(np.linalg.qr(rows.reshape(-1, len(packets)), mode="r"))
+
+
+def corners(packets: Sequence[Packet]) -> list[float]:
+    """The times at which any of them jumps or bends sharply."""
+    return sorted({t for packet in packets for each in packet.corners() for t in each})
+
+
+def combined(packets: Sequence[Packet], weights: np.ndarray) -> list[Packet]:
+    """A normalised packet for each column of ``weights``."""
+    curve, kinks = expanded(tuple(packets)), corners(packets)
+    columns = np.moveaxis(curve.values @ weights, -1, 0)
+    return [Packet(Expanded(curve.edges, values, kinks)) for values in columns]
+
+
+class Expanded(Shape):
+    """A polynomial on each panel, from its ``values`` at Gauss's nodes; normalised here."""
+
+    def __init__(self, edges: Sequence[float], values: np.ndarray, kinks: Sequence[float]) -> None:
+        cuts = np.array(edges)
+        weights = (gauss_points(cuts[:-1], cuts[1:], ORDER)[1] * np.abs(values) ** 2).sum(axis=1)
+        least = defaults.PACKET_TAIL * weights.sum()
+        first, last = (int(each.cumsum().searchsorted(least)) for each in (weights, weights[::-1]))
+        lit = slice(first, len(weights) - last)
+        self._weights = weights[lit] / weights.sum()
+        values = values[lit] / math.sqrt(weights.sum())
+        self._curve = Curve(cuts[first : lit.stop + 1], values[..., None])
+        self.support = self._curve.edges[0], self._curve.edges[-1]
+        self.breakpoints = tuple(t for t in kinks if self.support[0] < t < self.support[1])
+        variation = np.abs(np.diff(values.ravel(), prepend=0, append=0)).sum()
+        self.time_scale = float((self._curve.weights * np.abs(values)).sum() / variation)
+
+    def sample(self, t: float) -> tuple[complex, float]:
+        amplitude, mean = self._with_means.at(t).tolist()
+        k = self._curve.panel(t)
+        return amplitude, max(self._later[k] + mean.real * (self._curve.edges[k + 1] - t), 0.0)
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        return self._curve(times)[..., 0]
+
+    def panels(self) -> np.ndarray:
+        # The packet's own quadrature has a lower order.
+        edges = self.features()
+        return np.interp(np.arange(6 * len(edges) - 5) / 6, np.arange(len(edges)), edges)
+
+    def features(self) -> np.ndarray:
+        return np.array(self._curve.edges)
+
+    @cached_property
+    def _later(self) -> list[float]:
+        return [*np.cumsum(self._weights[:0:-1])[::-1].tolist(), 0.0]
+
+    @cached_property
+    def _with_means(self) -> Curve:
+        """ξ, and the mean of |ξ|² up to the panel's end, which keeps the last weight's digits."""
+        edges = self.features()
+        nodes = gauss_points(-np.ones(1), np.ones(1), 2 * ORDER)[0][0]
+        inner, weights = gauss_points(nodes, np.ones(len(nodes)), ORDER)
+        squares = np.abs(self._curve.on_each_panel(inner)[..., 0]) ** 2
+        means = (squares * weights).sum(axis=2) / (1 - nodes)
+        return Curve(edges, np.stack([self._curve.on_each_panel(nodes)[..., 0], means], axis=-1))
+
+
+def _first_edges(packets: Sequence[Packet]) -> np.ndarray:
+    """Panels between the corners, short enough that no feature of a packet can hide in one."""
+    starts, ends = np.array([packet.support for packet in packets]).T
+    edges, meshes = [float(starts.min())], [packet.mesh for packet in packets]
+    for stop in sorted({*corners(packets), float(ends.max())}):
+        while stop - (t := edges[-1]) > 16 * math.ulp(stop):
+            step = defaults.EXPANSION_REACH * min(mesh.limit(t) for mesh in meshes)
+            edges.append(stop if t + step >= stop else min(t + step, (t + stop) / 2))
+    return np.array(edges)

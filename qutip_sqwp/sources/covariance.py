@@ -1,0 +1,91 @@
+"""Gaussian states as their *excess*: the covariance of (x₁ … x_K, p₁ … p_K) less that of vacuum.
+
+Here x = B + B† and p = −i(B − B†). The excess keeps the digits of faint light.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, defaults
+from .schmidt import symplectic_form
+
+
+def excess_of(N: np.ndarray, M: np.ndarray) -> np.ndarray:
+    return 2 * np.block([[(N + M).real, (M + N).imag], [(M - N).imag, (N - M).real]])
+
+
+def moments(excess: np.ndarray, efficiencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """N and M after a loss."""
+    forms = np.kron([1, 1j], np.diag(np.sqrt(efficiencies))) / 2
+    return forms.conj() @ excess @ forms.T, forms @ excess @ forms.T
+
+
+def checked(N: Any, M: Any, count: int) -> np.ndarray:
+    """The excess for the user's moments."""
+    N, M = (np.atleast_2d(_checks.array(*each, complex)) for each in (("N", N), ("M", M)))
+    for name, matrix, mirror, word in (("N", N, N.conj(), "Hermitian"), ("M", M, M, "symmetric")):
+        if matrix.shape != (count, count):
+            requirement = f"have a row and a column for each of the {count} `packets`"
+            raise ValueError(_checks.must(name, requirement, f"its shape is {matrix.shape}"))
+        if np.abs(matrix - mirror.T).max() > defaults.INPUT_SLACK * np.abs(matrix).max():
+            raise ValueError(_checks.must(name, f"be {word}", "it is not"))
+    excess = excess_of((N + N.conj().T) / 2, (M + M.T) / 2)
+    size, lowest = np.abs(excess).max(), _lowest(excess)
+    # For faint light the bound is of second order.
+    if lowest < -defaults.INPUT_SLACK * size * min(size, 1) - 1e-14 * (1 + size):
+        raise ValueError(
+            "`N` and `M` must be the moments of a state, for one packet with N ≥ 0 and "
+            f"|M|² ≤ N(N + 1), but they break the uncertainty relation by {-lowest:.3g}."
+        )
+    return excess
+
+
+def common_efficiency(excess: np.ndarray) -> float:
+    """The transmission of a loss that made this state from a pure one, or 1 if there is none."""
+    form = symplectic_form(len(excess) // 2)
+    linear, quadratic = excess @ form + form @ excess, excess @ form @ excess
+    if not linear.any():
+        return 1.0
+    efficiency = -float(np.vdot(linear, quadratic) / np.vdot(linear, linear))
+    misfit = np.abs(efficiency * linear + quadratic).max()
+    return (
+        efficiency if 0 < efficiency < 1 - 1e-9 and misfit < 1e-9 * np.abs(quadratic).max() else 1.0
+    )
+
+
+def purified(excess: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+    """A pure state with a twin for each thermal normal mode, and the packet weights of those modes.
+
+    A twin in the conjugate of its mode's packet is entangled with it at like times. A mode counts
+    as empty if it has less than the ``negligible`` part of a photon, or of all the faint light.
+    """
+    count, size = len(excess) // 2, np.linalg.norm(excess, 2)
+    variances, axes = np.linalg.eigh(excess)
+    root = (axes * np.sqrt(np.maximum(1 + variances, 1e-300))) @ axes.T
+    spreads, vectors = np.linalg.eigh(1j * root @ symplectic_form(count) @ root)
+    spreads, vectors = spreads[count:], vectors[:, count:]
+    # The covariance is frame · diag(spreads, spreads) · frameᵀ, with a symplectic frame.
+    frame = root @ np.hstack([vectors.imag, vectors.real]) * np.tile(np.sqrt(2 / spreads), 2)
+    noise = 1e-14 * (1 + size) ** 2
+    is_mixed = spreads - 1 > max(negligible * min(excess.trace(), 1), noise)
+    if np.abs(spreads[~is_mixed] - 1).max(initial=0) > noise:
+        excess = excess + (frame * np.tile(np.where(is_mixed, 0, 1 - spreads), 2)) @ frame.T
+    mixed, twins = np.tile(is_mixed, 2), int(is_mixed.sum())
+    shared = frame[:, mixed] * np.kron([1, -1], np.sqrt(spreads[is_mixed] ** 2 - 1))
+    whole = np.block([[excess, shared], [shared.T, np.diag(np.tile(spreads[is_mixed] - 1, 2))]])
+    own, other = (
+        np.arange(2 * count).reshape(2, -1),
+        2 * count + np.arange(2 * twins).reshape(2, -1),
+    )
+    order = np.hstack([own, other]).ravel()
+    passive = (
+        np.kron([1, 1j], np.eye(count)) @ frame[:, mixed] @ np.kron([[1], [-1j]], np.eye(twins))
+    )
+    left, _, right = np.linalg.svd(passive, False) if twins else (passive, None, np.eye(0))
+    return whole[np.ix_(order, order)], left @ right
+
+
+def _lowest(excess: np.ndarray) -> float:
+    count = len(excess) // 2
+    return float(np.linalg.eigvalsh(excess + np.eye(2 * count) + 1j * symplectic_form(count))[0])

@@ -1,0 +1,210 @@
+"""Gaussian light in any number of packets."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import defaults
+from .._polynomials import Curve, gauss_points
+from ..light import expansion
+from ..light.ladder import Ladder, Light
+from ..light.overlaps import require_orthogonal
+from ..light.packet import Packet
+from ..light.pulse import checked_packets
+from ..resolution import Resolution
+from . import covariance
+from .schmidt import Decomposition
+from .schmidt_ladder import Modes, schmidt_ladders
+
+
+def gaussian(
+    packets: Sequence[Packet], N: ArrayLike, M: ArrayLike, *, channel: int | Sequence[int] = 0
+) -> "Gaussian":
+    """The Gaussian state of orthonormal packets with the given moments, pure or mixed.
+
+    Parameters
+    ----------
+    packets : list of Packet
+        The modes Bₖ. Those of one channel must be orthogonal.
+    N, M : array_like
+        The square matrices N[j, k] = ⟨Bⱼ†Bₖ⟩ and M[j, k] = ⟨BⱼBₖ⟩.
+    channel : int or list of int
+        The index into ``L`` of the channel of all packets, or of each.
+
+    Returns
+    -------
+    Gaussian
+        A source for ``pulse=``, with ``packets``, ``N``, ``M`` and ``photons``.
+
+    Examples
+    --------
+    >>> packets = [sqwp.packets.hermite_gauss(k, center=0, sigma=1) for k in range(3)]
+    >>> r = np.array([0.6, 0.3, 0.1])
+    >>> N, M = np.diag(np.sinh(r) ** 2), np.diag(-np.sinh(2 * r) / 2)
+    >>> light = sqwp.sources.gaussian(packets, N, M)
+    >>> print(f"{light.photons:.4f}")
+    0.5081
+    """
+    listed, channels = checked_packets("packets", packets, channel)
+    excess = covariance.checked(N, M, len(listed))
+    efficiency = covariance.common_efficiency(excess)
+    ones = np.ones(len(listed))
+    light = Gaussian(listed, channels, excess / efficiency, efficiency * ones, 0j * ones)
+    require_orthogonal("packets", [light])
+    return light
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussian(Light):
+    """See :func:`gaussian`. Each packet meets a loss and then a displacement."""
+
+    packets: tuple[Packet, ...] = field()
+    arrivals: tuple[int, ...]
+    # The covariance of (x₁ … x_K, p₁ … p_K) before the loss, less that of vacuum.
+    excess: np.ndarray
+    efficiencies: np.ndarray
+    alphas: np.ndarray
+
+    forms = ("cascade",)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "channels", tuple(sorted(set(self.arrivals))))
+        object.__setattr__(self, "is_classical", not self.excess.any())
+        for array in (self.excess, self.efficiencies, self.alphas):
+            array.flags.writeable = False
+
+    @property
+    def N(self) -> np.ndarray:
+        """⟨Bⱼ†Bₖ⟩, without any displacement."""
+        return covariance.moments(self.excess, self.efficiencies)[0]
+
+    @property
+    def M(self) -> np.ndarray:
+        """⟨BⱼBₖ⟩, without any displacement."""
+        return covariance.moments(self.excess, self.efficiencies)[1]
+
+    @cached_property
+    def photons(self) -> float:
+        """The mean photon number of all the packets together."""
+        return float(self.N.trace().real + np.vdot(self.alphas, self.alphas).real)
+
+    @property
+    def packet_channels(self) -> tuple[int, ...]:
+        return self.arrivals
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        starts, ends = zip(*(packet.support for packet in self.packets), strict=True)
+        return min(starts), max(ends)
+
+    @cached_property
+    def time_scale(self) -> float:
+        return super().time_scale
+
+    @cached_property
+    def brightness(self) -> tuple[float, float]:
+        times, arrived = self._arrived
+        first, last = np.interp([1e-9, 1 - 1e-9], arrived, times) if self.photons else self.support
+        return min(self.photons, 1), float(last - first)
+
+    @property
+    def least_error(self) -> float:
+        return 0.0 if self.is_classical else defaults.SCHMIDT_ERROR
+
+    def lost(self, t: float) -> float:
+        return float(np.interp(t, *self._arrived))
+
+    def bright_times(self, start: float, end: float) -> list[float]:
+        times, arrived = self._arrived
+        shares = np.linspace(self.lost(start), self.lost(end), 11)[1::2]
+        return list(np.interp(shares, arrived, times).clip(start, end))
+
+    def ladders(self, resolution: Resolution, start: float) -> list[Ladder]:
+        target = defaults.TOL / 10 if self in resolution.fixed else resolution.target
+        key = (min(target, resolution.target), resolution.epsilon)
+        if key not in self._found:
+            self._found[key] = self._modes(*key)
+        return schmidt_ladders(self, self._found[key], resolution, start)
+
+    @cached_property
+    def _found(self) -> dict[tuple[float, float], Modes]:
+        return {}
+
+    @cached_property
+    def _curve(self) -> Curve:
+        return expansion.expanded(self.packets)
+
+    @cached_property
+    def _amplitudes(self) -> np.ndarray:
+        """Of shape (panels, nodes, channels, packets)."""
+        return self._curve.values[:, :, None] * np.equal.outer(self.channels, self.arrivals)
+
+    @cached_property
+    def _arrived(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and the part of the photons that came before each."""
+        amplitudes, curve = self._amplitudes, self._curve
+        flux = ((amplitudes.conj() @ self.N) * amplitudes).real.sum(axis=(2, 3)).clip(0)
+        flux += (np.abs(amplitudes @ self.alphas) ** 2).sum(axis=2)
+        arrived = np.append(0, (flux * curve.weights).cumsum())
+        ends = np.array(curve.edges)[:-1, None] + curve.weights.cumsum(axis=1)
+        return np.append(curve.edges[0], ends), arrived / (arrived[-1] or 1)
+
+    def _modes(self, target: float, epsilon: float) -> Modes:
+        edges, amplitudes, kept = self._curve.edges, self._amplitudes, self.efficiencies
+        excess, twins = covariance.purified(self.excess, defaults.SOURCE_LOSS * target)
+        # A common loss splits the outputs afterwards, which keeps the matrices half as large.
+        is_common = bool(np.ptp(kept) == 0)
+        rows = [amplitudes] if is_common else [amplitudes * np.sqrt(x) for x in (kept, 1 - kept)]
+        rows = [np.pad(each, [(0, 0)] * 3 + [(0, twins.shape[1])]) for each in rows]
+        if twins.size:
+            rows.append(np.pad((amplitudes @ twins).conj(), [(0, 0)] * 3 + [(len(kept), 0)]))
+        values, count = np.concatenate(rows, axis=2), len(self.channels)
+        split = np.eye(values.shape[2])
+        if is_common and kept[0] < 1:
+            seen = split[:count]
+            split = np.vstack([seen * kept[0] ** 0.5, seen * (1 - kept[0]) ** 0.5, split[count:]])
+        loss = epsilon or min(defaults.SOURCE_LOSS * math.sqrt(target), target / 10)
+        curve, tails = _orthonormal(edges, values, loss / max(self.photons, 1))
+        drives = None
+        if self.alphas.any():
+            unseen = [(0, 0), (0, 0), (0, len(split) - count)]
+            drives = Curve(edges, np.pad(amplitudes @ self.alphas, unseen))
+        weakest = max(2 * target * math.exp(-defaults.BUDGET_MARGIN), defaults.SCHMIDT_WEAKEST)
+        fit = max(defaults.SCHMIDT_FIT * target, defaults.SCHMIDT_ERROR / 10)
+        decomposition = Decomposition(curve, excess, tails, weakest, fit)
+        return Modes(decomposition, split, drives, expansion.corners(self.packets))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self.packets)} packets, {self.photons:.4g} photons>"
+
+
+def _orthonormal(
+    edges: list[float], values: np.ndarray, loss: float
+) -> tuple[Curve, dict[float, np.ndarray]]:
+    """The amplitudes, and an unseen tail of weight ``loss`` for each sharp end.
+
+    Together they are made exactly orthonormal, or the state would not be pure.
+    """
+    shape, cuts = values.shape, np.array(edges)
+    weights = gauss_points(cuts[:-1], cuts[1:], shape[1])[1]
+    both = Curve(edges, values.reshape(*shape[:2], -1)).on_each_panel(np.array([-1.0, 1.0]))
+    ends, starts = both[:, 1], np.vstack([both[1:, 0], 0 * both[:1, 0]])
+    peak, tails = np.abs(values).max(), {}
+    for t, end, start in zip(edges[1:], ends, starts, strict=True):
+        if np.abs(end - start).max() > 1e-8 * peak and (size := np.linalg.norm(end)) > 1e-8 * peak:
+            length = max(loss / max(size, peak) ** 2, 1e4 * math.ulp(t))
+            tails[t] = math.sqrt(length) * end.reshape(shape[2:])
+    rows = (values * np.sqrt(weights)[..., None, None]).reshape(-1, shape[3])
+    rows = np.vstack([rows, *tails.values()])
+    norms, basis = np.linalg.eigh(rows.conj().T @ rows)
+    correction = (basis / np.sqrt(norms)) @ basis.conj().T
+    curve = Curve(edges, (values @ correction).reshape(*shape[:2], -1))
+    return curve, {t: tail @ correction for t, tail in tails.items()}

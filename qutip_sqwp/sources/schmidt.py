@@ -1,0 +1,297 @@
+"""The modes through which a pure Gaussian state's future is entangled with its past.
+
+At each time they are the canonical variates of the two sides, and each is thermal. The source
+that holds them radiates C = u b + v b†. Its u and v follow from the correlation of the field with
+the variates, and its Hamiltonian from the demand that the modes stay thermal.
+
+A *form* is a row of weights on the packets' quadratures (x₁ … x_K, p₁ … p_K). Two forms f and g
+have the normally ordered correlation f E gᵀ, where E is the covariance less that of vacuum.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .. import defaults
+from .._polynomials import Curve, differentiation_matrix, gauss_points, legendre_series
+
+ORDER = defaults.SOURCE_ORDER
+# Gauss's nodes on a panel from 0 to 1, and then its start, its end and its middle.
+_PLACES = np.append(gauss_points(np.zeros(1), np.ones(1), ORDER)[0], [0, 1, 0.5])
+
+
+class Side(NamedTuple):
+    """The forms of uncorrelated variates with unit variance, and their commutators over 2i."""
+
+    forms: np.ndarray
+    commutators: np.ndarray
+
+
+@dataclass
+class Panel:
+    """The source at Gauss's nodes: db/dt = turn · b + pump · b†, besides its decay."""
+
+    start: float
+    end: float
+    u: np.ndarray
+    v: np.ndarray
+    turn: np.ndarray
+    pump: np.ndarray
+    # ⟨bₖ† bⱼ⟩ at [j, k].
+    numbers: np.ndarray
+    # For each mode: its place from the strongest down; the group in which modes may mix; its τ.
+    ranks: np.ndarray
+    groups: np.ndarray
+    strengths: np.ndarray
+    # The forms of the modes at the start, and E times those of their partners at the end.
+    opening: np.ndarray
+    closing: np.ndarray
+
+    def rotate(self, unitary: np.ndarray) -> None:
+        """Go over to the modes ``unitary`` · b; it may have more rows, and one for each node."""
+        inverse, transposed = unitary.conj().swapaxes(-1, -2), unitary.swapaxes(-1, -2)
+        self.u, self.v = self.u @ inverse, self.v @ transposed
+        self.turn, self.numbers = unitary @ self.turn @ inverse, unitary @ self.numbers @ inverse
+        self.pump = unitary @ self.pump @ transposed
+
+    def residues(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Hamiltonian less that of a series in which each mode feeds the stronger ones.
+
+        What is left is as small as the weaker mode, so its errors do not fill that mode.
+        """
+        turn, pump = series_terms(self.u, self.v, self.ranks)
+        return self.turn + turn, self.pump + pump
+
+    def importance(self, field: float) -> list[np.ndarray]:
+        """What an error of one in u, v and each residue does to a field of the size ``field``."""
+        rates = np.maximum(np.abs(self.u).max(axis=(0, 1), initial=0), field)
+        is_weaker, width = self.ranks[:, None] >= self.ranks, self.end - self.start
+        turn, pump = (
+            width * np.where(is_weaker, each, each.T)
+            for each in (np.outer(rates, self.strengths), np.outer(rates, np.ones(len(rates))))
+        )
+        return [self.strengths, np.ones(1), turn, pump]
+
+
+def series_terms(u: np.ndarray, v: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What the decay adds to db/dt of a weaker mode, with the symmetry of a Hamiltonian."""
+    sign = np.sign(ranks[:, None] - ranks)
+    drift, crossed = _decay(u, v)
+    return sign * drift, sign * crossed
+
+
+class Decomposition:
+    """The panels of the state ``excess``, whose packets have the amplitudes ``rows``.
+
+    Parameters
+    ----------
+    rows
+        Their columns are those of a matrix with a row for each output and a column for each packet.
+    tails
+        At a sharp end the source's rate would diverge. So each such time has a short, unseen
+        stretch of light after it, of these amplitudes times the root of its length.
+    weakest, fit
+        Modes below this part of the strongest possible one are left out, and the coefficients are
+        polynomials to this accuracy.
+    """
+
+    def __init__(
+        self,
+        rows: Curve,
+        excess: np.ndarray,
+        tails: dict[float, np.ndarray],
+        weakest: float,
+        fit: float,
+    ) -> None:
+        self._rows, self._excess, self._tails = rows, excess, tails
+        self._count, norm = len(excess) // 2, float(np.linalg.norm(excess, 2))
+        self.scale = min(norm, 1)
+        self._weakest, self._noise = weakest * self.scale, defaults.SCHMIDT_NOISE * norm
+        amplitudes = rows.values.reshape(-1, self._count)
+        field = np.linalg.norm(_field_forms(amplitudes) @ excess, axis=1).max() / math.sqrt(
+            1 + norm
+        )
+        self.allowed, self.field = fit * field, field / self.scale
+        lengths = [np.linalg.norm(x) ** 2 for x in tails.values()]
+        self._shortest = min([*lengths, 1]) / np.abs(amplitudes).max() ** 2 / self._count * 1e-3
+
+    def panels(self) -> list[Panel]:
+        nothing = Side(np.zeros((0, 2 * self._count)), np.zeros((0, 0)))
+        edges = self._rows.edges
+        return list(self._across(edges, nothing, self._joined(nothing, self._tail(edges[-1]))))
+
+    def _across(self, edges: list[float], past: Side, future: Side) -> Iterator[Panel]:
+        """Each cut leaves only the variates that reach across it, so the matrices stay small."""
+        start, end = edges[0], edges[-1]
+        if len(edges) == 2:
+            panel = self._panel(start, end, past, future)
+            is_short = end - start < max(self._shortest, 256 * math.ulp(end), 256 * math.ulp(start))
+            if is_short or self._fits(panel):
+                yield panel
+                return
+            edges = [start, (start + end) / 2, end]
+        first, second = edges[: len(edges) // 2 + 1], edges[len(edges) // 2 :]
+        before = self._joined(past, self._whole(first))
+        after = self._joined(future, self._whole(second))
+        left, strengths, right = np.linalg.svd(self._across_cut(after, before), False)
+        count = 2 * np.count_nonzero(strengths[::2] > self._noise)
+        yield from self._across(first, past, _projected(after, left.T[:count]))
+        yield from self._across(second, _projected(before, right[:count]), future)
+
+    def _panel(self, start: float, end: float, past: Side, future: Side) -> Panel:
+        modes, partners, strengths, amplitudes = self._modes(start, end, past, future)
+        partners, field = partners @ self._excess, _field_forms(amplitudes)
+        number = strengths**2 / (2 * np.sqrt(1 - strengths**2) * (1 + np.sqrt(1 - strengths**2)))
+        shared = np.sqrt(number * (1 + number))
+        inverse = shared / (shared**2 + self._noise**2)
+        u = field @ partners.swapaxes(1, 2) * inverse[:, None]
+        v = field @ self._excess @ modes.swapaxes(1, 2) / (1 + number[:, None])
+
+        # Modes that come close in strength swap too fast to follow, so they are left to mix.
+        apart = (strengths[:, :-1] > defaults.SCHMIDT_GAP * strengths[:, 1:])[:ORDER].all(axis=0)
+        groups = np.cumsum([0, *apart])[: strengths.shape[1]]
+        together = groups[:, None] == groups
+        n_j, n_k = number[:ORDER, :, None], number[:ORDER, None]
+        (drift, crossed), v_j = _decay(u[:ORDER], v[:ORDER]), v[:ORDER].swapaxes(1, 2)
+        gaps = np.where(together, np.inf, n_j - n_k + np.copysign(self._noise**2, n_j - n_k))
+        turn = (drift * (n_j + n_k) + v_j @ v[:ORDER].conj()) / gaps
+        pump = (v_j @ u[:ORDER].conj() - crossed * (1 - n_j + n_k)) / (1 + n_j + n_k)
+
+        # The phases and mixtures are those that keep the modes closest to the middle's.
+        reference = _by_channel(u[-1], strengths[-1]).conj() @ partners[-1]
+        gauge = polar(modes @ reference.T, groups).conj().swapaxes(1, 2)
+        modes, peaks = gauge @ modes, strengths[:ORDER].max(axis=0, initial=0)
+        panel = Panel(
+            start, end, u[:ORDER], v[:ORDER], turn, pump, n_j * np.eye(len(groups)),
+            np.arange(len(groups)), groups, (together * peaks).max(axis=1, initial=0),
+            modes[ORDER], gauge[ORDER + 1].conj() @ partners[ORDER + 1],
+        )  # fmt: skip
+        panel.rotate(gauge[:ORDER])
+        slopes = np.tensordot(differentiation_matrix(ORDER) / (end - start), modes[:ORDER], 1)
+        motion = slopes @ partners[:ORDER].swapaxes(1, 2) * inverse[:ORDER, None]
+        motion = together * (motion @ gauge[:ORDER].conj().swapaxes(1, 2))
+        panel.turn += (motion - motion.conj().swapaxes(1, 2)) / 2
+        return panel
+
+    def _modes(self, start: float, end: float, past: Side, future: Side) -> tuple[np.ndarray, ...]:
+        """At each place: the forms of the modes and their partners, their τ, and the amplitudes."""
+        tail = self._tail(start)
+        tail = np.broadcast_to(tail, (len(_PLACES), *tail.shape))
+        early = self._part(start, end, 0 * _PLACES, _PLACES)
+        before = self._joined(past, np.concatenate([tail, early], axis=1))
+        after = self._joined(future, self._part(start, end, _PLACES, 0 * _PLACES + 1))
+        left, strengths, right = np.linalg.svd(self._across_cut(after, before), False)
+        peaks = strengths[:ORDER, ::2].max(axis=0)
+        count = int(np.count_nonzero(peaks > self._weakest))
+        while 0 < count < len(peaks) and peaks[count] > 0.9 * peaks[count - 1]:
+            count += 1
+        # Each τ comes twice. The commutators tell which combinations lower, and τ tells them apart.
+        pairs = min(count + 2, len(peaks))
+        after = _projected(after, left.swapaxes(1, 2)[:, : 2 * pairs])
+        lowering = np.linalg.eigh(1j * after.commutators)[1][..., pairs:].conj()
+        _, strengths, mix = np.linalg.svd(strengths[:, : 2 * pairs, None] * lowering, False)
+        strengths = np.minimum(strengths[:, :count], 1 - 1e-15)
+        weights = (mix.conj() @ lowering.swapaxes(1, 2))[:, :count]
+        weights *= (4 - 4 * strengths[..., None] ** 2) ** -0.25
+        partners = weights.conj() @ right[:, : 2 * pairs] @ before.forms
+        amplitudes = self._rows.on(self._rows.panel((start + end) / 2), start, end, _PLACES)
+        return weights @ after.forms, partners, strengths, self._shaped(amplitudes)
+
+    def _fits(self, panel: Panel) -> bool:
+        parts = zip(
+            (panel.u, panel.v, *panel.residues()), panel.importance(self.field), strict=True
+        )
+        for values, weight in parts:
+            misfit = np.abs(legendre_series(np.moveaxis(values, 0, -1))[..., -2:]).max(axis=-1)
+            if not (misfit * weight <= self.allowed).all():
+                return False
+        return True
+
+    def _across_cut(self, after: Side, before: Side) -> np.ndarray:
+        return after.forms @ self._excess @ before.forms.swapaxes(-1, -2)
+
+    def _joined(self, side: Side, rows: np.ndarray) -> Side:
+        """The variates of ``side`` and of more light, whose orthonormal modes have these rows."""
+        if rows.shape[-2] > self._count:
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))
+        added, known = real_form(rows), len(side.forms)
+        forms = np.broadcast_to(side.forms, (*rows.shape[:-2], *side.forms.shape))
+        forms = np.concatenate([forms, added], axis=-2)
+        # Only the lower triangle is read.
+        covariance = np.zeros((*forms.shape[:-1], forms.shape[-2]))
+        covariance[..., known:, :] = added @ self._excess @ forms.swapaxes(-1, -2)
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance + np.eye(forms.shape[-2])))
+        commutators = block_diag(side.commutators, symplectic_form(rows.shape[-2]))
+        return _projected(Side(forms, commutators), whitening)
+
+    def _part(self, start: float, end: float, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """The rows of the light between each pair of places on a panel."""
+        places, weights = gauss_points(first, last, self._rows.order)
+        values = self._rows.on(self._rows.panel((start + end) / 2), start, end, places)
+        values = values * np.sqrt(weights * (end - start))[..., None]
+        return values.reshape(len(first), -1, self._count)
+
+    def _whole(self, edges: list[float]) -> np.ndarray:
+        parts = [self._tail(t) for t in edges[:-1]]
+        for start, end in zip(edges, edges[1:], strict=False):
+            parts.append(self._part(start, end, np.zeros(1), np.ones(1))[0])
+        return np.concatenate(parts)
+
+    def _tail(self, t: float) -> np.ndarray:
+        return self._tails.get(t, np.zeros(0, complex)).reshape(-1, self._count)
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), -1, self._count)
+
+
+def real_form(matrices: np.ndarray) -> np.ndarray:
+    """How a complex matrix acts on (x, p)."""
+    return np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
+
+
+@cache
+def symplectic_form(modes: int) -> np.ndarray:
+    return np.kron([[0, 1], [-1, 0]], np.eye(modes))
+
+
+def polar(matrices: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The nearest unitary matrices that mix only modes of one group."""
+    unitary = np.zeros_like(matrices)
+    for group in np.unique(groups):
+        block: Any = (..., *np.ix_(groups == group, groups == group))
+        left, _, right = np.linalg.svd(matrices[block])
+        unitary[block] = left @ right
+    return unitary
+
+
+def _projected(side: Side, weights: np.ndarray) -> Side:
+    return Side(weights @ side.forms, weights @ side.commutators @ weights.swapaxes(-1, -2))
+
+
+def _field_forms(amplitudes: np.ndarray) -> np.ndarray:
+    return np.concatenate([amplitudes, 1j * amplitudes], axis=-1) / 2
+
+
+def _decay(u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices before b and b† in db/dt that come from radiating."""
+    u_j, v_j = u.conj().swapaxes(-1, -2), v.swapaxes(-1, -2)
+    return (v_j @ v.conj() - u_j @ u) / 2, (v_j @ u.conj() - u_j @ v) / 2
+
+
+def _by_channel(u: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    """A unitary that sorts modes of equal strength by the output that they decay into.
+
+    Signal and idler then keep modes of their own, and their conserved difference shows.
+    """
+    outputs = np.arange(len(u))[:, None]
+    marks, unitary = u.conj().T @ ((1 + outputs) * (-1) ** outputs * u), np.eye(u.shape[1]) + 0j
+    groups = np.cumsum([0, *(strengths[:-1] > 1.01 * strengths[1:])])[: len(strengths)]
+    for group in np.unique(groups):
+        block = np.ix_(groups == group, groups == group)
+        unitary[block] = np.linalg.eigh(marks[block])[1].conj().T
+    return unitary

@@ -1,0 +1,229 @@
+"""The ladders of Gaussian light in many packets: its Schmidt modes, joined across the panels."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import schur
+from scipy.optimize import linear_sum_assignment
+
+from .. import defaults
+from .._polynomials import Curve, gauss_points
+from .._scan import Mesh
+from ..light.cutoffs import faintness
+from ..light.ladder import Ladder, Light
+from ..light.quadratic import Levels, QuadraticLadder, within_budget
+from ..resolution import Resolution
+from .schmidt import ORDER, Decomposition, Panel, polar, series_terms
+
+
+class Modes:
+    """The coefficients of the source at all times.
+
+    ``split`` shares its outputs among channels and losses, and ``drives`` displaces the channels.
+    """
+
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        split: np.ndarray,
+        drives: Curve | None,
+        breakpoints: Sequence[float],
+    ) -> None:
+        self.panels = panels = decomposition.panels()
+        self.count, self._drives, self.outputs = (
+            _join(panels, decomposition.scale),
+            drives,
+            len(split),
+        )
+        self.edges = np.array([panels[0].start, *(panel.end for panel in panels)])
+        self.mesh = Mesh(self.edges, np.diff(self.edges), breakpoints)
+        self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
+        columns = []
+        for panel in panels:
+            parts = [panel.u, panel.v, *panel.residues()]
+            for part, weight in zip(parts, panel.importance(decomposition.field), strict=True):
+                # Rounding must not hide a conserved number from the solver.
+                part *= np.abs(part).max(axis=0) * weight > 1e-3 * decomposition.allowed
+            parts[:2] = split @ parts[0], split @ parts[1]
+            columns.append(np.hstack([part.reshape(ORDER, -1) for part in parts]))
+        self._curve = Curve(self.edges, np.array(columns))
+        self.numbers = Curve(self.edges, np.array([x.numbers.reshape(ORDER, -1) for x in panels]))
+
+    def at(self, t: float, lag: float = 0.0) -> np.ndarray:
+        """The coefficients, in the order of a ``QuadraticLadder``."""
+        drives = np.zeros(self.outputs, complex)
+        if self.edges[0] <= t <= self.edges[-1] and self._drives is not None:
+            drives = self._drives.at(t)
+        return self._written(self._curve.at(t, lag), self.panels[self._curve.panel(t)], drives)
+
+    def used(self, first: int, stop: int) -> np.ndarray:
+        """Which coefficients are not zero on some panels."""
+        drives = np.zeros(self.outputs)
+        if self._drives is not None:
+            drives = np.abs(self._drives.values).max(axis=(0, 1))
+        pairs = zip(self._curve.values[first:stop], self.panels[first:stop], strict=True)
+        return np.any([self._written(x[ORDER // 3], panel, drives) for x, panel in pairs], axis=0)
+
+    def angles(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and how far the light has moved a conditional state by each."""
+        rates = []
+        for panel in self.panels:
+            number = np.abs(panel.numbers.diagonal(0, 1, 2))
+            u, v = ((np.abs(each) ** 2).sum(axis=1) for each in (panel.u, panel.v))
+            # A weak mode is seldom occupied, and its steps may be longer.
+            weight = np.minimum((4 * number) ** (1 / 3), 1)
+            weight[:, panel.ranks == 0] = np.maximum(weight[:, panel.ranks == 0], 0.2)
+            turn, pump = (np.abs(each).sum(axis=2) for each in panel.residues())
+            rates.append((weight * (u + turn) + pump + 2 * (u * number + v * (1 + number))).sum(1))
+        times, weights = gauss_points(self.edges[:-1], self.edges[1:], ORDER)
+        rate = np.array(rates)
+        if self._drives is not None:
+            rate += 2 * (np.abs(self._drives(times)) ** 2).sum(axis=-1)
+        ends = self.edges[:-1, None] + weights.cumsum(axis=1)
+        return np.append(self.edges[0], ends), np.append(0, (rate * weights).cumsum())
+
+    def _written(self, values: np.ndarray, panel: Panel, drives: np.ndarray) -> np.ndarray:
+        fields = values[: 2 * self.outputs * self.count]
+        u, v = fields.reshape(2, self.outputs, self.count)
+        residues = values[len(fields) :].reshape(2, self.count, self.count)
+        residues = (residues - series_terms(u, v, panel.ranks)).reshape(2, self.count**2)
+        return np.concatenate([fields, drives, 1j * residues[:, self._upper].ravel()])
+
+
+class SchmidtLadder(QuadraticLadder):
+    def __init__(
+        self,
+        light: Light,
+        modes: Modes,
+        members: Sequence[Levels],
+        window: tuple[float, float],
+        panels: tuple[int, int],
+    ) -> None:
+        super().__init__(light, members, window, modes.used(*panels), modes.outputs)
+        self._modes, self._angles = modes, (np.zeros(0), np.zeros(0))
+        self._is_held = np.array(members).max(axis=0) > 0
+
+    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+        edges = self._modes.edges
+        if not edges[0] <= t <= edges[-1]:
+            return [0j] * self.count
+        values = self._modes.at(t, lag)
+        if self.most_rate < math.inf and (rate := self._rate(values)) > self.most_rate:
+            modes, outputs = self._modes.count, self._modes.outputs
+            values[: outputs * modes] *= math.sqrt(self.most_rate / rate)
+            values[outputs * (2 * modes + 1) :] *= self.most_rate / rate
+        return list(values[self._used].tolist())
+
+    def initial(self, t: float) -> np.ndarray:
+        count, is_dark = self._modes.count, t <= self._modes.edges[0] or self.size == 1
+        if is_dark:
+            return np.diag(np.arange(self.size) == 0).astype(complex)
+        return self.thermal(self._modes.numbers.at(t).reshape(count, count))
+
+    @property
+    def meshes(self) -> Sequence[Mesh]:
+        return [self._modes.mesh]
+
+    def longest_step(self, t: float) -> float:
+        """As for one packet: short steps damp the noise in a vanishing population."""
+        if self._modes.mesh.width(t) > 0.05 * self.light.time_scale:
+            return math.inf
+        rate = self._rate(self._modes.at(t))
+        return (
+            1 / (rate * max(self.n_max / 3, 3)) if rate * self.light.time_scale > 20 else math.inf
+        )
+
+    def angle(self, start: float, end: float) -> float:
+        if not self._angles[0].size:
+            self._angles = self._modes.angles()
+        return float(np.diff(np.interp([start, end], *self._angles))[0])
+
+    def _rate(self, values: np.ndarray) -> float:
+        """The fastest decay of a mode that the ladder holds."""
+        u = values[: self._modes.outputs * self._modes.count].reshape(self._modes.outputs, -1)
+        return float((np.abs(u) ** 2).sum(axis=0).max(initial=0, where=self._is_held))
+
+
+def schmidt_ladders(
+    light: Light, modes: Modes, resolution: Resolution, start: float
+) -> list[Ladder]:
+    """As the modes fill and drain, the number states that fit the budget change."""
+    first = 0 if resolution.whole else int(modes.edges.searchsorted(start, "right")) - 1
+    first = min(max(first, 0), len(modes.panels) - 1)
+    peaks = np.array([_peaks(panel) for panel in modes.panels])
+    strongest = math.log1p(1 / max(peaks.max(initial=0), 1e-300))
+    budget = _budget(light, resolution, strongest)
+
+    def members(begin: int, stop: int) -> list[Levels]:
+        costs = np.log1p(1 / np.maximum(peaks[begin:stop].max(axis=0), 1e-300))
+        return within_budget(np.where(costs < 600, costs, np.inf).tolist(), budget, resolution)
+
+    cuts = [first]
+    if resolution.varying and not (resolution.whole or light in resolution.fixed):
+        smallest = math.inf
+        for k in range(first, len(peaks)):
+            smallest = min(smallest, size := len(members(k, k + 1)))
+            # A new ladder costs a new table of its operators, and small ones are all as fast.
+            if len(members(cuts[-1], k + 1)) > defaults.BUDGET_CHANGE * max(smallest, 10):
+                cuts, smallest = [*cuts, k], size
+    parts = list(pairwise([*cuts, len(peaks)]))
+    edges = [start, *modes.edges[cuts[1:]].tolist(), float(modes.edges[-1])]
+    windows = [(-math.inf, math.inf)] if resolution.whole else pairwise(edges)
+    return [
+        SchmidtLadder(light, modes, members(*part), window, part)
+        for part, window in zip(parts, windows, strict=True)
+    ]
+
+
+def _budget(light: Light, resolution: Resolution, cost: float) -> float:
+    """``cost`` is that of a level of the strongest mode, of which each run has one more."""
+    if light in resolution.fixed:
+        return (resolution.fixed[light][0] - 1) * cost
+    budget, faint = -math.inf, math.sqrt(faintness(light.brightness[0], resolution))
+    for target in resolution.targets:
+        budget = max(defaults.BUDGET_MARGIN - math.log(target * faint), budget + min(cost, 100))
+    return budget + resolution.spare * len(resolution.targets) * min(cost, 100)
+
+
+def _peaks(panel: Panel) -> np.ndarray:
+    """The most photons in each mode; modes that may mix count alike."""
+    own = np.abs(panel.numbers.diagonal(0, 1, 2)).max(axis=0)
+    return np.max((panel.groups[:, None] == panel.groups) * own, axis=1, initial=0)
+
+
+def _join(panels: list[Panel], scale: float) -> int:
+    """Give every mode a lasting slot and a continuous phase, and return the number of slots."""
+    count = max(len(panel.ranks) for panel in panels)
+    for earlier, panel in zip([None, *panels], panels, strict=False):
+        live, unitary = len(panel.ranks), np.eye(count, dtype=complex)
+        link = np.zeros((count, count), complex)
+        if earlier is not None:
+            link[:live] = panel.opening @ earlier.closing.T
+        # A mode that either side lacks, or that is empty here, goes to the first free slot.
+        likeness = np.abs(link) / np.maximum.outer(
+            *(np.abs(link).max(k, initial=1e-300) for k in (1, 0))
+        )
+        likeness *= np.abs(link) > 1e3 * defaults.SCHMIDT_NOISE * scale
+        distances = np.subtract.outer(np.arange(count), np.arange(count)) ** 2
+        ranks = linear_sum_assignment(1e-6 * distances - likeness.T**2)[1]
+        groups = np.append(panel.groups, count + np.arange(count - live))[ranks]
+        link = link[ranks] + defaults.SCHMIDT_NOISE * scale * np.eye(count)
+        turned = polar(link, groups).conj().T
+        unitary = turned @ unitary[ranks, :live]
+        panel.rotate(unitary)
+        panel.closing, panel.ranks, panel.groups = unitary.conj() @ panel.closing, ranks, groups
+        panel.strengths = np.append(panel.strengths, np.zeros(count - live))[ranks]
+        if earlier is not None and count:
+            _unwind(earlier, polar(turned @ link, np.zeros(count)))
+    return count
+
+
+def _unwind(panel: Panel, unitary: np.ndarray) -> None:
+    """Turn the modes evenly, so that at the panel's end they have become ``unitary`` · b."""
+    triangle, basis = schur(unitary, "complex")
+    angles, width = np.angle(triangle.diagonal()), panel.end - panel.start
+    places = gauss_points(np.zeros(1), np.ones(1), ORDER)[0][0]
+    panel.rotate((basis * np.exp(1j * np.outer(places, angles))[:, None]) @ basis.conj().T)
+    panel.turn += (basis * (1j * angles / width)) @ basis.conj().T
