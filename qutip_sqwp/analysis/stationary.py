@@ -56,7 +56,7 @@ def steadystate(
 
     >>> a, light = qutip.destroy(12), sqwp.sources.amplifier(gamma_c=50, db=3)
     >>> print(f"{qutip.expect(a.dag() * a, sqwp.steadystate(0 * a, L=a, pulse=light)):.3f}")
-    0.124
+    0.122
     """
     problem = _settled(
         Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)

@@ -60,7 +60,7 @@ def amplifier(
     >>> light = sqwp.sources.amplifier(gamma_c=2, db=6)
     >>> rho = sqwp.steadystate(qutip.qzero(2), L=qutip.destroy(2), pulse=light)
     >>> print(f"{light.epsilon:.4f} {rho[1, 1].real:.4f}")
-    0.6646 0.1956
+    0.6646 0.1387
     """
     gamma_c, detuning = _checks.positive("gamma_c", gamma_c), _checks.real("detuning", detuning)
     if (epsilon is None) == (db is None):

@@ -109,7 +109,7 @@ class Decomposition:
         fit: float,
     ) -> None:
         self._rows, self._excess, self._tails = rows, excess, tails
-        self._count, norm = len(excess) // 2, float(np.linalg.norm(excess, 2))
+        self._count, norm = len(excess) // 2, float(np.linalg.norm(excess, 2)) or 1.0
         self.scale = min(norm, 1)
         self._weakest, self._noise = weakest * self.scale, defaults.SCHMIDT_NOISE * norm
         amplitudes = rows.values.reshape(-1, self._count)
