@@ -1,6 +1,15 @@
-"""Time per trajectory against the stock solvers on `Cascade`, in one process."""
+"""Whole ensembles against the fastest rival: stock kets, and dynamiqs if it is installed.
 
+The rivals run the operators of `Cascade` with tabulated coefficients, and the fewest levels that
+meet 1e-4. A rival's current takes as many steps as ours, though dynamiqs is only of first order.
+Neither their set-up nor their compilation is timed; ours is, with its check of the error.
+"""
+
+import importlib.util
+import math
+import time
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import qutip
@@ -9,45 +18,163 @@ import qutip_sqwp as sqwp
 
 from .measure import goal, peak_memory, timed
 
-H, L, GROUND, TLIST = qutip.sigmax(), qutip.sigmam(), qutip.basis(2, 1), np.linspace(0, 4, 41)
-PULSE = sqwp.Pulse(sqwp.packets.square(4), sqwp.states.squeezed(db=6))
-EXCITED, N_MAX, QUIET = L.dag() * L, 8, {"progress_bar": ""}
+QUIET, NTRAJ, RIVAL_SECONDS = {"progress_bar": ""}, 500, 1.0
+DETECTORS = {"homodyne": sqwp.smesolve, "counting": sqwp.mcsolve}
 
 
-def ours(solver, ntraj, **options):
-    light = {"L": L, "pulse": PULSE, "n_max": N_MAX, "e_ops": [EXCITED]}
-    return solver(H, GROUND, TLIST, **light, ntraj=ntraj, seeds=1, options={**QUIET, **options})
+class Case(NamedTuple):
+    H: qutip.Qobj
+    L: qutip.Qobj
+    start: qutip.Qobj
+    tlist: np.ndarray
+    pulse: sqwp.Pulse | None = None
+    n_max: int = 0
+    c_ops: tuple = ()
+
+    @property
+    def e_ops(self):
+        return [self.L.dag() * self.L]
 
 
-def stock(solver, ntraj, **options):
-    form = sqwp.Cascade(H, L, PULSE, n_max=N_MAX)
-    jumps = {"c_ops" if solver is qutip.mcsolve else "sc_ops": form.sc_ops}
-    # The stock steps cannot resolve the packet's last instant, so they stop just before it.
-    problem = (form.H, form.initial_state(GROUND), [*TLIST[:-1], TLIST[-1] - 0.01])
-    settings = {"ntraj": ntraj, "seeds": 1, "options": {**QUIET, **options}}
-    return solver(*problem, **jumps, e_ops=[form.observable(EXCITED)], **settings)
+def cases():
+    lower, a = qutip.sigmam(), qutip.destroy(12)
+    square = sqwp.Pulse(sqwp.packets.square(4), sqwp.states.squeezed(db=6))
+    # Fixed steps cannot follow the sharp end of the packet, so these stop just before it.
+    before_end = np.linspace(0, 3.9, 40)
+    atom = Case(qutip.sigmax(), lower, qutip.basis(2, 1), before_end, square, 5)
+    cavity = Case(0.1 * a.dag() ** 2 * a**2, a, qutip.basis(12, 0), before_end, square, 6)
+    s = [qutip.expand_operator(qutip.destroy(2), [2] * 6, k) for k in range(6)]
+    H = sum((s[k].dag() * s[j] - s[j].dag() * s[k]) / 2j for k in range(6) for j in range(k))
+    pair = sqwp.Pulse(sqwp.packets.gaussian(4, 0.8), sqwp.states.fock(2))
+    chain = Case(H, sum(s), qutip.basis([2] * 6, [0] * 6), np.linspace(0, 7, 36), pair, 2)
+    b = qutip.destroy(100)
+    driven = 0.02 * b.dag() ** 2 * b**2 + 2 * (b + b.dag())
+    return {
+        "atom": atom,
+        "cavity": cavity,
+        "chain": chain,
+        "lossy cavity": cavity._replace(c_ops=(0.5 * a,)),
+        "dark atom": atom._replace(pulse=None),
+        "dark cavity": Case(driven, b, qutip.basis(100, 0), before_end),
+        "dark chain": chain._replace(H=H + sum(x + x.dag() for x in s), pulse=None),
+    }
+
+
+def ours(case, detector, ntraj, **options):
+    given = {"L": case.L, "pulse": case.pulse, "e_ops": case.e_ops, "ntraj": ntraj, "seeds": 1}
+    problem = case.H, case.start, case.tlist, list(case.c_ops)
+    return DETECTORS[detector](*problem, **given, options={**QUIET, **options})
+
+
+def joint(case):
+    """H, the jumps, the first ket and the e_ops. Each term of an operator is (matrix, values)."""
+    if case.pulse is None:
+        return [(case.H, None)], [[(case.L, None)]], case.start, case.e_ops
+    form = sqwp.Cascade(case.H, case.L, case.pulse, c_ops=list(case.c_ops), n_max=case.n_max)
+
+    def terms(operator):
+        listed = [x if isinstance(x, list) else (x, None) for x in operator.to_list()]
+        return [(op, f and np.array([f(t) for t in nodes(case)])) for op, f in listed]
+
+    ket = form.initial_state(case.start)
+    ket = ket if ket.isket else ket.eigenstates()[1][-1]
+    jumps = [terms(qutip.QobjEvo(each)) for each in form.sc_ops + form.c_ops]
+    return terms(form.H), jumps, ket, [form.observable(op) for op in case.e_ops]
+
+
+def nodes(case):
+    return np.linspace(case.tlist[0], case.tlist[-1], 2001)
+
+
+def with_qutip(case, detector, dt):
+    H, jumps, ket, e_ops = joint(case)
+
+    def evolving(terms):
+        parts = [op.to("csr") if x is None else [op.to("csr"), x] for op, x in terms]
+        return qutip.QobjEvo(parts, tlist=nodes(case))
+
+    H, jumps = evolving(H), [evolving(each) for each in jumps]
+    if detector == "homodyne":
+        solver = qutip.SSESolver(H, jumps, False, options={**QUIET, "dt": dt, "method": "platen"})
+    else:
+        accuracy = {"atol": 1e-6, "rtol": 1e-5, "max_step": 0.5, "method": "vern7"}
+        solver = qutip.MCSolver(H, jumps, options={**QUIET, **accuracy})
+
+    def run():
+        result = solver.run(ket, case.tlist, NTRAJ, e_ops=e_ops, seeds=1, timeout=RIVAL_SECONDS)
+        return result.num_trajectories, result.expect[0]
+
+    return run
+
+
+def with_dynamiqs(case, detector, dt, ntraj=32):
+    import dynamiqs as dq
+    import jax
+    import jax.numpy as jnp
+
+    dq.set_precision("double")
+    H, jumps, ket, e_ops = joint(case)
+
+    def evolving(terms):
+        total = 0
+        for op, values in terms:
+            matrix = dq.asqarray(op.full(), layout=dq.dia if op.shape[0] > 32 else dq.dense)
+            if values is not None:
+                f = partial(jnp.interp, xp=nodes(case), fp=values)
+                matrix = dq.modulated(lambda t, f=f: f(t), matrix)
+            total = matrix if total == 0 else total + matrix
+        return total
+
+    problem = evolving(H), [evolving(each) for each in jumps], ket.full(), tuple(case.tlist)
+    keys = jax.random.split(jax.random.key(1), ntraj)
+    settings = {"exp_ops": [op.full() for op in e_ops], "save_states": False}
+    if detector == "homodyne":
+        solve = partial(dq.dssesolve, method=dq.method.EulerMaruyama(dt))
+    else:
+        method = dq.method.Event(dq.method.Tsit5(atol=1e-6, rtol=1e-5), dtmax=0.05)
+        solve = partial(dq.jssesolve, method=method, nmaxclick=200)
+
+    def run():
+        return ntraj, np.asarray(solve(*problem, keys, **settings).expects).real.mean(axis=0)[0]
+
+    run()
+    return run
+
+
+def compare(name, case, detector):
+    """The seconds that the fastest rival needs for the ensemble, over ours."""
+    options = {"sample_unobserved": True} if case.c_ops else {}
+    ntraj = NTRAJ if detector == "counting" or name.endswith("atom") else NTRAJ // 5
+    result, seconds = timed(partial(ours, case, detector, ntraj, **options), budget=1)
+    intervals = len(case.tlist) - 1
+    dt = case.tlist[1] / math.ceil(result.stats["steps"] / intervals)
+    rivals, spread = {"qutip": with_qutip}, np.max(result.std_expect)
+    if importlib.util.find_spec("dynamiqs") and case.pulse is not None:
+        rivals["dynamiqs"] = with_dynamiqs
+    line, best = f"  {name:14}{detector:10}{ntraj:6}{1e3 * seconds / ntraj:9.2f}", math.inf
+    for rival, make in rivals.items():
+        run, started = make(case, detector, dt), time.perf_counter()
+        count, mean = run()
+        each = (time.perf_counter() - started) / count
+        noise = spread * math.sqrt(1 / count + 1 / ntraj)
+        is_right = np.abs(mean - result.expect[0]).max() < 5 * noise
+        line += f"{rival:>11}{1e3 * each:9.2f}" + " (strays)" * (not is_right)
+        best = min(best, each)
+    print(line)
+    return best * ntraj / seconds
 
 
 def main():
-    exact = sqwp.mesolve(H, GROUND, TLIST, L=L, pulse=PULSE, e_ops=[EXCITED]).expect[0]
-    runs = {
-        "sqwp.smesolve": partial(ours, sqwp.smesolve, 1000, dt=1e-3),
-        "qutip.smesolve": partial(stock, qutip.smesolve, 4, dt=1e-3),
-        "sqwp.mcsolve": partial(ours, sqwp.mcsolve, 1000),
-        "qutip.mcsolve": partial(stock, qutip.mcsolve, 200),
+    print(f"  {'system':14}{'detector':10}{'ntraj':>6}{'ms each':>9}{'rival':>11}{'ms each':>9}")
+    listed = cases()
+    ratios = {
+        (name, detector): compare(name, case, detector)
+        for name, case in listed.items()
+        for detector in DETECTORS
     }
-    print(f"  {'solver':16}{'ntraj':>6}{'ms each':>10}{'error of mean':>15}{'standard error':>16}")
-    each = {}
-    for name, run in runs.items():
-        result, seconds = timed(run, budget=12)
-        count = result.num_trajectories
-        each[name] = seconds / count
-        error = np.abs(result.expect[0] - exact).max()
-        noise = np.max(result.std_expect) / np.sqrt(count)
-        print(f"  {name:16}{count:6}{1e3 * each[name]:10.2f}{error:15.1e}{noise:16.1e}")
-    few, many = (peak_memory(partial(ours, sqwp.smesolve, ntraj)) for ntraj in (2000, 8000))
-    return [
-        goal("stock / sqwp, homodyne", each["qutip.smesolve"] / each["sqwp.smesolve"], least=150),
-        goal("stock / sqwp, counting", each["qutip.mcsolve"] / each["sqwp.mcsolve"], least=20),
-        goal("kB for each further trajectory (its seed)", (many - few) / 6, most=1),
+    met = [
+        goal(f"rival / sqwp, {name}, {detector}", ratio, least=1 if listed[name].pulse else 1 / 3)
+        for (name, detector), ratio in ratios.items()
     ]
+    few, many = (peak_memory(partial(ours, listed["atom"], "counting", n)) for n in (2000, 8000))
+    return [*met, goal("kB for each further trajectory (its seed)", (many - few) / 6, most=1)]
