@@ -13,7 +13,7 @@ import numpy as np
 import qutip
 import scipy.sparse
 
-# A dense array, or a ``qutip.data.CSR`` if the dimension is large.
+# A dense array, or if the dimension is large a CSR matrix of QuTiP's or of SciPy's.
 Matrix = Any
 _CONJUGATE = np.int64(2**31)
 # Enough terms for a norm of one half, in groups of four.
@@ -167,7 +167,7 @@ def identity(size: int) -> Entries:
 
 
 def multiply(operator: Matrix, matrix: np.ndarray) -> np.ndarray:
-    if isinstance(operator, np.ndarray):
+    if not isinstance(operator, qutip.data.Data):
         return operator @ matrix
     # QuTiP takes either order in memory, which spares a transposed matrix its copy.
     dense = qutip.data.Dense(matrix if matrix.flags.forc else matrix.copy(), copy=False)
@@ -178,6 +178,8 @@ def norm(operator: Matrix) -> float:
     """The largest column sum, a cheap measure of size."""
     if isinstance(operator, np.ndarray):
         return float(np.abs(operator).sum(axis=0).max())
+    if isinstance(operator, scipy.sparse.csr_array):
+        return float(np.bincount(operator.indices, np.abs(operator.data)).max(initial=0))
     return float(qutip.data.norm.one(operator))
 
 
