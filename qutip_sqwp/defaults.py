@@ -203,13 +203,23 @@ CUT_STRIDE = 32
 # Without light, from this dimension on a few trajectories measure the steps faster than the mean.
 PILOT_DIMENSION = 16
 # The fewest and the most of them, and the factor for what so few might miss.
-PILOTS, PILOT_MARGIN = (4, 16), 2
+PILOTS, PILOT_MARGIN = (4, 8), 2
+# The error of a longer step than one with this error does not yet follow its order.
+PILOT_REACH = 1e-3
 # They measure one in this many steps, where the equation changes and where it does not.
 PILOT_STRIDES = (3, 12)
 # At this dimension a check on the mean costs as much as doubling the steps of a usual ensemble.
 PILOT_WORTH = 50
 # With more terms that depend on time, the steps follow the whole spread of the energies.
 MOST_DRIVES = 16
+# A large system first tries steps this many times longer than its largest rates allow.
+RATE_EASE = 4
+# Sparse states sum the series of all their steps to this part of `tol`.
+SERIES_SHARE = 1e-2
+# Up to this dimension one dense product beats the series of a sparse drift.
+DENSE_PROPAGATOR = 256
+# Sparse kets gain more from sharing a step's operators and clicks than they lose in the cache.
+SPARSE_BATCH_ELEMENTS = 2**16
 # A click whose rate is this far below the largest possible one is rounding error.
 NO_RATE = 1e-24
 # A record with less than this part of the variance of vacuum noise is in the wrong units.

@@ -56,13 +56,7 @@ class Batch(ABC):
 
     def half_drift(self, step: Step) -> "Batch":
         """exp(A h/2) applied as a Kraus operator."""
-        if (propagator := step.propagator(half=True)) is not None:
-            return self.transformed(lambda array: left(propagator, array))
-        drift, h = step.operators.drift, step.duration / 2
-        reach = step.stretch.made((step.index, "drift"), lambda _: norm(drift))
-        return self.transformed(
-            lambda array: flow(lambda y, *_: left(drift, y), array, h, reach, None, self.precision)
-        )
+        return self.transformed(lambda array: step.drifted(array, self.precision, half=True))
 
     def unseen(self, operators: Operators) -> list[tuple[float, Matrix]]:
         """The jumps that no detector sees, each with its weight."""
@@ -232,9 +226,7 @@ class Kets(Batch):
         return self.like(left(magnus(step.duration, *drifts), self.array))
 
     def without_click(self, step: Step) -> Batch:
-        if (propagator := step.propagator()) is None:
-            return super().without_click(step)
-        return self.like(left(propagator, self.array))
+        return self.like(step.drifted(self.array, self.precision))
 
     def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Generator, float]:
         def generate(y: np.ndarray, xy: np.ndarray, _: Any) -> np.ndarray:

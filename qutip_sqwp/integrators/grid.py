@@ -33,7 +33,19 @@ class Grid:
         exact: bool = False,
     ) -> None:
         self.model, self.times, self._angle, self._longest = model, times, angle, longest
+        self._cuts, self._exact = cuts, exact
         self._rate, self._drives = model.system.built("pace", lambda: pace(model.bare))
+        self._plan()
+
+    def eased(self) -> "Grid":
+        """For a large system, whose states seldom reach the largest rates of its operators."""
+        grid = copy.copy(self)
+        grid._rate /= defaults.RATE_EASE
+        grid._plan()
+        return grid
+
+    def _plan(self) -> None:
+        model, times, cuts, exact = self.model, self.times, self._cuts, self._exact
         # For each segment: its cuts, its places in `times`, and the steps needed up to some times.
         self._paces: list[tuple[Segment, np.ndarray, range, np.ndarray, np.ndarray]] = []
         index, self.step_count, marks = 0, 0, np.union1d(times, cuts)

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import defaults
-from .._algebra import left, left_each
+from .._algebra import Matrix, left, left_each, norm
 from ..model.equation import Operators
 from ..model.model import Segment
+from .pattern import Pattern, patterns
+from .series import flow
 
 Map = Callable[[np.ndarray], np.ndarray]
 # Gauss's two nodes in a step, and what gives the mean and the slope from the values there.
@@ -26,6 +28,8 @@ class Stretch:
     def __init__(self, segment: Segment, edges: Sequence[float]) -> None:
         self.segment, self.equation, self._edges = segment, segment.equation, edges
         self._made: dict[Hashable, Any] = {}
+        # How many columns its sparse drift has moved.
+        self.columns = 0
 
     def made(self, key: Hashable, make: Callable[["Stretch"], Any]) -> Any:
         if key not in self._made:
@@ -62,13 +66,27 @@ class Stretch:
         return magnus(np.diff(self._edges)[:, None, None] / 2, self.means[:, 0])
 
     def blend(self, index: int, shares: np.ndarray) -> Operators:
-        equation = self.equation
-        if not equation.table.is_dense or equation.system.superoperator is not None:
-            return equation.blend(self.values[index], shares)
-        drift, *jumps = (self.means if shares is MEAN else self.slopes)[index]
+        equation, extra = self.equation, self.equation.system_superoperator
+        if equation.table.is_dense:
+            drift, *jumps = (self.means if shares is MEAN else self.slopes)[index]
+        else:
+            weights = shares @ self._weights[index]
+            drift, *jumps = (each.matrix(weights) for each in self.patterns(shares is SLOPE))
         count = equation.system.channels
-        unobserved = list(zip(equation.signs[count:], jumps[count:], strict=True))
-        return Operators(drift, jumps[:count], unobserved, None)
+        return Operators(
+            drift,
+            jumps[:count],
+            list(zip(equation.signs[count:], jumps[count:], strict=True)),
+            extra and extra.matrices(shares @ extra.weights(self.values[index]))[0],
+        )
+
+    def drift(self, index: int, x: float) -> Matrix:
+        """A sparse drift at a place in a step."""
+        return self.patterns()[0].matrix((MEAN + x * SLOPE) @ self._weights[index])
+
+    def patterns(self, varying: bool = False) -> list[Pattern]:
+        table = self.equation.table
+        return self.equation.system.built((table, varying), lambda: patterns(table, varying))
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -103,22 +121,44 @@ class Step:
             return None
         return self.stretch.made((self.index, "slope"), lambda x: x.blend(self.index, SLOPE))
 
-    def propagator(self, half: bool = False) -> np.ndarray | None:
-        """That of the drift, to fourth order, or exp(A h/2). None if it would be too large."""
-        if not self.equation.table.is_dense:
-            return None
-        return (self.stretch.half_propagators if half else self.stretch.propagators)[self.index]
+    def drifted(self, array: np.ndarray, precision: float, half: bool = False) -> np.ndarray:
+        """The drift's propagator to fourth order, or exp(A h/2), times ``array``."""
+        stretch, size = self.stretch, len(array)
+        if self.equation.table.is_dense:
+            return left(
+                (stretch.half_propagators if half else stretch.propagators)[self.index], array
+            )
+        # The whole matrix is made once the series has cost as much as that.
+        stretch.columns += array[0].size
+        if size > defaults.DENSE_PROPAGATOR or stretch.columns < 2 * size:
+            return self._summed(array, precision, half)
+        whole = stretch.made(
+            (self.index, half, precision),
+            lambda _: self._summed(np.eye(size, dtype=complex)[:, None], precision, half)[:, 0],
+        )
+        return left(whole, array)
+
+    def _summed(self, array: np.ndarray, precision: float, half: bool) -> np.ndarray:
+        # Two exponentials, of the drift at x = ∓⅓, need no commutator for the fourth order.
+        places = (0.0,) if half or self.is_constant else (-1 / 3, 1 / 3)
+        h = self.duration / (2 if half else len(places))
+        for x in places:
+            drift, reach = self.stretch.made((self.index, "drift", x), partial(self._drift, x))
+            array = flow(lambda y, *_, A=drift: left(A, y), array, h, reach, None, precision)
+        return array
+
+    def _drift(self, x: float, stretch: Stretch) -> tuple[Matrix, float]:
+        return (drift := stretch.drift(self.index, x)), norm(drift)
 
     def jumps_at(self, times: Sequence[float]) -> list[Map]:
         """Each jump operator, outputs first, as it acts on members that each have their time."""
         equation, table = self.equation, self.equation.table
         if self.is_constant:
             return [partial(left, jump) for jump in jumps_of(self.operators)]
+        weights = table.weights([equation.coefficients(t) for t in times])
         if table.is_dense:
-            stacks = table.dense(table.weights([equation.coefficients(t) for t in times]))
-            return [partial(left_each, stack) for stack in stacks.swapaxes(0, 1)[1:]]
-        lists = zip(*(jumps_of(equation.operators(t)) for t in times), strict=True)
-        return [partial(left_each, each) for each in lists]
+            return [partial(left_each, stack) for stack in table.dense(weights).swapaxes(0, 1)[1:]]
+        return [partial(each.act, weights) for each in self.stretch.patterns()[1:]]
 
     def halves(self) -> list["Step"]:
         edges = [self.start, (self.start + self.end) / 2, self.end]
@@ -133,8 +173,8 @@ def steps_through(
     length = max(defaults.STRETCH_ELEMENTS // table.size**2, 1) if table.is_dense else 1
     for k, (start, end) in enumerate(pairwise(edges)):
         if segment.is_constant:
-            if (key := f"{end - start:.13e}" * table.is_dense) not in shared:
-                shared = shared if len(shared) < defaults.MOST_BUILT else {}
+            if (key := f"{end - start:.13e}") not in shared:
+                shared = shared if len(shared) * table.size < defaults.STRETCH_ELEMENTS else {}
                 shared[key] = Stretch(segment, (start, end))
             stretch, index = shared[key], 0
         elif not (index := k % length):

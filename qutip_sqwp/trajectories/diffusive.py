@@ -130,8 +130,9 @@ class SimulatedCurrent(Diffusive):
     def advance(self, batch: Batch, step: Step) -> Batch:
         if self._is_blind:
             return self.normalised(self.expected(batch, step), step.end)
-        if self._count == 1 and type(batch) is Kets and step.equation.table.is_dense:
-            return (self._advance_one if self.members == 1 else self._advance_kets)(batch, step)
+        if self._count == 1 and type(batch) is Kets:
+            is_one = self.members == 1 and step.equation.table.is_dense
+            return (self._advance_one if is_one else self._advance_kets)(batch, step)
         fields, h = self.fields(batch, step), step.duration
         batch = batch.half_drift(step).unobserved(step)
         once = [left(field, batch.array) for field in fields]
@@ -160,14 +161,19 @@ class SimulatedCurrent(Diffusive):
         return self.normalised(batch, step.end)
 
     def _advance_kets(self, batch: Batch, step: Step) -> Batch:
-        """The same step for the usual case, with one product that gives every term of the series.
-
-        The states come out only roughly normalised.
-        """
+        """The same step for kets and one current. They come out only roughly normalised."""
         h, (size, members, rank), order = step.duration, batch.array.shape, self._order(step)
-        key = ("powers", order, *self.quadratures.factors)
-        powers = step.stretch.made(key, partial(self._powers, order))[step.index]
-        terms = powers.dot(batch.array.reshape(size, -1)).view(float).reshape(1 + order, size, -1)
+        if is_dense := step.equation.table.is_dense:
+            # One product gives every term of the series, with the second half of the drift.
+            key = ("powers", order, *self.quadratures.factors)
+            powers = step.stretch.made(key, partial(self._powers, order))[step.index]
+            terms = powers.dot(batch.array.reshape(size, -1))
+        else:
+            terms = np.empty((1 + order, *batch.array.shape), complex)
+            terms[0], (field,) = batch.half_drift(step).array, self.fields(batch, step)
+            for k in range(order):
+                terms[k + 1] = left(field, terms[k])
+        terms = terms.view(float).reshape(1 + order, size, -1)
         products = np.empty((5, terms.shape[2]))
         np.einsum("ij,kij->kj", terms[0], terms[:3], out=products[:3])
         np.einsum("ij,kij->kj", terms[1], terms[1:3], out=products[3:])
@@ -181,7 +187,8 @@ class SimulatedCurrent(Diffusive):
         self.log_likelihood += np.log(total)
         weights = (_hermite_weights(charge, h, order) / np.sqrt(total)).repeat(2 * rank, axis=1)
         after = np.einsum("kij,kj->ij", terms, weights)
-        return batch.like(after.view(complex).reshape(batch.array.shape))
+        batch = batch.like(after.view(complex).reshape(batch.array.shape))
+        return batch if is_dense else batch.half_drift(step)
 
     def _advance_one(self, batch: Batch, step: Step) -> Batch:
         """The same again for one member, for which Python's numbers are faster than arrays."""

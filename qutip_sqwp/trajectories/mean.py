@@ -58,38 +58,60 @@ class Mean:
     @one_blas_thread()
     def stepped(self, walk: Walk, scheme: Scheme) -> Walk:
         """The walk with steps that meet ``tol``. Their error is added, and that of its cuts."""
-        problem, grid = self._problem, walk.grid
+        problem, grid, is_dark = self._problem, walk.grid, not self._problem.pulses
         is_thin = scheme.takes_kets and (walk.is_pure or walk.is_low_rank)
         if not is_thin:
             replace(self.model.resolution, system_size=problem.system.size).admit(1)
         self._error += walk.loss * (is_thin and (walk.is_low_rank or walk.is_mixed))
-        fineness, is_dark = scheme.fineness, not problem.pulses
-        if scheme.order > 1:
-            tighter = max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** (1 / scheme.order)
-            fineness *= min(tighter, defaults.MOST_FINENESS)
+        least = defaults.PILOT_DIMENSION if is_dark else defaults.DENSE_DIMENSION
         if scheme.is_exact and grid.is_constant and not walk.is_low_rank:
-            grid = grid.refined(1)
-            self.step_error = grid.step_count * walk.precision
-            return replace(walk, grid=grid)
-        is_known = False
-        if is_thin and grid.dimension >= (
-            defaults.PILOT_DIMENSION if is_dark else defaults.LOW_RANK_DIMENSION
-        ):
-            pilot = Pilot(replace(walk, grid=grid.refined(1, bounded=False)), scheme)
-            needed, error = self._refine(grid, scheme, 1, pilot.error_of)
-            # The pilot's bound adds up, where the true error may not: on a long run it is too wide.
-            most = grid.refined(1).step_count * (1 + grid.dimension / defaults.PILOT_WORTH)
-            is_known = error <= self._allowed and grid.refined(needed).step_count <= most
-            if is_known or scheme.is_exact:
-                fineness, self.step_error = needed, error
-            # An output at the sharp end of a packet weighs an error by a diverging rate.
-            is_known = is_known and (is_dark or not self._fields.given)
-        if not is_known:
-            self._error += self.best.error * is_dark
-            blind = partial(self._blind_error, walk, scheme)
-            fineness, error = self._refine(grid, scheme, fineness, blind)
-            self.step_error = max(self.step_error * walk.is_low_rank, error)
-        return replace(walk, grid=grid.refined(fineness))
+            grid = grid.eased().refined(1)
+        elif is_thin and grid.dimension > least:
+            grid = self._piloted(walk, grid.eased(), scheme)
+        else:
+            tighter = max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** (1 / scheme.order)
+            tighter = min(tighter, defaults.MOST_FINENESS) if scheme.order > 1 else 1
+            grid = self._measured(walk, grid, scheme, scheme.fineness * tighter)
+        walk = self._along(walk, grid)
+        self._error += grid.step_count * walk.precision
+        return walk
+
+    def _along(self, walk: Walk, grid: Grid) -> Walk:
+        """Small states sum their series to rounding, which costs them little."""
+        share = defaults.SERIES_SHARE * (grid.dimension > defaults.DENSE_DIMENSION)
+        precision = max(share * self._problem.tol / max(grid.step_count, 1), walk.precision)
+        return replace(walk, grid=grid, precision=precision)
+
+    def _measured(self, walk: Walk, grid: Grid, scheme: Scheme, fineness: float) -> Grid:
+        """Steps that are checked against the master equation."""
+        self._error += self.best.error * (not self._problem.pulses)
+        blind = partial(self._blind_error, walk, scheme)
+        fineness, error = self._refine(grid, scheme, fineness, blind)
+        self.step_error = max(self.step_error, error)
+        return grid.refined(fineness)
+
+    def _piloted(self, walk: Walk, grid: Grid, scheme: Scheme) -> Grid:
+        """Steps that are checked along a few trajectories, if that gives a useful bound."""
+        fineness, tol = 1.0, self._problem.tol
+        while True:
+            tried = grid.refined(fineness, bounded=False)
+            pilot = Pilot(self._along(walk, tried), scheme)
+            if pilot.worst < defaults.PILOT_REACH or 3 * fineness > defaults.MOST_FINENESS:
+                break
+            fineness *= 3
+        fineness, error = self._refine(grid, scheme, fineness, pilot.error_of)
+        refined = grid.refined(fineness)
+        # The bound adds up where the true error may not, so on a long run it is far too wide.
+        usual = walk.grid.refined(max(defaults.TRAJECTORY_TOL / tol, 1) ** (1 / scheme.order))
+        most = usual.step_count * (1 + grid.dimension / defaults.PILOT_WORTH)
+        is_useful = error <= self._allowed and refined.step_count <= most
+        # Factors count clicks with an error of their own, which density matrices would not show.
+        is_needed = scheme.is_exact and walk.is_low_rank
+        self.step_error = error * (is_useful or is_needed)
+        # An output at the sharp end of a packet weighs an error by a diverging rate.
+        if is_useful and not (self._problem.pulses and self._fields.given):
+            return refined
+        return self._measured(walk, grid, scheme, fineness if is_useful or is_needed else 2)
 
     @property
     def _allowed(self) -> float:

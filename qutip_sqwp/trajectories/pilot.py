@@ -30,6 +30,11 @@ class Pilot(Detector):
         self._steps: list[tuple[float, float, float]] = []
         replace(walk, observables=Observables(None, walk.problem), kept=range(0)).follow(self)
 
+    @property
+    def worst(self) -> float:
+        """The largest error of one step."""
+        return max((error for *_, error in self._steps), default=0)
+
     def error_of(self, grid: Grid) -> float:
         """On another grid, by the order of the steps."""
         middles, durations, errors = np.reshape(self._steps, (-1, 3)).T

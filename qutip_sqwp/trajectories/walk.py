@@ -167,7 +167,9 @@ class Walk:
         outputs = len(self.observables.given) + 2 * problem.system.channels
         states = len(self.kept) + self._needs_states
         memory = 16 * (len(problem.times) * outputs + states * problem.system.size**2)
-        fast = min(defaults.BATCH_ELEMENTS // (dimension * rank), defaults.LARGEST_BATCH)
+        is_sparse = self.is_pure and dimension > defaults.DENSE_DIMENSION
+        elements = defaults.SPARSE_BATCH_ELEMENTS if is_sparse else defaults.BATCH_ELEMENTS
+        fast = min(elements // (dimension * rank), defaults.LARGEST_BATCH)
         return max(int(min(fast, defaults.BATCH_MEMORY // memory)), 1)
 
     def run(self, detector: Detector, deadline: float = np.inf) -> Track | None:
