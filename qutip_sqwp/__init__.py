@@ -2,6 +2,7 @@
 
 from . import diagnostics, markov, network, output, packets, plot, sources, states
 from .analysis.correlation import correlation_2op_2t, correlation_3op_2t
+from .analysis.counts import photon_counts
 from .analysis.field import field_correlation
 from .analysis.mode_state import output_state
 from .analysis.modes import OutputModes, output_modes
@@ -61,6 +62,7 @@ __all__ = [
     "output_state",
     "output_variance",
     "packets",
+    "photon_counts",
     "plot",
     "smesolve",
     "sources",

@@ -159,6 +159,10 @@ ROW_CUT = 15
 MOST_CORNERS = 64
 # Over more decay times than this, the steps' noise in a dark output could add up to a photon.
 LONG_WINDOW = 1000
+# A catching mode that overflows only on the way gets more levels, at most this often.
+MOST_WIDENINGS = 3
+# A herald whose probability two runs give differently by this fraction is only their noise.
+NO_HERALD = 0.5
 
 # Trajectories
 
@@ -248,6 +252,8 @@ COMPARED_MEMORY = 2**26
 BYTES_PER_POINT = 160
 # About what Python needs for a seed and its record, or for a Qobj besides its numbers.
 SEED_BYTES = 600
+# The operators of catching modes take about this much for each state and each pair of modes.
+ENTRY_BYTES = 1000
 # The states at this many times are reduced together.
 TIMES_AT_ONCE = 256
 # A system keeps this many ladders and tables for later runs.

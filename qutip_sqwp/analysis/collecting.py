@@ -8,6 +8,8 @@ import numpy as np
 from .. import _checks, defaults
 from ..errors import LostLightWarning, warn
 from ..light.packet import Packet
+from ..model.reach import reachable
+from ..model.system import System
 from ..solvers.problem import Problem
 
 
@@ -34,3 +36,22 @@ def check_mode(problem: Problem, mode: Any) -> None:
             "and counts as vacuum.",
             LostLightWarning,
         )
+
+
+def reached(problem: Problem, system: System, levels: int = 1) -> System:
+    """The problem's system with ``levels`` empty ones after it, on the states that it can reach."""
+    if problem.is_settled or system.superoperator is not None:
+        return system
+    first = np.zeros(system.size, bool)
+    first[::levels] = problem.rho0.any(axis=0)
+    photons = sum(light.total_photons for light in problem.pulses)
+    kept = reachable(system, first, photons)
+    small = system.restricted(kept)
+    if small is not system:
+        small.kept = system.kept[kept]
+    return small
+
+
+def first_state(problem: Problem, places: np.ndarray, empty: Any = True) -> np.ndarray:
+    """On states that hold the problem's state at ``places``, and where ``empty``, nothing else."""
+    return problem.rho0[np.ix_(places, places)] * np.outer(empty, empty)

@@ -1,40 +1,43 @@
-"""The state of the outgoing light in one chosen packet v, with B = ∫ v*(t) b(t) dt."""
+"""The state of the outgoing light in chosen packets v, with B = ∫ v*(t) b(t) dt."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-import qutip
+import scipy.sparse
 from numpy.typing import ArrayLike
-from qutip import Qobj, QobjEvo
+from qutip import Qobj
 
 from .. import _checks, defaults
-from ..errors import TruncationWarning, warn
+from ..errors import ImpossibleRecordError, TruncationWarning, warn
 from ..light.packet import Packet
 from ..light.pulse import Pulses
 from ..model.model import Model
-from ..model.operator import Operator
-from ..model.system import System
-from ..resolution import Resolution
-from ..solvers.evolution import Evolution
 from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
-from .collecting import check_mode, collecting_problem
+from .catchers import Catchers
+from .collecting import collecting_problem, first_state
+from .heralds import Conditioned, Heralds
 
 
 def output_state(
     H: Any,
-    rho0: Qobj,
+    rho0: Qobj | None,
     tlist: ArrayLike,
     c_ops: Any = None,
     *,
-    mode: Packet,
-    dim: int,
-    channel: int = 0,
+    mode: Packet | Sequence[Packet],
+    dim: int | Sequence[int],
+    channel: int | Sequence[int] = 0,
+    system: bool = False,
+    heralds: Mapping[int, int | ArrayLike] | None = None,
+    efficiency: float | Sequence[float] = 1,
+    return_probability: bool = False,
     L: Any,
     pulse: Pulses,
     S: Any = None,
@@ -43,27 +46,37 @@ def output_state(
     tol: float = defaults.TOL,
     args: dict[str, Any] | None = None,
     options: dict[str, Any] | None = None,
-) -> Qobj:
-    """The density matrix of the output packet ``mode`` in the number basis, for ``qutip.wigner``.
+) -> Any:
+    """The density matrix of the output modes B = ∫ v*(t) b(t) dt, in the number basis.
 
     Parameters
     ----------
     tlist
         The light is collected from its first time to its last, which should cover ``mode``.
     mode
-        A packet, such as one from :func:`output_modes`.
+        The packet v, such as one from :func:`output_modes`, or a list of them. Those in one
+        channel must be orthogonal. With ``system`` the list may be empty.
     dim
-        The number of levels. If more than 30 ``tol`` of the state lies above them, a
-        ``TruncationWarning`` says so. The cost grows as its cube.
+        The number of levels, or one for each mode. If more than 30 ``tol`` of the state lies
+        above them, a ``TruncationWarning`` says so. The cost grows as their product cubed.
     channel
-        The output channel.
+        The output channel, or one for each mode.
+    system
+        Whether to return the state of the system and the modes together, at the last time.
+    heralds
+        What detectors on other channels saw during ``tlist``. ``{1: 2}`` is exactly two clicks in
+        channel 1, at any times. ``{1: [0.4, 2.3]}`` is clicks at just those times.
+    efficiency
+        That of the heralding detectors, or one for each channel of ``L``.
+    return_probability
+        Whether to return the probability of the ``heralds`` too. For click times it is a density.
     H, rho0, c_ops, L, pulse, S, form, n_max, tol, args, options
         As in :func:`mesolve`.
 
     Returns
     -------
-    Qobj
-        The state of B = ∫ v*(t) b(t) dt, where v is the ``mode``.
+    Qobj, or (Qobj, float)
+        The normalised state, with the system first if it is asked for; and the probability.
 
     Examples
     --------
@@ -74,63 +87,129 @@ def output_state(
     """
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
     problem = collecting_problem(setup, rho0, tlist)
-    channel, dim = problem.channel("channel", channel), _checks.integer("dim", dim, 1)
-    check_mode(problem, mode)
-
-    def solve(model: Model) -> Run[tuple[np.ndarray, float]]:
-        levels, size = model.system.dims[-1], problem.system.size
-        evolution = Evolution(model, np.kron(problem.rho0, qutip.fock_dm(levels).full())[None])
-        # On the way, the catching mode can hold more photons than it ends with.
-        crowding = 0.0
-        for step in evolution.steps(min(problem.end, max(mode.support[1], problem.start))):
-            whole = step.equation.system_states(step.at(step.end))[0]
-            state = np.einsum("imin->mn", whole.reshape(size, levels, size, levels))
-            crowding = max(crowding, state.diagonal()[-2:].real.sum())
-        caught = mode.remaining(problem.start) - mode.remaining(problem.end)
-        block = _after_loss(state, caught + 1 / dim)[:dim, :dim]
-        beyond = max(1 - block.trace().real, crowding)
-        return Run((block, beyond), outputs=[Output(block, 1, 1)])
-
-    catching = partial(_with_catcher, problem, mode, channel, dim)
-    best = Search(problem, solve, meshes=[mode.mesh], system_for=catching).converge()
-    block, beyond = best.value
-    if beyond > defaults.FIELD_SLACK * problem.tol:
+    _checks.choice("return_probability", return_probability, (False, True))
+    question = _Question(
+        problem,
+        Catchers(problem, mode, dim, channel),
+        Heralds.read(problem, heralds, efficiency),
+        _checks.choice("system", system, (False, True)),
+    )
+    caught = question.answer()
+    if caught.beyond > defaults.FIELD_SLACK * problem.tol:
         warn(
-            f"`dim` = {dim} is too small: {beyond:.2g} of the state lies above it. Raise it.",
+            f"`dim` = {dim} is too small: {caught.beyond:.2g} of the state lies above it. "
+            "Raise it.",
             TruncationWarning,
         )
-    if block.trace().real < 1e-6:
+    if caught.block.trace().real < 1e-6:
         found = f"nothing lies in the lowest {dim} level(s)"
         raise ValueError(_checks.must("dim", "be large enough to hold the state", found))
-    return Qobj((block + block.conj().T) / (2 * block.trace().real))
+    state = question.qobj(caught.block / caught.block.trace().real)
+    return (state, caught.probability) if return_probability else state
 
 
-def _after_loss(state: np.ndarray, transmission: float) -> np.ndarray:
-    """A transmission above one undoes the loss whose transmission is its inverse."""
-    a, total, term = qutip.destroy(len(state)).full(), state, state
-    for lost in range(1, len(state)):
-        term = (1 - transmission) / lost * a @ term @ a.T
-        total = total + term
-    kept = math.sqrt(transmission) ** np.arange(len(state))
-    return np.outer(kept, kept) * total
+class _Caught(NamedTuple):
+    """The wanted ``block`` of the normalised state, and the most that the top levels held."""
+
+    block: np.ndarray
+    crowding: float
+    probability: float
+
+    @property
+    def beyond(self) -> float:
+        return max(1 - self.block.trace().real, self.crowding)
 
 
-def _with_catcher(
-    problem: Problem, mode: Packet, channel: int, dim: int, resolution: Resolution
-) -> System:
-    """The system, followed by a mode that absorbs v: L_v = −v/√(u + ε) · a, u = ∫ᵗ|v|².
+def _require_possible(chances: Sequence[float]) -> None:
+    """Two runs in a row must roughly agree on the probability of the heralds."""
+    if not any(abs(new - old) < defaults.NO_HERALD * new for old, new in pairwise(chances)):
+        found = "their probability is zero, or too small to tell from zero at this `tol`"
+        raise ImpossibleRecordError(_checks.must("heralds", "be able to occur", found))
 
-    It ends with the state of B after the transmission 1/(u + ε), which is undone afterwards. So
-    ε = 1/``dim`` can be large, and the equation is not stiff; undoing it amplifies errors by e².
-    """
-    levels = dim + (2 + dim // 20) * (len(resolution.targets) - 1)
-    first = mode.remaining(problem.start)
 
-    def coupling(t: float) -> complex:
-        amplitude, remaining = mode.sample(t)
-        return -amplitude / math.sqrt(first - remaining + 1 / dim)
+class _Question:
+    """The state of the ``catchers`` given the ``heralds``, with or without the system."""
 
-    carrier = QobjEvo([[qutip.qeye(2), coupling]], function_style="pythonic")
-    # Its entries are built at once, so its size is judged first.
-    resolution.changed(system_size=problem.system.size * levels).admit(1)
-    return problem.system.followed_by(levels, channel, Operator("mode", carrier, None, None))
+    def __init__(self, problem: Problem, catchers: Catchers, heralds: Heralds, system: bool):
+        self._problem, self._catchers, self._heralds = problem, catchers, heralds
+        self._with_system = system
+        # The probability that each run at the present floor gave.
+        self._chances: list[float] = []
+        if not (system or catchers.modes):
+            raise ValueError(_checks.must("mode", "hold a packet, or `system` be True", "neither"))
+        if shared := set(heralds.counts) & set(catchers.channels):
+            found = f"channel {min(shared)} has both; tap it with a beam splitter in `S`"
+            raise ValueError(_checks.must("heralds", "be on other channels than `mode`", found))
+        size = math.prod(catchers.dims) * problem.system.size**system
+        problem.admit(100 * size**2, f"a state with {size} levels", "Lower `dim`")
+        ends = [problem.end] if system or heralds.counts else [v.support[1] for v in catchers.modes]
+        self._end = float(np.clip(max(ends), *problem.window))
+
+    def answer(self) -> _Caught:
+        problem, catchers, heralds = self._problem, self._catchers, self._heralds
+        # Clicks bring up the far tail of the light's state.
+        spare = (sum(heralds.counts.values()) + len(heralds.clicks)) // 2
+        base = heralds.resolution(problem, "heralds", spare)
+        meshes = [mode.mesh for mode in catchers.modes]
+        search = Search(problem, self._solve, base, meshes, catchers.system)
+        for _ in range(1 + defaults.MOST_WIDENINGS):
+            best = search.best()
+            block, crowding, probability = best.value
+            rival = best.value if problem.fixed else best.rival
+            _require_possible([rival.probability, probability])
+            # On the way, a catching mode can hold more photons than it ends with.
+            if crowding <= max(defaults.FIELD_SLACK * problem.tol, 3 * (1 - block.trace().real)):
+                break
+            catchers.spare = 2 * catchers.spare + 3
+        return search.judged(best).value
+
+    def qobj(self, block: np.ndarray) -> Qobj:
+        system, dims = self._problem.system, self._catchers.dims
+        matrix = (block + block.conj().T) / 2
+        if not self._with_system:
+            return Qobj(matrix, dims=[dims, dims])
+        if not dims:
+            return system.qobj(matrix, True)
+        whole, levels = system.template.shape[0], math.prod(dims)
+        places = np.add.outer(system.kept * levels, np.arange(levels)).ravel()
+        rows, columns = (each.ravel() for each in np.meshgrid(places, places, indexing="ij"))
+        data = scipy.sparse.csr_matrix((matrix.ravel(), (rows, columns)), (whole * levels,) * 2)
+        # A space with restricted excitations has fewer states than its dims say.
+        dims = [*(system.dims if math.prod(system.dims) == whole else [whole]), *dims]
+        is_small = whole * levels <= defaults.DENSE_STATE or whole == system.size
+        return Qobj(data.toarray() if is_small else data, dims=[dims, dims])
+
+    def _solve(self, model: Model) -> Run[_Caught]:
+        problem, catchers, resolution = self._problem, self._catchers, model.resolution
+        numbers = catchers.numbers(model.system, resolution)
+        rho = first_state(problem, numbers[0], ~numbers[1:].any(axis=0))
+        record = Conditioned(problem, model, rho, self._heralds)
+        tops = np.maximum(np.subtract(catchers.levels(resolution), 2), catchers.dims)
+        is_top, crowding = (numbers[1:] >= tops[:, None]).any(axis=0), 0.0
+        for step in record.steps(self._end):
+            state = step.system_states(np.array([step.end]))[0, -1]
+            crowding = max(crowding, state.diagonal()[is_top].real.sum())
+        share = float(state.trace().real)
+        block = self._wanted(catchers.caught(state, model.system, resolution), numbers)
+        scale, rarity = share if share > 0 else math.inf, share * record.weight
+        caught = _Caught(block / scale, crowding / scale, rarity * record.natural)
+        # Noise would make the search lower the floor again and again.
+        self._chances = [*self._chances[: len(resolution.targets) - 1], rarity]
+        if len(self._chances) > 2:
+            _require_possible(self._chances)
+        # A rare herald is judged on the normalised state, and lowers the floor as a faint output.
+        outputs = [Output(caught.block, 1, 1), Output(np.array([rarity]), 1, defaults.LEAST_FLOOR)]
+        return Run(caught, None, outputs, math.log(rarity) if rarity > 0 else math.nan)
+
+    def _wanted(self, state: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """The part on the first levels of the modes, with the system kept or traced out."""
+        dims = self._catchers.dims
+        shape = (self._problem.system.size if self._with_system else 1, *dims)
+        inside = (numbers[1:] < np.array(dims)[:, None]).all(axis=0)
+        block = np.zeros((math.prod(shape),) * 2, complex)
+        traced = numbers[0] * (not self._with_system)
+        for level in np.unique(traced):
+            own = np.flatnonzero(inside & (traced == level))
+            places = np.ravel_multi_index((numbers[0, own] - level, *numbers[1:, own]), shape)
+            block[np.ix_(places, places)] += state[np.ix_(own, own)]
+        return block

@@ -4,6 +4,7 @@ from ._correlations import spectra, two_time
 from ._dynamics import comparison, trajectory
 from ._forms import convergence, couplings
 from ._light import modes, packet
+from ._wigner import wigner
 
 __all__ = [
     "comparison",
@@ -14,4 +15,5 @@ __all__ = [
     "spectra",
     "trajectory",
     "two_time",
+    "wigner",
 ]

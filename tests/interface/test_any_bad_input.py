@@ -47,6 +47,8 @@ OWN = {
     "couplings": lambda: {"form": FORM},
     "comparison": lambda: {"comparison": markov.compare(*SYSTEM, **LIGHT, e_ops=[NUMBER])},
     "plot.convergence": lambda: {"sweep": diagnostics.convergence(*SYSTEM, **LIGHT, cutoffs=[1])},
+    "photon_counts": lambda: {"up_to": 1},
+    "wigner": lambda: {"state": qutip.basis(3, 1), "xvec": TIMES},
     "spectra": lambda: {"t": [0, 1], "values": np.ones((2, 2))},
     "two_time": lambda: {"values": np.ones((3, 2))},
     "plot.modes": lambda: {"modes": sqwp.output_modes(*SYSTEM, **LIGHT)},

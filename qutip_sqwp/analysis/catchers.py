@@ -1,0 +1,167 @@
+"""Modes that follow the system, and each absorb one packet of its output.
+
+With U(t) = 1 + ε − ∫ₜ v* vᵀ = T T† for the packets v of a channel, and T lower triangular, the
+modes are a = T⁻¹ ∫ᵗ v* b. They form a cascade with the couplings L = −(T⁻¹ v*)* a, and each ends
+with its packet's state after the transmission 1/(1 + ε), which is undone afterwards. So ε = 1/dim
+can be large, and the equation is not stiff; undoing it amplifies errors by e².
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import qutip
+import scipy.sparse
+from numpy.polynomial import legendre
+
+from .. import _checks, defaults
+from .._algebra import monomial
+from .._scan import Scan
+from ..light.packet import Packet
+from ..model.operator import Operator
+from ..model.system import System
+from ..resolution import Resolution
+from ..solvers.problem import Problem
+from .collecting import check_mode, reached
+
+
+class Catchers:
+    """One for each of the ``modes``, whose first ``dims`` levels are wanted."""
+
+    def __init__(self, problem: Problem, mode: Any, dim: Any, channel: Any) -> None:
+        self._problem = problem
+        self.modes = list(mode) if isinstance(mode, list | tuple) else [mode]
+        for each in self.modes:
+            check_mode(problem, each)
+        self.dims = [_checks.integer("dim", x, 1) for x in self._for_each("dim", dim)]
+        self.channels = [problem.channel("channel", x) for x in self._for_each("channel", channel)]
+        # Further levels, for what a mode holds only on the way.
+        self.spare = 0
+        self._couplings: dict[int, Operator] = {}
+        for own in set(self.channels):
+            places = [k for k, each in enumerate(self.channels) if each == own]
+            modes, dims = [self.modes[k] for k in places], [self.dims[k] for k in places]
+            group = _Cascade(problem, modes, dims)
+            self._couplings |= {k: _Coupling(group, rank) for rank, k in enumerate(places)}
+
+    def levels(self, resolution: Resolution) -> list[int]:
+        finer = len(resolution.targets) - 1
+        return [dim + self.spare + (2 + dim // 20) * finer for dim in self.dims]
+
+    def system(self, resolution: Resolution) -> System:
+        """The problem's, followed by the modes, on the states that they can reach."""
+        problem, levels = self._problem, self.levels(resolution)
+        system, size = problem.system, problem.system.size * math.prod(levels)
+        # The entries are built at once, so their size is judged first.
+        resolution.changed(system_size=max(levels, default=1)).admit(1)
+        memory = defaults.ENTRY_BYTES * size * len(levels) ** 2
+        problem.admit(memory, f"{size} states of system and modes", "Lower `dim`")
+        for k, count in enumerate(levels):
+            system = system.followed_by(count, self.channels[k], self._couplings[k])
+        return reached(problem, system, math.prod(levels)) if levels else system
+
+    def numbers(self, system: System, resolution: Resolution) -> np.ndarray:
+        """For each state of ``system``, that of the problem's and the photons in each mode."""
+        places = system.kept if self.modes else np.arange(system.size)
+        shape = (self._problem.system.size, *self.levels(resolution))
+        return np.array(np.unravel_index(places, shape))
+
+    def caught(self, state: np.ndarray, system: System, resolution: Resolution) -> np.ndarray:
+        """The state with the modes' losses undone."""
+        shape = (self._problem.system.size, *self.levels(resolution))
+        for k, photons in enumerate(self.numbers(system, resolution)[1:]):
+            a = monomial(shape, (1 + k, -1)).on(system.kept, math.prod(shape)).sparse(system.size)
+            state = _after_loss(state, a, photons, 1 + 1 / self.dims[k])
+        return state
+
+    def _for_each(self, name: str, value: Any) -> list[Any]:
+        is_listed = isinstance(value, list | tuple) or _checks.is_array(value)
+        listed = list(value) if is_listed else [value] * len(self.modes)
+        if len(listed) != len(self.modes):
+            requirement = f"be one number, or one for each of the {len(self.modes)} in `mode`"
+            raise ValueError(_checks.must(name, requirement, f"it has {len(listed)}"))
+        return listed
+
+
+class _Cascade:
+    """The couplings of the modes in one channel."""
+
+    def __init__(self, problem: Problem, modes: Sequence[Packet], dims: Sequence[int]) -> None:
+        self.modes, self._latest = modes, (math.nan, [0j])
+        self._ends = [
+            1 + 1 / dim + mode.remaining(problem.end) for mode, dim in zip(modes, dims, strict=True)
+        ]
+        self._overlaps = {}
+        for k, j in combinations(range(len(modes)), 2):
+            if (overlap := abs(modes[j].overlap(modes[k]))) > defaults.OVERLAP_SLACK:
+                found = f"{modes[k]} and {modes[j]} have overlap {overlap:.6g}"
+                requirement = "hold orthogonal packets within each channel"
+                raise ValueError(_checks.must("mode", requirement, found))
+            starts, ends = zip(modes[j].support, modes[k].support, problem.window, strict=True)
+            if min(ends) - max(starts) > 1e3 * math.ulp(max(map(abs, (max(starts), min(ends))))):
+                self._overlaps[j, k] = _Overlap(modes[j], modes[k], max(starts), min(ends))
+
+    def couplings(self, t: float) -> list[complex]:
+        if t != self._latest[0]:
+            samples = [mode.sample(t) for mode in self.modes]
+            sizes = [end - later for end, (_, later) in zip(self._ends, samples, strict=True)]
+            values = [-v / math.sqrt(size) for size, (v, _) in zip(sizes, samples, strict=True)]
+            if self._overlaps:
+                gram = np.diag(sizes).astype(complex)
+                for pair, overlap in self._overlaps.items():
+                    gram[pair] = -overlap.after(t)
+                factor = np.linalg.cholesky(gram)
+                values = np.linalg.solve(factor.conj(), [-v for v, _ in samples]).tolist()
+            self._latest = t, values
+        return self._latest[1]
+
+
+class _Overlap:
+    """∫ first* second, from any time to ``end``."""
+
+    def __init__(self, first: Packet, second: Packet, start: float, end: float) -> None:
+        def sample(times: np.ndarray) -> np.ndarray:
+            return (first(times).conj() * second(times))[:, None]
+
+        edges = np.unique(np.clip([*first.breakpoints, *second.breakpoints], start, end))
+        scan = Scan(sample, edges, first.mesh.edges + second.mesh.edges, fit=defaults.PACKET_FIT)
+        self._edges, series = scan.edges, scan.series[:, 0] * np.diff(scan.edges)[:, None]
+        self._series = -legendre.legint(series / 2, lbnd=1, axis=1)
+        self._series[:-1, 0] += np.cumsum(series[:0:-1, 0])[::-1]
+
+    def after(self, t: float) -> complex:
+        k = min(max(int(self._edges.searchsorted(t)) - 1, 0), len(self._series) - 1)
+        x = 2 * (t - self._edges[k]) / (self._edges[k + 1] - self._edges[k]) - 1
+        return complex(legendre.legval(min(max(x, -1), 1), self._series[k]))
+
+
+class _Coupling(Operator):
+    """Holds the coefficient of one mode, which the packets' own meshes resolve."""
+
+    def __init__(self, cascade: _Cascade, rank: int) -> None:
+        self._supports = [mode.support for mode in cascade.modes[: rank + 1]]
+        coefficient = partial(_coefficient, cascade, rank)
+        carrier = qutip.QobjEvo([[qutip.qeye(2), coefficient]], function_style="pythonic")
+        super().__init__("mode", carrier, None, np.array(self._supports[0]))
+
+    def is_constant_on(self, start: float, end: float) -> bool:
+        return all(end <= first or last <= start for first, last in self._supports)
+
+
+def _coefficient(cascade: _Cascade, rank: int, t: float) -> complex:
+    return cascade.couplings(t)[rank]
+
+
+def _after_loss(
+    state: np.ndarray, a: scipy.sparse.csr_array, photons: np.ndarray, transmission: float
+) -> np.ndarray:
+    """A transmission above one undoes the loss whose transmission is its inverse."""
+    total = term = state
+    for lost in range(1, photons.max() + 1):
+        term = (1 - transmission) / lost * (a @ (a @ term).T).T
+        total = total + term
+    kept = math.sqrt(transmission) ** photons
+    return np.outer(kept, kept) * total

@@ -1,0 +1,83 @@
+"""The statistics of the clicks in one channel, without sampling."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qutip import Qobj
+
+from .. import _checks, defaults
+from ..light.pulse import Pulses
+from ..model.model import Model
+from ..solvers.options import ANALYSIS
+from ..solvers.problem import Problem
+from ..solvers.run import Output, Run
+from ..solvers.search import Search
+from .collecting import collecting_problem, first_state, reached
+from .heralds import Conditioned, Heralds
+from .rows import Estimate
+
+
+def photon_counts(
+    H: Any,
+    rho0: Qobj | None,
+    tlist: ArrayLike,
+    c_ops: Any = None,
+    *,
+    up_to: int,
+    channel: int = 0,
+    efficiency: float = 1,
+    L: Any,
+    pulse: Pulses,
+    S: Any = None,
+    form: str = "auto",
+    n_max: int | Sequence[int] | None = None,
+    tol: float = defaults.TOL,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
+) -> Estimate:
+    """The probabilities Pₙ = tr Rₙ of n clicks, with dRₙ/dt = G Rₙ + η X (Rₙ₋₁ − Rₙ) X†.
+
+    Parameters
+    ----------
+    tlist
+        The clicks are counted from its first time to its last. The others do not matter.
+    up_to
+        The largest n. The probabilities are not renormalised, so 1 − Σ Pₙ is that of more clicks.
+    channel, efficiency
+        The output channel, and the efficiency η of its detector.
+    H, rho0, c_ops, L, pulse, S, form, n_max, tol, args, options
+        As in :func:`mesolve`.
+
+    Returns
+    -------
+    Estimate
+        The array of P₀ to P_up_to, with ``.truncation``.
+
+    Examples
+    --------
+    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.squeezed(r=np.log(2)))
+    >>> sqwp.photon_counts(qutip.qzero(2), qutip.basis(2, 0), [0, 1], up_to=4, L=0,
+    ...                    pulse=pulse).round(5).tolist()
+    [0.8, 0.0, 0.144, 0.0, 0.03888]
+    """
+    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
+    problem = collecting_problem(setup, rho0, tlist)
+    channel, up_to = problem.channel("channel", channel), _checks.integer("up_to", up_to)
+    heralds = Heralds({channel: _checks.real("efficiency", efficiency, 0, 1)}, {channel: up_to}, [])
+    system = reached(problem, problem.system)
+    rho = first_state(problem, problem.system.kept.searchsorted(system.kept))
+
+    def solve(model: Model) -> Run[np.ndarray]:
+        evolution = Conditioned(problem, model, rho, heralds).evolution
+        evolution.advance(problem.end)
+        P = evolution.equation.trace(evolution.states).real
+        # The pairs of faint light count in their own unit, since g2 divides by the singles.
+        tails = [Output(P[n:], 1, problem.least(1)) for n in (1, 2) if n <= up_to]
+        return Run(P, 2 * P[:, None, None], tails)
+
+    base = heralds.resolution(problem, "up_to")
+    best = Search(problem, solve, base, system_for=lambda _: system).converge()
+    return Estimate.of(np.maximum(best.value, 0), best.truncation)

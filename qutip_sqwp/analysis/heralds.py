@@ -1,0 +1,130 @@
+"""States that are conditioned on the clicks of detectors, without sampling.
+
+With n clicks so far, dRₙ/dt = G Rₙ + η X (Rₙ₋₁ − Rₙ) X†. A click at a given time is R → η X R X†.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, defaults
+from .._algebra import adjoint, left, sandwich
+from ..integrators.integrator import Demand, Integrator
+from ..integrators.kernels import Kernel
+from ..model.equation import Equation
+from ..model.model import Model
+from ..resolution import Resolution
+from ..solvers.evolution import Evolution
+from ..solvers.problem import Problem
+
+
+@dataclass(frozen=True)
+class Heralds:
+    """For each watched channel, the ``efficiencies`` and the ``counts`` at unknown times.
+
+    ``clicks`` holds the time and the channel of each of the others, in order.
+    """
+
+    efficiencies: dict[int, float]
+    counts: dict[int, int]
+    clicks: list[tuple[float, int]]
+
+    @classmethod
+    def read(cls, problem: Problem, heralds: Any, efficiency: Any) -> "Heralds":
+        if heralds is not None and not isinstance(heralds, Mapping):
+            raise _checks.wrong_type("heralds", "a dict from channels to clicks", heralds)
+        shares = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
+        if not heralds and min(shares) < 1:
+            found = "there are none; for a loss of the mode, put a beam splitter in `S`"
+            raise ValueError(_checks.must("efficiency", "be that of the `heralds`", found))
+        counts, clicks = {}, []
+        for key, given in (heralds or {}).items():
+            channel = problem.channel("heralds", key)
+            is_timed = isinstance(given, list | tuple) or _checks.is_array(given)
+            if isinstance(given, float | np.floating):
+                found = f"it has {given}; put a time in a list"
+                raise TypeError(_checks.must("heralds", "give an integer or a list", found))
+            counts[channel] = 0 if is_timed else _checks.integer("heralds", given)
+            for t in _checks.array("heralds", given).ravel().tolist() if is_timed else ():
+                clicks.append((_checks.real("heralds", t, *problem.window), channel))
+        return cls({channel: shares[channel] for channel in counts}, counts, sorted(clicks))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the batch, with an axis for the clicks so far in each channel."""
+        return tuple(count + 1 for count in self.counts.values())
+
+    def resolution(self, problem: Problem, name: str, spare: int = 0) -> Resolution:
+        members = math.prod(self.shape)
+        memory = 16 * defaults.STATE_COPIES * members * problem.system.size**2
+        problem.admit(memory, f"{members} numbers of clicks", f"Lower `{name}`")
+        return Resolution(copies=members, spare=spare)
+
+
+class Conditioned:
+    """An evolution from ``rho``. After ``steps``, its last member goes with the ``heralds``.
+
+    The states leave out the factor ``weight``, and ``natural`` is the size that it would have if
+    each click came from one excitation.
+    """
+
+    def __init__(self, problem: Problem, model: Model, rho: np.ndarray, heralds: Heralds) -> None:
+        self._problem, self._heralds, self.weight, self.natural = problem, heralds, 1.0, 1.0
+        rhos = np.pad(rho[None], [(0, math.prod(heralds.shape) - 1), (0, 0), (0, 0)])
+        self.evolution = Evolution(model, rhos, hermitian=len(rhos) == 1)
+        if heralds.counts:
+            self.evolution.demand.coupling = partial(Counting, heralds)
+
+    def steps(self, until: float) -> Iterator[Integrator]:
+        evolution, problem = self.evolution, self._problem
+        for t, channel in self._heralds.clicks:
+            yield from evolution.steps(t)
+            equation = evolution.equation
+            states = sandwich(equation.operators(t).outputs[channel], evolution.states)
+            size = float(np.abs(equation.trace(states)).sum())
+            evolution.states = states / (size or 1)
+            # In units of the rate, so that many clicks overflow in no unit of time.
+            rate = problem.rates[channel] or problem.rate
+            self.weight *= self._heralds.efficiencies[channel] * size / rate
+            self.natural *= rate
+        yield from evolution.steps(until)
+
+
+class Counting(Kernel):
+    """A batch of Hermitian matrices, one for each number of clicks."""
+
+    def __init__(
+        self,
+        heralds: Heralds,
+        equation: Equation,
+        resolution: Resolution,
+        demand: Demand,
+        size: int,
+    ) -> None:
+        super().__init__(equation, resolution, demand, size)
+        self._heralds = heralds
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        operators, states, heralds = setting[1], self.unpack(y), self._heralds
+        half = left(operators.drift, states)
+        grid = half.reshape(len(half), *heralds.shape, -1)
+        axes = {channel: axis for axis, channel in enumerate(heralds.counts, 1)}
+        jumps = [(1, each) for each in operators.outputs] + operators.unobserved
+        for k, (sign, jump) in enumerate(jumps):
+            seen = heralds.efficiencies.get(k, 0)
+            if seen == 1 and not heralds.counts[k]:
+                continue
+            jumped = left(jump, adjoint(left(jump, states)))
+            if seen and heralds.counts[k]:
+                before = jumped.reshape(grid.shape).swapaxes(0, axes[k])[:-1]
+                grid.swapaxes(0, axes[k])[1:] += seen / 2 * before
+            if seen < 1:
+                jumped *= sign * (1 - seen) / 2
+                half += jumped
+        if operators.superoperator is not None:
+            half += self._equation.on_system(operators.superoperator, states) / 2
+        np.add(half, adjoint(half), out=self.unpack(out))
