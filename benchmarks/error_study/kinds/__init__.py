@@ -8,7 +8,7 @@ import numpy as np
 import qutip_sqwp as sqwp
 
 from .. import stock
-from . import correlations, evolution, modes, records, spectra
+from . import correlations, evolution, heralds, modes, records, spectra
 
 
 class Kind(NamedTuple):
@@ -58,6 +58,9 @@ KINDS = {
     "mcsolve": Kind(
         1, records.draw_trajectory, records.solve_counts, records.ask_trajectory, follows=True
     ),
+    "joint_state": Kind(1, heralds.draw_joint, heralds.solve_state, heralds.ask_state),
+    "heralded_state": Kind(1, heralds.draw_heralded, heralds.solve_state, heralds.ask_state),
+    "photon_counts": Kind(1, heralds.draw_counts, heralds.solve_counts, heralds.ask_counts),
 }  # fmt: skip
 ROUND = [name for name, kind in KINDS.items() for _ in range(kind.share)]
 
