@@ -30,7 +30,8 @@ def run(tmp_path, monkeypatch):
         ]
 
     def run(number, *expressions):
-        notebook, store = nbformat.read(NOTEBOOKS[number - 1], as_version=4), tmp_path / "values"
+        (path,) = (each for each in NOTEBOOKS if each.name.startswith(f"{number}_"))
+        notebook, store = nbformat.read(path, as_version=4), tmp_path / "values"
         saved = kinds(notebook)
         dump = f"pickle.dump([{', '.join(expressions)}], file)"
         source = f"import pickle\nwith open({str(store)!r}, 'wb') as file:\n    {dump}"
@@ -171,3 +172,22 @@ def test_8_waveguide_and_train(run):
     assert shares["8 dB squeezed vacuum", "reflected"] < 0.5
     assert (np.diff(errors) < 0).all()
     close(errors[-2] / errors[-1], 2, 0.1)  # the train tends to the bath at first order
+
+
+def test_11_photon_subtraction(run):
+    exact = "[closed_form(*case) for case in origins]"
+    origins, exact, chances, counts = run(11, "origins", exact, "chances", "counts")
+    close(list(origins.values()), exact, 5e-3)
+    close(origins[0, 1], -1, 1e-3)
+    squeezed = qutip.squeeze(40, 2 * R_PER_DB).full()[:, 0]
+    n = np.arange(40)
+    close(chances[0, 1], np.abs(squeezed) ** 2 @ (n * 0.1 * 0.9 ** (n - 1)), 1e-5)
+    close(counts[1], chances[0.4, 0.8], 1e-5)
+
+
+def test_12_atom_photon_gate(run):
+    exact = "[from_reflection(sigma) for sigma in sigmas]"
+    fidelities, exact, densities = run(12, "fidelities", exact, "densities")
+    close(fidelities, exact, 2e-4)
+    # Half the photons meet the cavity, and there a coupled atom scatters 8% of them.
+    close(2 * sum(densities), (1 + (1 - 1 / 23) ** 2) / 4, 5e-3)
