@@ -59,7 +59,7 @@ MOST_PAIR_TIMES = 2048
 PAIR_WINDOW = 6
 # Many packets are held as polynomials of this order, to this fraction of each one's peak, on panels
 # that are at first this many times as long as a step may be.
-EXPANSION_ORDER, EXPANSION_FIT, EXPANSION_REACH = 24, 1e-11, 6
+EXPANSION_ORDER, EXPANSION_FIT, EXPANSION_REACH = 24, 1e-9, 6
 
 # Sources
 

@@ -8,6 +8,7 @@ A *form* is a row of weights on the packets' quadratures (x₁ … x_K, p₁ …
 have the normally ordered correlation f E gᵀ, where E is the covariance less that of vacuum.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -48,7 +49,7 @@ class Panel:
     ranks: np.ndarray
     groups: np.ndarray
     strengths: np.ndarray
-    # The forms of the modes at the start, and E times those of their partners at the end.
+    # The forms of the modes at the start, and of their partners at the end; at last, those times E.
     opening: np.ndarray
     closing: np.ndarray
 
@@ -123,11 +124,18 @@ class Decomposition:
     def panels(self) -> list[Panel]:
         nothing = Side(np.zeros((0, 2 * self._count)), np.zeros((0, 0)))
         edges = self._rows.edges
-        return list(self._across(edges, nothing, self._joined(nothing, self._tail(edges[-1]))))
+        panels = list(self._across(edges, nothing, self._joined(nothing, self._tail(edges[-1]))))
+        for panel in panels:
+            panel.closing = panel.closing @ self._excess
+        return panels
 
     def _across(self, edges: list[float], past: Side, future: Side) -> Iterator[Panel]:
         """Each cut leaves only the variates that reach across it, so the matrices stay small."""
         start, end = edges[0], edges[-1]
+        ancillas = (len(past.forms) + len(future.forms)) // 2
+        if len(edges) == 2 and 1.3 * (ancillas + len(self._whole(edges))) < self._count:
+            yield from self._locally(edges, past, future)
+            return
         if len(edges) == 2:
             panel = self._panel(start, end, past, future)
             is_short = end - start < max(self._shortest, 256 * math.ulp(end), 256 * math.ulp(start))
@@ -139,13 +147,38 @@ class Decomposition:
         before = self._joined(past, self._whole(first))
         after = self._joined(future, self._whole(second))
         left, strengths, right = np.linalg.svd(self._across_cut(after, before), False)
-        count = 2 * np.count_nonzero(strengths[::2] > self._noise)
+        count = 2 * np.count_nonzero(strengths[::2] > 1e-3 * self._weakest)
         yield from self._across(first, past, _projected(after, left.T[:count]))
         yield from self._across(second, _projected(before, right[:count]), future)
 
+    def _locally(self, edges: list[float], past: Side, future: Side) -> Iterator[Panel]:
+        """The same, with only the variates and the light of this panel in place of the packets."""
+        ancillas, rows = np.vstack([past.forms, future.forms]), self._whole(edges)
+        (x, p), half, tail = (
+            np.split(real_form(rows), 2),
+            len(ancillas) // 2,
+            len(self._tail(edges[0])),
+        )
+        basis, local = np.vstack([ancillas[:half], x, ancillas[half:], p]), copy.copy(self)
+        local._excess, local._count = basis @ self._excess @ basis.T, len(basis) // 2
+        units = np.eye(local._count, dtype=complex)[half:]
+        roots = np.sqrt(gauss_points(np.zeros(1), np.diff(edges), self._rows.order)[1])
+        local._rows = Curve(edges, units[tail:].reshape(1, self._rows.order, -1) / roots[..., None])
+        local._tails = {edges[0]: units[:tail]}
+        forms = np.eye(len(basis))[np.r_[:half, local._count : local._count + half]]
+        before, after = np.split(forms, [len(past.forms)])
+        sides = past._replace(forms=before), future._replace(forms=after)
+        for panel in local._across(edges, *sides):
+            panel.opening, panel.closing = panel.opening @ basis, panel.closing @ basis
+            yield panel
+
     def _panel(self, start: float, end: float, past: Side, future: Side) -> Panel:
         modes, partners, strengths, amplitudes = self._modes(start, end, past, future)
-        partners, field = partners @ self._excess, _field_forms(amplitudes)
+        closing, partners, field = (
+            partners[ORDER + 1],
+            partners @ self._excess,
+            _field_forms(amplitudes),
+        )
         number = strengths**2 / (2 * np.sqrt(1 - strengths**2) * (1 + np.sqrt(1 - strengths**2)))
         shared = np.sqrt(number * (1 + number))
         inverse = shared / (shared**2 + self._noise**2)
@@ -169,7 +202,7 @@ class Decomposition:
         panel = Panel(
             start, end, u[:ORDER], v[:ORDER], turn, pump, n_j * np.eye(len(groups)),
             np.arange(len(groups)), groups, (together * peaks).max(axis=1, initial=0),
-            modes[ORDER], gauge[ORDER + 1].conj() @ partners[ORDER + 1],
+            modes[ORDER], gauge[ORDER + 1].conj() @ closing,
         )  # fmt: skip
         panel.rotate(gauge[:ORDER])
         slopes = np.tensordot(differentiation_matrix(ORDER) / (end - start), modes[:ORDER], 1)
