@@ -3,13 +3,14 @@
 import cmath
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
-from .. import _checks, states
+from .. import _checks, defaults, states
 
 
 def broadband(
@@ -20,6 +21,8 @@ def broadband(
     db: float | None = None,
     efficiency: float = 1,
     nbar: float = 0,
+    N: float | None = None,
+    M: complex | None = None,
 ) -> list[Qobj]:
     """The collapse operators of a broadband squeezed bath, for ``qutip.mesolve``.
 
@@ -34,13 +37,16 @@ def broadband(
     L : Qobj
         The operator that couples the system to the bath, with the root of its rate.
     r, db : float
-        The squeezing parameter, or the same in decibels, 10 log₁₀ exp(2r). Give exactly one. A
-        negative value squeezes the other quadrature.
+        The squeezing parameter, or the same in decibels, 10 log₁₀ exp(2r). Give one of them,
+        or ``N``. A negative value squeezes the other quadrature.
     phi : float
         The phase φ of the squeezed quadrature.
     efficiency, nbar : float
         η and n̄ of impure squeezing: a thermal state with n̄ photons is squeezed, and then meets a
         loss with the transmission η.
+    N, M : float, complex
+        The moments before that loss, in place of ``r``, ``phi`` and ``nbar``. They must have
+        |M|² ≤ N (N + 1); ``M`` is 0 by default.
 
     Returns
     -------
@@ -56,6 +62,12 @@ def broadband(
     """
     if not isinstance(L, Qobj) or not L.isoper:
         raise _checks.wrong_type("L", "an operator (Qobj)", L)
+    if N is not None or M is not None:
+        given = {"r": r, "db": db, "phi": _checks.real("phi", phi) or None}
+        for name, value in {**given, "nbar": _checks.real("nbar", nbar) or None}.items():
+            if value is not None:
+                raise ValueError(_checks.must(name, "be left out with `N` and `M`", "it is given"))
+        r, phi, nbar = _squeezed_thermal(N, 0 if M is None else M)
     state = states.squeezed(r, phi, db=db, efficiency=efficiency)
     state = replace(state, nbar=_checks.real("nbar", nbar, 0))
     s, ratio = state.frame_squeezing(), state.thermal_ratio()
@@ -66,6 +78,19 @@ def broadband(
     )
     thermal = ratio / (1 - ratio)
     return [math.sqrt(1 + thermal) * jump, math.sqrt(thermal) * jump.dag()] if thermal else [jump]
+
+
+def _squeezed_thermal(N: Any, M: Any) -> tuple[float, float, float]:
+    """r, φ and n̄ of the state with these moments."""
+    number, pair = _checks.real("N", N, 0, 1e12), _checks.complex_number("M", M)
+    most = number * (number + 1)
+    if abs(pair) > math.sqrt(most) * (1 + defaults.INPUT_SLACK):
+        requirement = f"be at most √(N (N + 1)) = {math.sqrt(most):.9g} in size, for this `N`"
+        raise ValueError(_checks.must("M", requirement, f"it is {abs(pair):.9g}"))
+    excess = most - abs(pair) ** 2
+    excess *= excess > defaults.ROUNDING_FLOOR * most
+    spread = math.sqrt(excess + 0.25)
+    return math.asinh(abs(pair) / spread) / 2, cmath.phase(-pair) / 2, excess / (spread + 0.5)
 
 
 def amplifier_noise(
@@ -107,7 +132,8 @@ def amplifier_noise(
     slow, fast = (
         gamma_c * epsilon / (offset**2 + rate**2) for rate in (gamma_c - epsilon, gamma_c + epsilon)
     )
-    return slow - fast, -cmath.exp(2j * _checks.real("phi", phi)) * (slow + fast)
+    # slow − fast would lose the digits of a faint N.
+    return 4 * slow * fast, -cmath.exp(2j * _checks.real("phi", phi)) * (slow + fast)
 
 
 def quasi_markov(
@@ -119,6 +145,7 @@ def quasi_markov(
     *,
     laser_phase: float = 0,
     detuning: float = 0,
+    efficiency: float = 1,
 ) -> Qobj:
     """The Liouvillian of Yeoman and Barnett: a driven atom in the light of a parametric amplifier.
 
@@ -144,6 +171,8 @@ def quasi_markov(
         The phase φ of the squeezed quadrature.
     laser_phase, detuning : float
         The phase φ_L of the drive, and the atom's frequency Δ above it.
+    efficiency : float
+        The part η of the light that reaches the atom. It multiplies N, M, f and g.
 
     Returns
     -------
@@ -179,4 +208,5 @@ def quasi_markov(
     noise = (N_0 - m_0.real) * X * X + (N_rabi + m_rabi.real) * Y * Y
     noise += m_0.imag * X * Y + m_rabi.imag * Y * X
     vacuum = qutip.liouvillian(H, [math.sqrt(gamma) * qutip.sigmam(dtype="dense")])
-    return vacuum + f * Z * Y + g * Z * X - gamma / 4 * noise
+    light = f * Z * Y + g * Z * X - gamma / 4 * noise
+    return vacuum + _checks.real("efficiency", efficiency, 0, 1) * light

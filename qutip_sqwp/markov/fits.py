@@ -12,15 +12,13 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 from scipy.optimize import least_squares
 
-from .. import _checks, defaults
+from .. import _checks
 from ..errors import warn
-from ..light.pulse import Pulses, checked_pulses
-from ..light.state import DB_PER_R, FieldState
+from ..light.state import DB_PER_R
 from ..model.system import System
 from ..output import FieldObservable
 from ..solvers.mesolve import mesolve
 from ..solvers.observables import keyed
-from ..solvers.result import Result
 from .baths import broadband, quasi_markov
 
 # The fit starts from the best of these, up to 22 dB, so it avoids local minima.
@@ -48,20 +46,6 @@ class AmplifierFit:
     epsilon: float
     residual: float
     spectrum: np.ndarray
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """One system under the ``pulse``, the best ``broadband`` bath, and ``vacuum``."""
-
-    pulse: Result
-    broadband: Result
-    vacuum: Result
-    fit: BroadbandFit
-
-    @property
-    def results(self) -> dict[str, Result]:
-        return {"pulse": self.pulse, "broadband": self.broadband, "vacuum": self.vacuum}
 
 
 def fit_broadband(
@@ -104,12 +88,12 @@ def fit_broadband(
     >>> print(f"{sqwp.markov.fit_broadband(*problem, L=a, e_ops=[a.dag() * a], data=data).r:.3f}")
     0.400
     """
-    times, ops = _checks.times("tlist", tlist, least=2), _system_ops(e_ops)
+    times, ops = _checks.times("tlist", tlist, least=2), system_ops(e_ops)
     values = np.atleast_2d(_checks.array("data", getattr(data, "expect", data), complex))
     if values.shape != (len(ops), len(times)):
         requirement = f"have the shape (len(e_ops), len(tlist)) = {(len(ops), len(times))}"
         raise ValueError(_checks.must("data", requirement, f"its shape is {values.shape}"))
-    inside = _inside(times, window)
+    inside = inside_window(times, window)
     System(H, L, None, c_ops, args, times)  # so that a fault in L is not blamed on the bath
 
     def misfit(r: Sequence[float]) -> np.ndarray:
@@ -136,80 +120,6 @@ def fit_broadband(
     if np.ptp(costs) < 100 * _FIT_TOL or best.x[0] > _TRIAL_R[-1] + 0.49:
         warn("These `e_ops` in this `window` do not determine r.", RuntimeWarning)
     return BroadbandFit(float(best.x[0]), math.sqrt(4 * best.cost / len(best.fun)))
-
-
-def compare(
-    H: Any,
-    rho0: Qobj,
-    tlist: ArrayLike,
-    c_ops: Any = None,
-    *,
-    L: Qobj,
-    pulse: Pulses,
-    e_ops: Any,
-    fit_to: Sequence[Any] | None = None,
-    window: tuple[float, float] | None = None,
-    S: Any = None,
-    form: str = "auto",
-    n_max: int | Sequence[int] | None = None,
-    tol: float = defaults.TOL,
-    args: dict[str, Any] | None = None,
-    options: dict[str, Any] | None = None,
-) -> Comparison:
-    """Solve with the pulse, with the broadband bath that fits it best, and with vacuum.
-
-    The bath has the squeezing phase of the pulse, and is on throughout.
-
-    Parameters
-    ----------
-    fit_to
-        The keys or indices of the ``e_ops`` to fit. By default all count.
-    window
-        The first and the last time that count. By default it is the time that the light is on.
-    H, rho0, tlist, c_ops, L, pulse, e_ops, S, form, n_max, tol, args, options
-        As in :func:`qutip_sqwp.mesolve`, with one constant ``L`` and observables of the system.
-
-    Returns
-    -------
-    Comparison
-        The results ``pulse``, ``broadband`` and ``vacuum``, and the ``fit``.
-
-    Examples
-    --------
-    >>> pulse = sqwp.Pulse(sqwp.packets.square(4), sqwp.states.squeezed(db=6))
-    >>> both = sqwp.markov.compare(qutip.qzero(2), qutip.basis(2, 0), np.linspace(0, 4, 21),
-    ...                            L=qutip.destroy(2), pulse=pulse, e_ops=[qutip.num(2)])
-    >>> both.fit.db < 6
-    True
-    """
-    times, ops, pulses = (
-        _checks.times("tlist", tlist, least=2),
-        _system_ops(e_ops),
-        checked_pulses(pulse, 1),
-    )
-    if not pulses or not isinstance(state := getattr(pulses[0], "state", None), FieldState):
-        raise _checks.wrong_type("pulse", "light in one packet, or a train of it", pulse)
-    bath = broadband(L, 0)  # checks L before the long work
-    keys = _checks.choices("fit_to", fit_to, ops)
-    if window is None:
-        window = (min(p.support[0] for p in pulses), max(p.support[1] for p in pulses))
-    _inside(times, window)
-    shared: dict[str, Any] = {"tol": tol, "args": args, "options": options}
-    lit = mesolve(
-        H, rho0, times, c_ops, L=L, pulse=pulse, e_ops=ops, S=S, form=form, n_max=n_max, **shared
-    )
-    fit = fit_broadband(
-        H, rho0, times, c_ops, L=L, e_ops=[ops[key] for key in keys],
-        data=_checks.array("e_ops", [lit.e_data[key] for key in keys], complex), window=window,
-        phi=state.phi, args=args,
-    )  # fmt: skip
-    fitted, vacuum = (
-        mesolve(
-            H, rho0, times, [*_checks.listed(c_ops), *jumps], L=0, pulse=None, e_ops=ops, **shared
-        )
-        for jumps in (broadband(L, fit.r, state.phi), bath)
-    )
-    return Comparison(lit, fitted, vacuum, fit)
 
 
 def fit_amplifier(
@@ -300,7 +210,7 @@ def _steady_spectrum(generator: Qobj, frequencies: np.ndarray) -> np.ndarray:
     return 2 * (resolved[..., 0] @ lowering.T.ravel()).real
 
 
-def _system_ops(e_ops: Any) -> dict[Any, Any]:
+def system_ops(e_ops: Any) -> dict[Any, Any]:
     ops = keyed(e_ops)
     if not ops or any(isinstance(op, FieldObservable) for op in ops.values()):
         found = "a broadband bath has no finite output" if ops else "it is empty"
@@ -308,7 +218,7 @@ def _system_ops(e_ops: Any) -> dict[Any, Any]:
     return ops
 
 
-def _inside(times: np.ndarray, window: Any) -> np.ndarray:
+def inside_window(times: np.ndarray, window: Any) -> np.ndarray:
     ends = times[[0, -1]] if window is None else _checks.times("window", window, least=2)
     inside = (ends[0] <= times) & (times <= ends[-1])
     if len(ends) != 2 or not inside[1:].any():

@@ -4,14 +4,17 @@ from ._correlations import spectra, two_time
 from ._dynamics import comparison, trajectory
 from ._forms import convergence, couplings
 from ._light import modes, packet
+from ._sources import joint_spectrum, source_modes
 from ._wigner import wigner
 
 __all__ = [
     "comparison",
     "convergence",
     "couplings",
+    "joint_spectrum",
     "modes",
     "packet",
+    "source_modes",
     "spectra",
     "trajectory",
     "two_time",

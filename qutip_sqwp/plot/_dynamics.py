@@ -45,7 +45,9 @@ def comparison(
     chosen = _checks.choices("keys", keys, data)
     figure, ax = axes(ax)
     labels = ["pulse", f"broadband, $r$ = {comparison.fit.r:.3f}", "vacuum"]
-    styles = ("-", "--", ":")
+    styles = ["-", "--", ":"]
+    if comparison.quasi_markov is not None:
+        labels, styles = ["exact", *labels[1:], "quasi-Markovian"], [*styles, "-."]
     if len(chosen) == 1:  # colour is free to tell the three kinds of light apart
         for style, label, result in zip(styles, labels, comparison.results.values(), strict=True):
             ax.plot(result.times, np.real(result.e_data[chosen[0]]), style, label=label)

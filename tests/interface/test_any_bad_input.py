@@ -71,6 +71,8 @@ OWN = {
     "steadystate": lambda: {"pulse": None},
     "output_spectrum": lambda: {"pulse": None},
     "two_photon": lambda: {"amplitude": np.eye(3)},
+    "joint_spectrum": lambda: {"w": TIMES, "jsa": np.eye(3)},
+    "source_modes": lambda: {"source": sqwp.sources.down_conversion(**OWN["down_conversion"]())},
     "series": lambda: {"first": sqwp.network.loss(0.5)},
     "side_by_side": lambda: {"first": sqwp.network.loss(0.5)},
     "feedback": lambda: {"node": sqwp.network.loss(0.5), "output": 0, "input": 1},
@@ -104,6 +106,8 @@ RELATED = {
     "t": "values",
     "L": "pulse",
     "r": "db",
+    "M": "N|r",
+    "N": "r",
     "db": "r",
     "tlist": "measurement|data|clicks",
 }
