@@ -3,6 +3,7 @@
 | module | what it does |
 |---|---|
 | `problems`, from `drives`, `envelopes` and `light` | draws a system and its light |
+| `sources` | amplifiers, emitters, and light in several packets, in place of a pulse |
 | `reference`, with `algebra` | solves it without the package; `stock` checks it |
 | `calls` | puts it to the package |
 | `kinds` | for each kind of question: what to draw, the right answer, and the call |

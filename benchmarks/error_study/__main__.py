@@ -5,14 +5,14 @@ import functools
 import sys
 
 from . import runner, study
-from .kinds import KINDS, draw
+from .kinds import FIRST_SOURCE, KINDS, draw
 
 
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.error_study", description=__doc__)
     add = parser.add_argument
-    add("--cases", type=int, default=study.CASES, help="the number of seeds")
-    add("--first", type=int, default=0, help="the first seed")
+    add("--cases", type=int, help="the number of seeds; by default the whole study")
+    add("--first", type=int, default=0, help=f"the first seed; sources begin at {FIRST_SOURCE}")
     add("--jobs", type=int, default=1, help="the number of processes")
     add("--kinds", nargs="+", choices=KINDS, metavar="KIND", help=f"any of {', '.join(KINDS)}")
     add("--cache", metavar="DIR", help="a directory of your own that keeps the references")

@@ -86,10 +86,14 @@ class Superoperator:
         shape = (len(keys) * self.size, self.size)
         self.keys, self.stack = list(keys), sparse.csr_array((entries, (rows, columns)), shape)
         self._plans = {}
+        # The terms in two fields cancel where S is a number, and there are many of them.
+        sizes = abs(self.stack).sum(axis=1).reshape(len(keys), self.size).max(axis=1)
+        self._cancelled = [len(k) > 1 and x < 1e-14 for k, x in zip(keys, sizes, strict=True)]
 
     def _plan(self, values):
         """The terms whose functions are not zero, grouped by their factor at the nodes."""
         live = [k for k, key in enumerate(self.keys) if all(values[s] for s in key if s > 0)]
+        live = [k for k in live if not self._cancelled[k]]
         stack = self.stack[
             (np.array(live, int)[:, None] * self.size + np.arange(self.size)).ravel()
         ]

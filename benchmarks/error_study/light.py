@@ -23,6 +23,8 @@ class Source(NamedTuple):
     cavity: np.ndarray | None = None
     drives: tuple | None = None  # arrays of the amplitudes for b and for b†, and of the weights
     exact: bool = True
+    machine: tuple | None = None  # what `cavity` is the state of, if not of a virtual cavity
+    packets: list | None = None  # the channel and the mode of each column of the drives
 
 
 class Demand(NamedTuple):

@@ -49,6 +49,7 @@ class Model:
         self.size = math.prod(self._sizes)
         self.one = self.constant(np.eye(problem.levels))
 
+        self.c_ops, self._held = [], []
         self.H, incoming = self.operator(problem.H), [Operator(self.symbols) for _ in problem.L]
         for channel, field in self._fields(sources, epsilon=0.1 * self.rtol):
             self.H += (field.dag() @ incoming[channel]).imag()
@@ -61,7 +62,7 @@ class Model:
                 arriving = reduce(Operator.__add__, parts)
             self.H += (L.dag() @ arriving).imag()
             self.outputs.append(L + arriving)
-        self.c_ops = [self.operator(each) for each in problem.c_ops]
+        self.c_ops += [self.operator(each) for each in problem.c_ops]
         joint = reduce(np.kron, cavities, problem.rho0.astype(complex))
         self.start = np.tile(joint.reshape(-1, 1, 1), len(self.weights))
 
@@ -72,8 +73,15 @@ class Model:
         self.weights, slot = np.ones(math.prod(counts)), 0
         for (envelope, _, channel), source in zip(self.problem.beams, sources, strict=True):
             self.edges.update(envelope.edges)
-            if source.cavity is not None:
-                slot += 1
+            slot += source.cavity is not None
+            if machine := source.machine:
+                self.H += self.operator(machine.H, slot)
+                self.c_ops += [self.operator(each, slot) for each in machine.c_ops]
+                for own, terms in machine.fields:
+                    field = self.operator(terms, slot)
+                    self._held += [] if machine.radiates else [field]
+                    yield own, field
+            elif source.cavity is not None:
 
                 def leak(t, xi=envelope):
                     value = xi(t)
@@ -85,8 +93,12 @@ class Model:
                 index = next(nodes)
                 kets, bras, weights = (each[index] for each in source.drives)
                 self.weights = self.weights * weights
-                product = [self.symbols.of_time(envelope), self.symbols.of_nodes(kets, bras)]
-                yield channel, Operator(self.symbols, [(product, np.eye(self.size))])
+                kets, bras = (each.reshape(len(index), -1).T for each in (kets, bras))
+                for k, (own, mode) in enumerate(source.packets or [(channel, None)]):
+                    self.edges.update(mode.edges if mode else ())
+                    packet = self.symbols.of_time(mode.function() if mode else envelope)
+                    product = [packet, self.symbols.of_nodes(kets[k], bras[k])]
+                    yield own, Operator(self.symbols, [(product, np.eye(self.size))])
 
     def _lift(self, matrix, slot=0):
         before, after = math.prod(self._sizes[:slot]), math.prod(self._sizes[slot + 1 :])
@@ -95,7 +107,7 @@ class Model:
     def constant(self, matrix):
         return Operator(self.symbols, [((), self._lift(matrix))])
 
-    def operator(self, terms):
+    def operator(self, terms, slot=0):
         parts = []
         for matrix, drive, conjugate in terms:
             product = []
@@ -105,7 +117,7 @@ class Model:
                     self.edges.update(drive.edges)
                 symbol = self._drives[drive]
                 product = [self.symbols.conjugates[symbol] if conjugate else symbol]
-            parts.append((product, self._lift(matrix)))
+            parts.append((product, self._lift(matrix, slot)))
         return Operator(self.symbols, parts)
 
     def superoperator(self, *sandwiches):
@@ -120,6 +132,9 @@ class Model:
         for X in jumps:
             drift += -0.5 * (X.dag() @ X)
         recycling = [(X, X.dag()) for X in jumps]
+        for C in self._held:  # these photons leave only through the system
+            drift += 0.5 * (C.dag() @ C)
+            recycling.append((-1 * C, C.dag()))
         return self.superoperator((drift, self.one), (self.one, drift.dag()), *recycling, *more)
 
     def trace(self, y):

@@ -6,22 +6,29 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 from . import runner
-from .kinds import KINDS, kind_of
+from .kinds import FIRST_SOURCE, KINDS, kind_of
 from .report import summarise
 
 CASES = 2120  # 40 rounds
+SOURCE_CASES = 290  # 10 rounds
 
 
-def seeds(cases=CASES, first=0, kinds=None, task=runner.run_case):
-    """Those of `cases` seeds from `first` on that are of one of the `kinds`, and suit the task."""
+def seeds(cases=None, first=0, kinds=None, task=runner.run_case):
+    """Those of `cases` seeds from `first` on that are of one of the `kinds`, and suit the task.
+
+    By default they are the whole study: some with pulses, and some with sources.
+    """
+    listed = [*range(first, first + (cases or (CASES if first < FIRST_SOURCE else SOURCE_CASES)))]
+    if cases is None and not first:
+        listed += range(FIRST_SOURCE, FIRST_SOURCE + SOURCE_CASES)
     if task in (runner.fill_cache, runner.check_reference):
         wanted = {name for name in kinds or KINDS if not KINDS[name].follows}
     else:
         wanted = {name for name in kinds or KINDS if KINDS[name].available}
-    return [seed for seed in range(first, first + cases) if kind_of(seed) in wanted]
+    return [seed for seed in listed if kind_of(seed) in wanted]
 
 
-def main(cases=CASES, first=0, jobs=1, kinds=None, cache=None, verbose=False, task=runner.run_case):
+def main(cases=None, first=0, jobs=1, kinds=None, cache=None, verbose=False, task=runner.run_case):
     chosen, outcomes = seeds(cases, first, kinds, task), []
     with contextlib.ExitStack() as stack:
         mapper = map

@@ -8,7 +8,7 @@ import numpy as np
 import qutip_sqwp as sqwp
 
 from .. import stock
-from . import correlations, evolution, heralds, modes, records, spectra
+from . import correlations, evolution, heralds, modes, records, sources, spectra
 
 
 class Kind(NamedTuple):
@@ -65,7 +65,41 @@ KINDS = {
 ROUND = [name for name, kind in KINDS.items() for _ in range(kind.share)]
 
 
+def _under(share, menu, name="mesolve"):
+    """The question of another kind, with a source for its pulse."""
+    return KINDS[name]._replace(share=share, draw=sources.under(menu, KINDS[name].draw), stock=None)
+
+
+_MANY_MODES = {sources.wide_pair: 2, sources.down_conversion: 1}
+_HELD = sources.MACHINES | sources.FEW  # a record weights classical drives too unevenly
+SOURCE_KINDS = {
+    "amplifier": _under(3, {sources.amplifier: 1}),
+    "pulsed_amplifier": _under(3, {sources.pulsed_amplifier: 1}),
+    "emitter": _under(2, {sources.emitter: 1}),
+    "gaussian": _under(3, {sources.gaussian: 1}),
+    "down_conversion": _under(1, {sources.down_conversion: 1}),
+    "few_photons": _under(3, sources.FEW),
+    "wide_pair": _under(1, {sources.wide_pair: 1}),
+    "steadystate": Kind(2, sources.draw_steady, sources.solve_steady, sources.ask_steady),
+    "output_spectrum": Kind(2, sources.draw_spectrum, sources.solve_spectrum, sources.ask_spectrum),
+    "source_2op": _under(1, sources.ANY, "correlation_2op"),
+    "source_G1": _under(1, sources.ANY | _MANY_MODES, "G1"),
+    "source_G2": _under(1, sources.ANY | _MANY_MODES, "G2"),
+    "source_modes": _under(1, sources.MACHINES | {sources.photons: 2}, "output_modes"),
+    "source_variance": _under(1, sources.ANY, "output_variance"),
+    "source_counts": _under(1, _HELD, "filter_counts"),
+    "source_homodyne": _under(1, _HELD, "filter_homodyne"),
+    "source_mcsolve": _under(1, _HELD, "mcsolve"),
+}
+# These have seeds of their own, from here on.
+FIRST_SOURCE = 100_000
+SOURCE_ROUND = [name for name, kind in SOURCE_KINDS.items() for _ in range(kind.share)]
+KINDS |= SOURCE_KINDS
+
+
 def kind_of(seed):
+    if seed >= FIRST_SOURCE:
+        return SOURCE_ROUND[(seed - FIRST_SOURCE) % len(SOURCE_ROUND)]
     return ROUND[seed % len(ROUND)]
 
 
