@@ -30,7 +30,7 @@ def run(tmp_path, monkeypatch):
         ]
 
     def run(number, *expressions):
-        (path,) = (each for each in NOTEBOOKS if each.name.startswith(f"{number}_"))
+        (path,) = (each for each in NOTEBOOKS if int(each.stem.split("_")[0]) == number)
         notebook, store = nbformat.read(path, as_version=4), tmp_path / "values"
         saved = kinds(notebook)
         dump = f"pickle.dump([{', '.join(expressions)}], file)"
@@ -172,6 +172,39 @@ def test_8_waveguide_and_train(run):
     assert shares["8 dB squeezed vacuum", "reflected"] < 0.5
     assert (np.diff(errors) < 0).all()
     close(errors[-2] / errors[-1], 2, 0.1)  # the train tends to the bath at first order
+
+
+def test_09_amplifier(run):
+    tlist, exact, errors, noise, bare = run(
+        9, "tlist", "shown[6].pulse.expect[0]", "errors", "np.array(noise)", "bare"
+    )
+    a, epsilon = qutip.destroy(14), 6 * np.tanh(3 * R_PER_DB)
+    pump = -0.5j * epsilon * (a * a - a.dag() * a.dag())
+    start = qutip.steadystate(pump, [np.sqrt(12) * a]) & GROUND.proj()
+    field, L = np.sqrt(12) * a & qutip.qeye(2), qutip.qeye(14) & LOWER
+    H = (pump & qutip.qeye(2)) + 3 * (L + L.dag()) + 0.5j * (field.dag() * L - L.dag() * field)
+    close(exact, qutip.mesolve(H, start, tlist, [field + L], e_ops=[L.dag() * L]).expect[0], 2e-5)
+    assert errors["quasi_markov"][5:].max() < 0.03 < 0.1 < errors["broadband"][5]
+    assert errors["quasi_markov"][0] > 0.1
+    for error in errors.values():
+        close(error[-2] / error[-1], 2, 0.15)
+    close(noise[-1], bare[-1], 0.01)
+    assert noise.argmax() in range(29, 33)  # the sideband at ω = 6
+
+
+def test_10_two_photon_excitation(run):
+    one_pair, photons, populations, slopes, laser = run(
+        10, "one_pair", "photons", "populations", "slopes", "laser"
+    )
+    # The amplitude to absorb one photon at t₁, and the other at a later t₂.
+    x, weights = np.polynomial.legendre.leggauss(200)
+    t2, gap, rate = 3.5 * x[:, None] - 1.5, 2 * x + 2, 0.09
+    psi = np.sqrt(3 / np.pi) * np.exp(-((2 * t2 - gap) ** 2) / 4 - 9 * gap**2 / 4)
+    amplitude = 2 * rate * psi * np.exp(-(12j + rate / 2) * gap - rate * (2 - t2))
+    close(one_pair / abs(7 * weights @ amplitude @ weights) ** 2, 1, 0.01)
+    close(populations[0] / (one_pair * photons[0] / 2), 1, 0.01)
+    assert slopes[0] < 1.05 and (np.diff(slopes) > 0).all() and slopes[-1] > 1.7
+    close(np.log(laser[3] / laser[2]) / np.log(4000 ** (1 / 8)), 2, 0.02)
 
 
 def test_11_photon_subtraction(run):
