@@ -224,6 +224,11 @@ SERIES_SHARE = 1e-2
 DENSE_PROPAGATOR = 256
 # Sparse kets gain more from sharing a step's operators and clicks than they lose in the cache.
 SPARSE_BATCH_ELEMENTS = 2**16
+# A current's density exceeds its Gaussian by less than this times the noise photons of its step.
+# What lies beyond costs a tenth of the step's own error at most.
+CURRENT_MARGIN = 3
+# At least half of the proposals are kept, so only a state that has broken down needs this many.
+MOST_PROPOSALS = 40
 # A click whose rate is this far below the largest possible one is rounding error.
 NO_RATE = 1e-24
 # A record with less than this part of the variance of vacuum noise is in the wrong units.

@@ -83,6 +83,10 @@ class Batch(ABC):
     def unobserved(self, step: Step) -> "Batch":
         """The jumps that no detector sees, over half the step."""
 
+    def jumped(self, field: Matrix, duration: float, order: int) -> "Batch":
+        """Σ hᵏ/k! Xᵏ R X†ᵏ up to ``order``, for a storage that can hold it."""
+        raise NotImplementedError
+
     @abstractmethod
     def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Generator, float]:
         """The drift and the unobserved jumps, and a bound on their rate."""
@@ -278,7 +282,17 @@ class Matrices(Batch):
     def divided(self, traces: np.ndarray) -> Batch:
         return self.like(scaled(self.array, 1 / traces))
 
+    def jumped(self, field: Matrix, duration: float, order: int) -> Batch:
+        total, term = self.array.copy(), self.array
+        for k in range(1, 1 + order):
+            term = sandwich(field, term)
+            term *= duration / k
+            total += term
+        return self.like(total)
+
     def unobserved(self, step: Step) -> Batch:
+        if not self.unseen(step.operators) and step.operators.superoperator is None:
+            return self
         once = self._missed(step.operators, self.array)
         twice = self._missed(step.operators, once)
         return self.like(self.array + step.duration / 2 * once + step.duration**2 / 8 * twice)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import defaults
-from .._algebra import left
+from .._algebra import Matrix, left
 from .batch import Batch, Kets, Matrices, scaled
 from .series import crossing
 from .step import Step
@@ -45,7 +45,17 @@ class Factors(Kets):
         array[:, members] = np.pad(other.array, [(0, 0), (0, 0), (0, rank - other.array.shape[2])])
         return self.like(array)
 
+    def jumped(self, field: Matrix, duration: float, order: int) -> Batch:
+        terms = [self.array]
+        for k in range(1, 1 + order):
+            terms.append(
+                self._narrow(left(field, terms[-1]) * math.sqrt(duration / k), self.cut / 8)
+            )
+        return self._joined(*terms)
+
     def unobserved(self, step: Step) -> Batch:
+        if not self.unseen(step.operators):
+            return self
         half = step.duration / 2
         once = self._missed(step, self.array, None, half)
         # Two jumps in a step are rare, so they need only the strongest columns.

@@ -16,8 +16,9 @@ from ..errors import warn
 from ..integrators.grid import Grid
 from ..light.pulse import Pulses
 from ..solvers.problem import Problem
-from .diffusive import Quadratures, SimulatedCurrent, SimulatedDiffusion
+from .diffusive import Quadratures
 from .ensemble import OPTIONS, Job, Sampler
+from .kraus import SimulatedCurrent, SimulatedDiffusion
 from .results import CurrentResult
 from .stochastic import IntegratedCurrent
 from .walk import Detector, Scheme, started
@@ -127,7 +128,11 @@ def smesolve(
     kind = partial(SimulatedDiffusion if sampler.samples else plain, quadratures=quadratures)
 
     def blind(grid: Grid) -> Detector:
-        return plain([np.random.default_rng(0)], unseen, grid, False)
+        # QuTiP's integrators have no map for their mean, so only their drift is measured.
+        watched = quadratures if is_kraus else unseen
+        return kind(
+            [np.random.default_rng(0)], quadratures=watched, grid=grid, store=False, is_blind=True
+        )
 
     order, fineness = 1 if method == "euler" else 2, 1 if is_kraus else defaults.STOCK_FINENESS
     scheme = Scheme(partial(kind, store=False), blind, order, fineness, takes_kets=is_kraus)

@@ -12,7 +12,7 @@ from .._algebra import left, right
 from .._qutip_internals.stochastic import Stepper
 from ..integrators.batch import Batch
 from ..integrators.step import Step
-from .diffusive import SimulatedCurrent
+from .kraus import SimulatedCurrent
 
 
 class IntegratedCurrent(SimulatedCurrent):

@@ -1,14 +1,18 @@
 """Factors of low rank, sampled losses, and steps that are checked without the master equation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import qutip
 from scipy.integrate import solve_ivp
-from scipy.stats import binom
+from scipy.stats import binom, norm
 
 import qutip_sqwp as sqwp
 from qutip_sqwp import Pulse, defaults, states
 from qutip_sqwp.integrators.factors import Factors
+from qutip_sqwp.trajectories.ensemble import Sampler
+from qutip_sqwp.trajectories.kraus import SimulatedCurrent
 from qutip_sqwp.trajectories.mean import Mean
 from tests.support import (
     CHIRP,
@@ -103,7 +107,7 @@ def test_the_pilots_bound_covers_the_error_of_the_mean(monkeypatch):
     H, start = [H, [a + a.dag(), ripple]], qutip.basis(16, 2)
     result = sqwp.smesolve(H, start, TIMES, L=a, pulse=None, ntraj=1, options=QUIET)
     ((walk, scheme),) = found
-    walk.efficiency = [0.0]
+    walk.efficiency = [0.0]  # so that it holds mixed states
     blind = [qutip.Qobj(rho[0]) for rho in walk.follow(scheme.blind(walk.grid)).states]
     error = distance(blind, stock_states(H, start, TIMES, [a]))
     assert error < result.truncation.error < min(30 * error, 1e-4)
@@ -115,6 +119,47 @@ def test_a_large_pure_current_has_the_right_mean(no_mean):
     result = sqwp.smesolve(a + a.dag(), start, TIMES, **given, options=QUIET)
     exact = qutip.mesolve(a + a.dag(), start, TIMES, [0.3 * a], e_ops=given["e_ops"])
     assert_same_mean(result, exact)
+
+
+@pytest.mark.parametrize("ntraj", [1, 30])
+def test_sparse_and_dense_kets_give_the_same_clicks(ntraj, monkeypatch):
+    H, _, system = random_system(3)
+    given = {"L": 2 * system["L"], "S": system["S"], "pulse": Pulse(CHIRP, SUPERPOSITION)}
+    given |= {"ntraj": ntraj, "seeds": 4, "options": KEEP}
+    dense = sqwp.mcsolve(H, qutip.basis(3, 1), [0, 1], **given)
+    monkeypatch.setattr(defaults, "DENSE_DIMENSION", 4)
+    sparse = sqwp.mcsolve(H, qutip.basis(3, 1), [0, 1], **given)
+    assert distance(dense.runs_final_states, sparse.runs_final_states) < 1e-3
+    close(np.concatenate(dense.col_times), np.concatenate(sparse.col_times), 1e-3)
+
+
+@pytest.mark.parametrize("route", ["dense", "sparse", "matrices"])
+def test_the_mean_over_the_currents_of_a_step_is_the_master_equation(route, monkeypatch):
+    """An even lattice takes the place of the noise. A Gaussian current would be off by 1e-3."""
+    (H, _, system), start = random_system(3), qutip.Qobj([0.6, 0.48j, 0.64])
+    L, c_ops, count = 2 * system["L"], system["c_ops"] * (route == "matrices"), 28657
+    places = (np.outer([1, 17711], np.arange(count)) % count + 0.5) / count
+    lattice, is_rejected = (
+        np.array([norm.ppf(places[0]), -np.log(places[1])]),
+        np.zeros(count, bool),
+    )
+
+    def draw(_, members):
+        if isinstance(members, slice):
+            return lattice
+        is_rejected[members] = True
+        return np.outer([0, 100], np.ones(len(members)))
+
+    monkeypatch.setattr(SimulatedCurrent, "_draw", draw)
+    monkeypatch.setattr(Mean, "stepped", lambda _, x, __: replace(x, grid=x.grid.refined(1e-3)))
+    monkeypatch.setattr(Sampler, "_tasks", lambda x, _: [(0, x._seeds.between(0, count))])
+    monkeypatch.setattr(defaults, "DENSE_DIMENSION", 2 if route == "sparse" else 64)
+    e_ops = [H, system["S"], start.proj()]
+    given = {"L": L, "pulse": None, "phase": 0.7, "e_ops": e_ops, "ntraj": count, "options": KEEP}
+    runs = np.array(sqwp.smesolve(H, start, [0, 0.02], c_ops, **given).runs_expect)
+    exact = qutip.expect(e_ops, stock_states(H, start, [0, 0.02], [L, *c_ops])[1])
+    close(runs[:, ~is_rejected, 1].mean(axis=1), exact, 2e-4)
+    assert 0 < is_rejected.mean() < 0.5
 
 
 @pytest.mark.parametrize("is_driven", [False, True])
