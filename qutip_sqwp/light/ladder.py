@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -99,6 +100,10 @@ class Ladder(ABC):
     radiates = False
     # The matrix W of the weighted trace; None is the identity.
     weight: np.ndarray | None = None
+    # Whether C only takes photons out of the light's own state, which the ladder starts in.
+    only_lowers = False
+    # If W changes in time so that the generator need not subtract D[C]: W at one or several times.
+    future: Callable[[Any], np.ndarray] | None = None
     # A bound on a rate of decay that would diverge, for steps that cannot follow it.
     most_rate = math.inf
     # If it is one mode with C = g (u b + v b†) + β and H = i s (b² − b†²)/2, where u, v and s are

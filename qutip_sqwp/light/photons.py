@@ -51,6 +51,7 @@ class PhotonLadder(Ladder):
         window = (-math.inf, math.inf) if whole else window
         super().__init__(light, (len(levels.kets),), window, (structure, whole))
         self._levels, self._whole, self.count = levels, whole, levels.terms
+        self.only_lowers = not whole
         state = levels.kets @ levels.kets.conj().T
         overlaps = np.eye(self.size, dtype=complex) if levels.overlaps is None else levels.overlaps
         self._first, self.weight = (overlaps.T, state.T) if whole else (state, overlaps)

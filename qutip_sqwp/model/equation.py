@@ -176,8 +176,9 @@ class Equation:
             jumps.append(Entries.join([L.widened(size), *(S.kron(C, size) for S, C in pairs)]))
         jumps += [*(each.widened(size) for each in system.c_ops), *map(on_ladders, losses)]
         signs = [1] * len(jumps)
-        for field, parts in zip(fields, radiated, strict=True):
-            if len(field.row) > sum(len(part.row) for part in parts):
+        weighed = {k for each in self.ladders if each.future for k in each.light.channels}
+        for k, (field, parts) in enumerate(zip(fields, radiated, strict=True)):
+            if k not in weighed and len(field.row) > sum(len(part.row) for part in parts):
                 jumps += map(on_ladders, (field, *parts))
                 signs += [-1] + [1] * len(parts)
         return Table([Entries.join(drift), *jumps], self.dimension), signs

@@ -1,9 +1,10 @@
 """The equations of one run, in order of time. A ladder is attached only while its light lasts."""
 
+import copy
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -95,6 +96,17 @@ class Model:
         equation = Equation(self.system, ladders)
         return equation, states.reshape(equation.dimension, -1)
 
+    @property
+    def groups(self) -> list[list[Ladder]]:
+        """The ladders that are attached together, in order of time."""
+        return [group for _, group in sorted(self._attached.items())]
+
+    def replaced(self, ladders: Mapping[Ladder, Ladder]) -> "Model":
+        """With other ladders in the place of some."""
+        model, groups = copy.copy(self), self._attached.items()
+        model._attached = defaultdict(list, {k: [ladders.get(x, x) for x in g] for k, g in groups})
+        return model
+
     def segments(self) -> Iterator[Segment]:
         """The last one never ends."""
         equation, margin = self.bare, self.margin
@@ -153,7 +165,8 @@ def carry(states: np.ndarray, old: Equation, new: Equation, t: float) -> np.ndar
             change, whole = coming.inherit(leaving), np.einsum("...mm->...", tensor)
             tensor = change @ tensor @ change.conj().T
             # What falls off the ladder goes to its top, so the system's state does not jump.
-            tensor[..., -1, -1] += whole - np.einsum("...mm->...", tensor)
+            if not coming.future:
+                tensor[..., -1, -1] += whole - np.einsum("...mm->...", tensor)
         dimension = before * tensor.shape[-1] * after
         states = np.moveaxis(tensor, (-2, -1), (1, 5)).reshape(dimension, -1, dimension)
     return states
