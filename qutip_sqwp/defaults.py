@@ -229,6 +229,8 @@ SPARSE_BATCH_ELEMENTS = 2**16
 CURRENT_MARGIN = 3
 # At least half of the proposals are kept, so only a state that has broken down needs this many.
 MOST_PROPOSALS = 40
+# The part of `max_memory` that the weights of a few photons may take; beyond it they stay matrices.
+FUTURE_SHARE = 1 / 8
 # A click whose rate is this far below the largest possible one is rounding error.
 NO_RATE = 1e-24
 # A record with less than this part of the variance of vacuum noise is in the wrong units.

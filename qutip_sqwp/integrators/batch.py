@@ -1,7 +1,7 @@
 """Many conditional states, advanced together. The members lie along the second axis."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,12 +17,16 @@ from ..output import FieldObservable
 from .series import Generator, crossing, flow, parts_of, terms
 from .step import Map, Step, magnus
 
+# Chebyshev's points from 0 to 1.
+_POINTS = np.sin(np.linspace(0, np.pi / 2, 9)) ** 2
+
 
 @dataclass(eq=False)
 class Batch(ABC):
     """States on ``equation``, of which detectors see the fraction ``efficiency`` of each output.
 
-    The series of a step is summed to ``precision``, and one cut of the rank may lose ``cut``.
+    The series of a step is summed to ``precision``, and one cut of the rank may lose ``cut``. A
+    weight that changes in time needs the time ``t``, of all members or of each.
     """
 
     equation: Equation
@@ -30,10 +34,32 @@ class Batch(ABC):
     efficiency: Sequence[float]
     precision: float
     cut: float = 0.0
+    t: Any = 0.0
 
-    def like(self, array: np.ndarray, equation: Equation | None = None) -> Any:
-        kind, equation = type(self), equation or self.equation
-        return kind(equation, array, self.efficiency, self.precision, self.cut)
+    def like(self, array: np.ndarray, t: Any = None, equation: Equation | None = None) -> Any:
+        kind, t = type(self), self.t if t is None else t
+        return kind(equation or self.equation, array, self.efficiency, self.precision, self.cut, t)
+
+    @property
+    def is_weighed(self) -> bool:
+        return any(ladder.future for ladder in self.equation.ladders)
+
+    def weighed(self, array: np.ndarray, roots: Collection[Ladder] | None = None) -> np.ndarray:
+        """``array`` times each weight W(t); or times the root of it, for some ladders."""
+        before, (_, members, _) = self.equation.system.size, array.shape
+        for ladder in self.equation.ladders:
+            if ladder.future and (roots is None or ladder in roots):
+                W = ladder.future(self.t) if roots is None else _root(ladder.future(self.t))
+                if W.ndim == 2:
+                    tensor = W @ array.reshape(before, ladder.size, -1)
+                else:
+                    tensor = array.reshape(before, ladder.size, -1, members, array.shape[2])
+                    tensor = tensor.transpose(3, 1, 0, 2, 4)
+                    tensor = (W @ tensor.reshape(members, ladder.size, -1)).reshape(tensor.shape)
+                    tensor = np.ascontiguousarray(tensor.transpose(2, 1, 3, 0, 4))
+                array = tensor.reshape(array.shape)
+            before *= ladder.size
+        return array
 
     def replaced(self, members: np.ndarray, other: "Batch") -> "Batch":
         """With ``other`` in the place of some members. It may overwrite this batch."""
@@ -45,7 +71,8 @@ class Batch(ABC):
         return self
 
     def take(self, members: Any) -> "Batch":
-        return self.like(np.ascontiguousarray(self.array[:, members]))
+        t = self.t[members] if isinstance(self.t, np.ndarray) else self.t
+        return self.like(np.ascontiguousarray(self.array[:, members]), t)
 
     def trace(self) -> np.ndarray:
         return self.close(self.array)
@@ -55,8 +82,11 @@ class Batch(ABC):
         return self.close(image, field, image)
 
     def half_drift(self, step: Step) -> "Batch":
-        """exp(A h/2) applied as a Kraus operator."""
-        return self.transformed(lambda array: step.drifted(array, self.precision, half=True))
+        """exp(A h/2) applied as a Kraus operator, to the middle of the step or from there."""
+        batch = self.transformed(lambda array: step.drifted(array, self.precision, half=True))
+        middle = (step.start + step.end) / 2
+        batch.t = middle if self.t < (step.start + middle) / 2 else step.end
+        return batch
 
     def unseen(self, operators: Operators) -> list[tuple[float, Matrix]]:
         """The jumps that no detector sees, each with its weight."""
@@ -102,7 +132,7 @@ class Batch(ABC):
             slopes = slopes and slopes._replace(drift=drifts[1])
         generate, reach = self.generator(operators, slopes)
         place = None if slopes is None else ((start - step.start) / h - 0.5, (end - start) / h)
-        return self.like(flow(generate, self.array, end - start, reach, place, self.precision))
+        return self.like(flow(generate, self.array, end - start, reach, place, self.precision), end)
 
     def until(
         self, step: Step, start: np.ndarray, traces: np.ndarray
@@ -117,14 +147,27 @@ class Batch(ABC):
             place = None if step.is_constant else ((now - step.start) / h - 0.5, span / h)
             series = np.array([array, *terms(generate, array, span, place, self.precision)])
             series = series.transpose(2, 0, 1, 3).copy().reshape(len(now), len(series), -1)
-            fractions = crossing(self._traces(series), traces[waiting])
+            own = (
+                self._weighed_traces(series, now, span) if self.is_weighed else self._traces(series)
+            )
+            fractions = crossing(own, traces[waiting])
             powers = fractions[:, None, None] ** np.arange(series.shape[1])
             array = (powers @ series.view(float)).view(complex).reshape(len(now), len(array), -1)
             found[:, waiting], times[waiting] = array.swapaxes(0, 1), now + fractions * span
             if not len(waiting := waiting[fractions == 1]):
                 break
             array = np.ascontiguousarray(found[:, waiting])
-        return np.minimum(times, step.end), self.like(found)
+        return (times := np.minimum(times, step.end)), self.like(found, times)
+
+    def _weighed_traces(
+        self, series: np.ndarray, start: np.ndarray, span: np.ndarray
+    ) -> np.ndarray:
+        """The polynomial through the traces at some times, at each of which W is another."""
+        members, count, _ = series.shape
+        states = (_POINTS[:, None] ** np.arange(count) @ series.view(float)).view(complex)
+        array = states.reshape(members * len(_POINTS), len(self.array), -1).swapaxes(0, 1).copy()
+        traces = self.like(array, (start[:, None] + span[:, None] * _POINTS).ravel()).trace()
+        return np.linalg.solve(np.vander(_POINTS, increasing=True), traces.reshape(members, -1).T).T
 
     @abstractmethod
     def _traces(self, series: np.ndarray) -> np.ndarray:
@@ -141,9 +184,15 @@ class Batch(ABC):
     def without_click(self, step: Step) -> "Batch":
         return self.flowed(step, step.start, step.end)
 
-    @abstractmethod
     def moved(self, equation: Equation, t: float) -> "Batch":
         """The states on the next equation."""
+        staying = {ladder.light for ladder in equation.ladders}
+        ending = [x for x in self.equation.ladders if x.future and x.light not in staying]
+        batch = self.transformed(lambda array: self.weighed(array, ending)) if ending else self
+        return self.like(np.ascontiguousarray(batch._carried(equation, t)), t, equation)
+
+    @abstractmethod
+    def _carried(self, equation: Equation, t: float) -> np.ndarray: ...
 
     @abstractmethod
     def system_states(self) -> np.ndarray: ...
@@ -165,7 +214,7 @@ class Kets(Batch):
     def close(
         self, array: np.ndarray, field: Matrix | None = None, image: np.ndarray | None = None
     ) -> np.ndarray:
-        bra = self.array if image is None else image
+        bra = self.weighed(self.array if image is None else image)
         pairs = [part.reshape(len(part), -1).view(float) for part in (bra, array)]
         sums = np.einsum("ij,ij->j", *pairs)
         sums = sums[::2] + sums[1::2]
@@ -188,7 +237,9 @@ class Kets(Batch):
     def narrowed(self, cut: float | None = None, traces: np.ndarray | None = None) -> Batch:
         """With the fewest columns that lose at most ``cut`` of ``traces``, or of their own."""
         columns = np.ascontiguousarray(self.array.swapaxes(0, 1))
-        weights, vectors = np.linalg.eigh(columns.conj().swapaxes(1, 2) @ columns)
+        weights, vectors = np.linalg.eigh(
+            self.weighed(self.array).conj().transpose(1, 2, 0) @ columns
+        )
         sums = np.maximum(weights, 0).cumsum(axis=1)
         allowed = (self.cut if cut is None else cut) * (sums[:, -1] if traces is None else traces)
         # Each member has its own rank, so that it does not depend on its batch.
@@ -198,7 +249,7 @@ class Kets(Batch):
 
     def picked(self, uniforms: np.ndarray) -> Batch:
         """One column of each member, drawn by its weight."""
-        sums = (np.abs(self.array) ** 2).sum(axis=0).cumsum(axis=1)
+        sums = (self.weighed(self.array).conj() * self.array).real.sum(axis=0).cumsum(axis=1)
         chosen = (sums[:, :-1] <= uniforms[:, None] * sums[:, -1:]).sum(axis=1)
         batch = self.like(np.ascontiguousarray(self.array[:, np.arange(len(sums)), chosen, None]))
         return batch.divided(batch.trace())
@@ -209,7 +260,10 @@ class Kets(Batch):
         return columns @ columns.conj().swapaxes(1, 2)
 
     def distance(self, other: Batch) -> np.ndarray:
-        both: Any = np.linalg.qr(np.concatenate([self.array, other.array], 2).swapaxes(0, 1), "r")
+        both: Any = self.weighed(
+            np.concatenate([self.array, other.array], 2), self.equation.ladders
+        )
+        both = np.linalg.qr(both.swapaxes(0, 1), "r")
         signs = np.repeat([1, -1], [self.array.shape[2], other.array.shape[2]])
         return np.abs(np.linalg.eigvalsh(both * signs @ both.conj().swapaxes(1, 2))).sum(axis=1) / 2
 
@@ -222,15 +276,15 @@ class Kets(Batch):
 
     def expect(self, operator: Any) -> np.ndarray:
         image = (operator @ self.array.reshape(operator.shape[0], -1)).reshape(self.array.shape)
-        return np.einsum("ibk,ibk->b", self.array.conj(), image)
+        return np.einsum("ibk,ibk->b", self.weighed(self.array).conj(), image)
 
     def driven(self, step: Step, drifts: Sequence[Matrix]) -> Batch:
         if not isinstance(drifts[0], np.ndarray):
             return super().driven(step, drifts)
-        return self.like(left(magnus(step.duration, *drifts), self.array))
+        return self.like(left(magnus(step.duration, *drifts), self.array), step.end)
 
     def without_click(self, step: Step) -> Batch:
-        return self.like(step.drifted(self.array, self.precision))
+        return self.like(step.drifted(self.array, self.precision), step.end)
 
     def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Generator, float]:
         def generate(y: np.ndarray, xy: np.ndarray, _: Any) -> np.ndarray:
@@ -241,7 +295,7 @@ class Kets(Batch):
 
         return generate, norm(operators.drift)
 
-    def moved(self, equation: Equation, t: float) -> Batch:
+    def _carried(self, equation: Equation, t: float) -> np.ndarray:
         array, members = self.array, self.array.shape[1]
         for before, after, leaving, coming in handovers(self.equation, equation):
             tensor = array.reshape(before, leaving.size if leaving else 1, after, members, -1)
@@ -254,18 +308,21 @@ class Kets(Batch):
                 level = (np.abs(tensor) ** 2).sum(axis=(0, 2, 4)).argmax(axis=0)
                 tensor = np.take_along_axis(tensor, level.reshape(1, 1, 1, -1, 1), 1)
             else:
-                tensor = np.moveaxis(tensor, 1, -1)
+                used = np.flatnonzero(tensor.any(axis=(0, 2, 3, 4)))
+                tensor = np.moveaxis(tensor[:, used if len(used) else [0]], 1, -1)
             array = tensor.reshape(before * (coming.size if coming else 1) * after, members, -1)
             if array.shape[2] > len(array):
                 array = np.linalg.qr(array.transpose(1, 2, 0))[1].transpose(2, 0, 1)
-        batch = self.like(np.ascontiguousarray(array), equation)
-        return batch.divided(batch.trace())
+        return array
 
     def system_states(self) -> np.ndarray:
         size, members = self.equation.system.size, self.array.shape[1]
-        tensor = self.array.reshape(size, self.equation.ladder_size, members, -1)
-        rows = tensor.transpose(2, 0, 1, 3).reshape(members, size, -1)
-        return rows @ rows.conj().swapaxes(1, 2)
+
+        def rows(array: np.ndarray) -> np.ndarray:
+            tensor = array.reshape(size, self.equation.ladder_size, members, -1)
+            return tensor.transpose(2, 0, 1, 3).reshape(members, size, -1)
+
+        return rows(self.array) @ rows(self.weighed(self.array)).conj().swapaxes(1, 2)
 
 
 class Matrices(Batch):
@@ -274,7 +331,9 @@ class Matrices(Batch):
     def close(
         self, array: np.ndarray, field: Matrix | None = None, image: np.ndarray | None = None
     ) -> np.ndarray:
-        return self.equation.trace(array if field is None else right(array, field)).real
+        return self.equation.trace(
+            self.weighed(array if field is None else right(array, field))
+        ).real
 
     def transformed(self, kraus: Map, image: np.ndarray | None = None) -> Batch:
         return self.like(kraus(adjoint(kraus(self.array) if image is None else image)))
@@ -320,9 +379,8 @@ class Matrices(Batch):
             0 if operators.superoperator is None else norm(operators.superoperator)
         )
 
-    def moved(self, equation: Equation, t: float) -> Batch:
-        array = carry(self.array, self.equation, equation, t)
-        return self.like(np.ascontiguousarray(array), equation)
+    def _carried(self, equation: Equation, t: float) -> np.ndarray:
+        return carry(self.array, self.equation, equation, t)
 
     def distance(self, other: Batch) -> np.ndarray:
         return np.abs(np.linalg.eigvalsh((self.array - other.array).swapaxes(0, 1))).sum(axis=1) / 2
@@ -337,7 +395,7 @@ class Matrices(Batch):
         return self.system_states()[:, entries.col, entries.row] @ entries.data
 
     def system_states(self) -> np.ndarray:
-        return self.equation.system_states(self.array)
+        return self.equation.system_states(self.weighed(self.array))
 
     def _missed(self, operators: Operators, array: np.ndarray) -> np.ndarray:
         change = np.zeros_like(array)
@@ -346,6 +404,14 @@ class Matrices(Batch):
         if operators.superoperator is not None:
             change += self.equation.on_system(operators.superoperator, array)
         return change
+
+
+def _root(weight: np.ndarray) -> np.ndarray:
+    """F with F†F = ``weight``. The levels that have none stay exactly empty."""
+    used, root = np.flatnonzero(weight.diagonal()), np.zeros_like(weight)
+    weights, vectors = np.linalg.eigh(weight[np.ix_(used, used)])
+    root[: len(used), used] = np.sqrt(np.maximum(weights, 0))[:, None] * vectors.conj().T
+    return root
 
 
 def first_columns(ladder: Ladder, t: float) -> np.ndarray:

@@ -30,14 +30,16 @@ class Factors(Kets):
         if isinstance(batch, Matrices):
             weights, vectors = np.linalg.eigh(array.swapaxes(0, 1))
             array = (vectors * np.sqrt(np.maximum(weights, 0))[:, None]).swapaxes(0, 1).copy()
-        return cls(batch.equation, array, batch.efficiency, batch.precision, batch.cut).narrowed()
+        return cls(
+            batch.equation, array, batch.efficiency, batch.precision, batch.cut, batch.t
+        ).narrowed()
 
     def tidied(self, step: Step) -> Batch:
         size, _, rank = self.array.shape
         if size >= defaults.LOW_RANK_DIMENSION and rank <= defaults.LOW_RANK_FILL * size:
             return self
         array = np.ascontiguousarray(self.matrices().swapaxes(0, 1))
-        return Matrices(self.equation, array, self.efficiency, self.precision, self.cut)
+        return Matrices(self.equation, array, self.efficiency, self.precision, self.cut, self.t)
 
     def replaced(self, members: np.ndarray, other: Batch) -> Batch:
         rank = max(self.array.shape[2], other.array.shape[2])
@@ -87,7 +89,8 @@ class Factors(Kets):
         total = self._joined(plain, first / math.sqrt(6), rest).array
         both = drifted(_side_by_side(total, stage), middle, end)
         total, stage = np.split(both, [total.shape[2]], axis=2)
-        return self._joined(total, self._missed(step, np.ascontiguousarray(stage), end, h / 6))
+        last = self._missed(step, np.ascontiguousarray(stage), end, h / 6)
+        return self.like(_side_by_side(total, last), end).narrowed()
 
     def until(self, step: Step, start: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, Batch]:
         span = step.end - start

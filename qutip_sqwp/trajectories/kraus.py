@@ -78,7 +78,7 @@ class SimulatedCurrent(Diffusive):
             return self.normalised(self.expected(batch, step), step.end)
         if self._count > 1 or type(batch) is not Kets:
             return self._sampled(step, *self._any_states(batch, step))
-        if self.members == 1 and step.equation.table.is_dense:
+        if self.members == 1 and step.equation.table.is_dense and not batch.is_weighed:
             return self._advance_one(batch, step)
         return self._sampled(step, *self._kets(batch, step))
 
@@ -145,6 +145,7 @@ class SimulatedCurrent(Diffusive):
             key = ("powers", order, *self.quadratures.factors)
             powers = step.stretch.made(key, partial(self._powers, order))[step.index]
             terms = powers.dot(batch.array.reshape(size, -1)).reshape(-1, *batch.array.shape)
+            batch = batch.like(terms[0], step.end)
         else:
             batch, (field,) = batch.half_drift(step), self.fields(batch, step)
             terms = np.empty((1 + order, *batch.array.shape), complex)
@@ -153,8 +154,9 @@ class SimulatedCurrent(Diffusive):
                 terms[k + 1] = left(field, terms[k])
         floats = terms.view(float).reshape(1 + order, size, -1)
         products = np.empty((5, floats.shape[2]))
-        np.einsum("ij,kij->kj", floats[0], floats[:3], out=products[:3])
-        np.einsum("ij,kij->kj", floats[1], floats[1:3], out=products[3:])
+        for k, out in enumerate((products[:3], products[3:])):
+            bra = batch.weighed(terms[k]).view(float).reshape(size, -1)
+            np.einsum("ij,kij->kj", bra, floats[k:3], out=out)
         lost = h if is_dense else h / 2  # the time for which the terms lack their photons
         factors = np.array(
             [[1, 0, 0, lost, 0], [0, 0, 0, 1, 0], [0, 2, 0, 0, 2 * lost], [0, 0, 2, 2, 0]]
@@ -205,7 +207,7 @@ class SimulatedCurrent(Diffusive):
         self.log(step, root * units, mean)
         self.log_likelihood[0] += math.log(trace)
         after *= trace**-0.5
-        return batch.like(after.reshape(batch.array.shape))
+        return batch.like(after.reshape(batch.array.shape), step.end)
 
     def _powers(self, order: int, stretch: Stretch) -> np.ndarray:
         """For each step, exp(Ah/2) Xᵏ exp(Ah/2) for all k, one below the other."""

@@ -13,6 +13,7 @@ from qutip import Qobj
 from .. import _checks, defaults
 from .._threads import one_blas_thread
 from ..errors import ImpossibleRecordError
+from ..integrators.future import with_futures
 from ..integrators.grid import Grid
 from ..light.pulse import Pulses, has_cascade
 from ..model.model import Model
@@ -102,7 +103,7 @@ def mcsolve(
     walk = sampler.walk(counting_grid(problem, model), efficiencies, scheme)
     certain = _without_clicks(walk) if improved else None
     job = Job(walk, partial(kind, silence=certain[1] if certain else 0), certain=certain)
-    if problem.pulses and model.resolution.form != "cascade" and has_cascade(problem.pulses):
+    if any(each.weight is not None for each in walk.grid.equations) and has_cascade(problem.pulses):
         cascade = counting_grid(
             problem, sampler.mean.search.model("cascade", model.resolution.targets)
         )
@@ -114,7 +115,9 @@ def mcsolve(
 
 def counting_grid(problem: Problem, model: Model, cuts: Sequence[float] = ()) -> Grid:
     longest = problem.options["dt"] or math.inf
-    return Grid(model, problem.times, defaults.EXACT_STEP_ANGLE, longest, cuts, exact=True)
+    return Grid(
+        with_futures(model), problem.times, defaults.EXACT_STEP_ANGLE, longest, cuts, exact=True
+    )
 
 
 @one_blas_thread()

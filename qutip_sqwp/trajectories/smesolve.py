@@ -13,6 +13,7 @@ from qutip import Qobj
 from .. import _checks, defaults
 from .._qutip_internals import stochastic
 from ..errors import warn
+from ..integrators.future import with_futures
 from ..integrators.grid import Grid
 from ..light.pulse import Pulses
 from ..solvers.problem import Problem
@@ -136,7 +137,8 @@ def smesolve(
 
     order, fineness = 1 if method == "euler" else 2, 1 if is_kraus else defaults.STOCK_FINENESS
     scheme = Scheme(partial(kind, store=False), blind, order, fineness, takes_kets=is_kraus)
-    grid = Grid(sampler.mean.model, times, defaults.STEP_ANGLE, chosen["dt"] or math.inf)
+    model = with_futures(sampler.mean.model) if is_kraus else sampler.mean.model
+    grid = Grid(model, times, defaults.STEP_ANGLE, chosen["dt"] or math.inf)
     walk = sampler.walk(grid, quadratures.efficiency, scheme)
     detector = partial(kind, store=bool(chosen["store_measurement"] or chosen["keep_runs_results"]))
     job = Job(walk, detector, most=None if is_kraus else 4)

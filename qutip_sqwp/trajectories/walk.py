@@ -141,6 +141,8 @@ class Walk:
     def is_low_rank(self) -> bool:
         """Whether large mixed states are stored as factors."""
         is_large = self.grid.dimension >= defaults.LOW_RANK_DIMENSION
+        # Factors find a click from the logarithm of a trace, which a weight can bring to zero.
+        is_large &= not any(x.future for each in self.grid.equations for x in each.ladders)
         return is_large and self.loss > 0 and self.has_jumps_only and not self.is_pure
 
     @property
@@ -196,7 +198,7 @@ class Walk:
         array = np.repeat(first[:, None], detector.members, axis=1)
         steps = max(self.grid.step_count, 1)
         cut = self.loss / (steps * Factors.CUTS if is_low_rank else 1 + steps / defaults.CUT_STRIDE)
-        batch: Any = kind(self._first[0], array, self.efficiency, self.precision, cut)
+        batch: Any = kind(self._first[0], array, self.efficiency, self.precision, cut, t)
         for event in self.grid:
             if isinstance(event, Step):
                 batch, t = detector.advance(batch, event).tidied(event), event.end
@@ -207,7 +209,7 @@ class Walk:
                     and len(batch.array) < defaults.LOW_RANK_DIMENSION <= event.dimension
                 ):
                     batch = Factors.of(batch)
-                batch = batch.moved(event, t)
+                batch = detector.normalised(batch.moved(event, t), t)
                 batch = batch.picked(detector.uniforms()) if self.samples else batch
             else:
                 batch = detector.normalised(batch, t)

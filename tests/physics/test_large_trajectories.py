@@ -11,7 +11,6 @@ from scipy.stats import binom, norm
 import qutip_sqwp as sqwp
 from qutip_sqwp import Pulse, defaults, states
 from qutip_sqwp.integrators.factors import Factors
-from qutip_sqwp.trajectories.ensemble import Sampler
 from qutip_sqwp.trajectories.kraus import SimulatedCurrent
 from qutip_sqwp.trajectories.mean import Mean
 from tests.support import (
@@ -150,15 +149,21 @@ def test_the_mean_over_the_currents_of_a_step_is_the_master_equation(route, monk
         is_rejected[members] = True
         return np.outer([0, 100], np.ones(len(members)))
 
-    monkeypatch.setattr(SimulatedCurrent, "_draw", draw)
-    monkeypatch.setattr(Mean, "stepped", lambda _, x, __: replace(x, grid=x.grid.refined(1e-3)))
-    monkeypatch.setattr(Sampler, "_tasks", lambda x, _: [(0, x._seeds.between(0, count))])
+    def one_step(_, walk, scheme):
+        walk = replace(walk, grid=walk.grid.refined(1e-3))
+        with monkeypatch.context() as patch:
+            patch.setattr(SimulatedCurrent, "_draw", draw)
+            track = walk.follow(scheme.detector([None] * count, grid=walk.grid))
+        runs.extend(column[1] for column in track.columns.values())
+        return walk
+
+    monkeypatch.setattr(Mean, "stepped", one_step)
     monkeypatch.setattr(defaults, "DENSE_DIMENSION", 2 if route == "sparse" else 64)
-    e_ops = [H, system["S"], start.proj()]
-    given = {"L": L, "pulse": None, "phase": 0.7, "e_ops": e_ops, "ntraj": count, "options": KEEP}
-    runs = np.array(sqwp.smesolve(H, start, [0, 0.02], c_ops, **given).runs_expect)
+    e_ops, runs = [H, system["S"], start.proj()], []
+    given = {"L": L, "pulse": None, "phase": 0.7, "e_ops": e_ops, "ntraj": 1, "options": QUIET}
+    sqwp.smesolve(H, start, [0, 0.02], c_ops, **given)
     exact = qutip.expect(e_ops, stock_states(H, start, [0, 0.02], [L, *c_ops])[1])
-    close(runs[:, ~is_rejected, 1].mean(axis=1), exact, 2e-4)
+    close(np.array(runs)[:, ~is_rejected].mean(axis=1), exact, 2e-4)
     assert 0 < is_rejected.mean() < 0.5
 
 

@@ -1,0 +1,110 @@
+"""A few photons as kets: the hierarchy's negative term −D[C] moves into a weight W(t).
+
+Where C only takes photons out of a state, dW/dt = −Σ C†WC makes W(t) the overlaps of the light
+that is still to come. The state then obeys an equation of jumps alone, so it stays positive, and
+pure if every jump is seen. Nothing cancels in a packet's tail, and no rate is singular at its end.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .. import defaults
+from .._polynomials import Curve, gauss_points, legendre_series, subdivide
+from ..light.ladder import Ladder
+from ..model.model import Model
+from ..model.table import Table
+
+_ORDER = defaults.QUADRATURE_ORDER
+_NODES, _SHARES = (each[0] for each in gauss_points(-np.ones(1), np.ones(1), _ORDER))
+# From values at the nodes to their mean from each node to the end of the panel.
+_MEANS = legendre.legval(_NODES, legendre.legint(legendre_series(np.eye(_ORDER)).T, lbnd=1)).T
+_MEANS /= (_NODES - 1)[:, None]
+
+
+class Future:
+    """W(t) of one ladder, from its value at the ladder's end; or at its start, if ``forward``."""
+
+    def __init__(self, ladder: Ladder, known: np.ndarray, forward: bool = False) -> None:
+        self._edges = edges = _panels(ladder)
+        channels = ladder.light.channels
+        table, size = Table(ladder.fields(), ladder.size), ladder.size
+        joined = np.equal.outer(sorted(set(channels)), channels).astype(float)
+        nodes, widths = gauss_points(edges[:-1], edges[1:], _ORDER)[0], np.diff(edges)
+        self.values = np.empty((len(edges), size, size), complex)
+        slopes = np.empty((len(widths), _ORDER, size, size), complex)
+        self.values[0 if forward else -1] = known
+        for k in range(len(widths))[:: 1 if forward else -1]:
+            weights = table.weights([[1, *ladder.coefficients(t)] for t in nodes[k].tolist()])
+            fields = np.einsum("cf,nfij->cnij", joined, table.dense(weights))
+            adjoints, waits = fields.conj().swapaxes(2, 3), (edges[k + 1] - nodes[k])[:, None, None]
+            W = last = given = self.values[k + (not forward)]
+            # Each round takes one more photon out, so the series ends.
+            for _ in range(int(min(ladder.light.total_photons, size))):
+                emitted = (adjoints @ W @ fields).sum(axis=0)
+                whole = widths[k] / 2 * np.tensordot(_SHARES, emitted, 1)
+                last, slopes[k] = given - whole * forward, np.tensordot(_MEANS, emitted, 1)
+                W = last + waits * slopes[k]
+            self.values[k + forward] = last if forward else given + whole
+        # Counted from the end of each panel, so that what vanishes there keeps its digits.
+        self._slopes = Curve(edges, slopes.reshape(len(widths), _ORDER, -1))
+        self._latest: tuple[Any, Any] = (None, None)
+
+    def __call__(self, times: Any) -> np.ndarray:
+        if isinstance(times, np.ndarray):
+            return np.array([self(t) for t in times.tolist()])
+        if times != self._latest[0]:
+            after = self._slopes.panel(times) + 1
+            slope = self._slopes.at(times).reshape(self.values.shape[1:])
+            self._latest = times, self.values[after] + max(self._edges[after] - times, 0) * slope
+        return self._latest[1]
+
+
+def with_futures(model: Model) -> Model:
+    """The model with a weight W(t) for each light that allows one."""
+    chains: dict[Any, dict[Ladder, None]] = {}
+    shared = set()
+    for group in model.groups:
+        for ladder in (each for each in group if each.only_lowers):
+            chains.setdefault(ladder.light, {})[ladder] = None
+            others = {k for each in group if each is not ladder for k in each.light.channels}
+            shared |= {ladder.light} if others & set(ladder.light.channels) else set()
+    replacements = {}
+    for light, chain in chains.items():
+        futures = [] if light in shared else _futures(list(chain), model)
+        for ladder, future in zip(chain, futures, strict=False):
+            replacements[ladder] = new = copy.copy(ladder)
+            vars(new).update(future=future, weight=None, key=(*ladder.key, Future))
+    return model.replaced(replacements)
+
+
+def _futures(ladders: Sequence[Ladder], model: Model) -> list[Future]:
+    """Those of one light's ladders; none if they would not fit, or not hold all its state."""
+    first, last = ladders[0], ladders[-1]
+    memory = sum(32 * _ORDER * len(_panels(each)) * each.size**2 for each in ladders)
+    if memory > defaults.FUTURE_SHARE * model.resolution.max_memory:
+        return []
+    assert first.weight is not None and last.weight is not None
+    # At the end only the vacuum is left, from which no photon can be taken.
+    is_vacuum = ~np.isin(np.arange(last.size), np.concatenate([x.column for x in last.fields()]))
+    futures = [Future(last, last.weight * np.outer(is_vacuum, is_vacuum))]
+    for ladder, later in zip(ladders[-2::-1], ladders[::-1], strict=False):
+        change = later.inherit(ladder)
+        futures.insert(0, Future(ladder, change.conj().T @ futures[0].values[0] @ change))
+    missing = abs(np.trace(futures[0].values[0] @ first.initial(first.start)) - 1)
+    if missing <= model.resolution.target / 10:
+        return futures
+    # Photons that came before the start stay on the ladder to its end, where they go unseen.
+    return [Future(first, first.weight, forward=True)] if first is last else []
+
+
+def _panels(ladder: Ladder) -> np.ndarray:
+    window, cuts = (ladder.start, ladder.end), []
+    for mesh in ladder.meshes:
+        cuts += [*mesh.edges, *mesh.breakpoints]
+    edges = np.unique(np.clip([*window, *cuts], *window))
+    # Far in a Gaussian's tail the weight falls by a factor of e in a tenth of its time scale.
+    return subdivide(edges, ladder.light.time_scale / 2)
