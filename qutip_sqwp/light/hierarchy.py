@@ -70,11 +70,12 @@ def small_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[
     """The small ladder of a joint state, unless one for each packet is asked for or cheaper."""
     if not isinstance(pulse.state, JointState) or resolution.whole or pulse in resolution.fixed:
         return []
-    if resolution.form == "cascade" and pulse.total_photons > defaults.FOCK_PHOTONS:
+    is_cascade = resolution.form == "cascade" and "cascade" in pulse.forms
+    if is_cascade and pulse.total_photons > defaults.FOCK_PHOTONS:
         return []
     ladder = joint_ladder(pulse, pulse.state, resolution, start)
     # A cascade has fewer terms, and its trajectories can be kets.
-    gain = 1 if resolution.form != "cascade" else 2 if resolution.varying else 4
+    gain = 1 if not is_cascade else 2 if resolution.varying else 4
     return [ladder] if gain * ladder.size <= math.prod(pulse.state.dims) else []
 
 

@@ -82,5 +82,5 @@ def _displaces(first: Arrival, second: Arrival) -> bool:
     """Whether one is a coherent state and the other a source, to which it simply adds."""
     pairs = ((first.light, second.light), (second.light, first.light))
     return first.place != second.place and any(
-        a.is_classical and b.forms == ("cascade",) for a, b in pairs
+        a.is_classical and len(b.forms) == 1 for a, b in pairs
     )

@@ -1,5 +1,6 @@
 """A few photons in any number of packets."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, defaults
+from ..light.joint import JointState
 from ..light.ladder import Ladder, Light
+from ..light.overlaps import any_coincide
 from ..light.packet import Packet
 from ..light.pair import Pair, pair_ladders
 from ..light.photons import Levels, PacketLadder, product_levels
@@ -111,6 +114,16 @@ def two_photon(
         found = "it is antisymmetric, which takes a pair of channels"
         raise ValueError(_checks.must("amplitude", "have a symmetric part in one channel", found))
     return TwoPhoton(Pair(grid, psi, len(channels) == 1), channels)
+
+
+def held_apart(light: Light) -> Light:
+    """A joint state that has no cascade keeps the Fock form, and leaves other light its own."""
+    is_joint = isinstance(getattr(light, "state", None), JointState)
+    if not (is_joint and light.total_photons <= defaults.FOCK_PHOTONS and any_coincide([light])):
+        return light
+    held = copy.copy(light)
+    vars(held)["forms"] = FewPhotons.forms
+    return held
 
 
 class FewPhotons(Light):

@@ -17,6 +17,7 @@ from ..light.overlaps import any_coincide, neighbours
 from ..light.pulse import Pulse, fixed_levels, require_form
 from ..light.state import FieldState
 from . import covariance
+from .few_photons import held_apart
 from .gaussian_light import Gaussian
 
 
@@ -27,6 +28,8 @@ def arranged(
     for each in lights:
         _checks.choice("form", form, ("auto", *each.forms))
     found = _merged(lights, form == "cascade" or (form == "auto" and not keeps_pulses))
+    if form == "auto" and not keeps_pulses and len(lights) > 1:
+        found = {light: held_apart(whole) for light, whole in found.items()}
     fixed: dict[Light, tuple[int, ...]] = {}
     for light, levels in ({} if n_max is None else fixed_levels(n_max, lights)).items():
         whole = found[light]

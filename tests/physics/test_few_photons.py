@@ -240,8 +240,14 @@ def test_trajectories_count_two_photons_and_average_to_the_master_equation(name)
     assert_same_mean(sqwp.smesolve(*call, **keywords, **sampling), exact)
 
 
-def test_photons_beside_strong_squeezing_leave_it_its_cascade():
-    early, late = packets.square(1.5), CHIRP
+@pytest.mark.parametrize("is_joint", [False, True])
+def test_photons_beside_strong_squeezing_leave_it_its_cascade(is_joint):
+    early, late = LEGENDRE[:2] if is_joint else (packets.square(1.5), CHIRP)
+    few = (
+        sqwp.Pulse([early, late], qutip.basis([2, 2], [1, 1]))
+        if is_joint
+        else photons([early, late])
+    )
     squeezed = sqwp.Pulse(packets.square(2), states.squeezed(db=9, phi=0.3), channel=1)
     tlist, weak = np.linspace(0, 2, 3), 0.02
     a = qutip.destroy(4)
@@ -250,7 +256,7 @@ def test_photons_beside_strong_squeezing_leave_it_its_cascade():
         qutip.basis(4, 0),
         tlist,
         L=[0.3 * a, weak * a],
-        pulse=[photons([early, late]), squeezed],
+        pulse=[few, squeezed],
         e_ops=[a.dag() * a],
         tol=1e-4,
     )
@@ -260,6 +266,18 @@ def test_photons_beside_strong_squeezing_leave_it_its_cascade():
     expected = 0.09 * own / (1 + abs(overlap) ** 2) + weak**2 * abs(h) ** 2 * squeezed.state.photons
     assert result.truncation.form == "cascade"
     close(result.expect[0], expected / kappa, 1e-4)
+
+
+def test_a_coherent_pulse_in_their_channel_displaces_the_photons():
+    laser, alpha, tlist = packets.square(2), 0.4 - 0.3j, [0, 1, 2]
+    source, L = photons([CHIRP, packets.square(1)]), SYSTEM["L"]
+    drive = 1j * np.sqrt(0.5) * (np.conj(alpha) * L - alpha * L.dag())
+    both = [source, sqwp.Pulse(laser, states.coherent(alpha))]
+    first, second = (
+        sqwp.mesolve(total, RHO0, tlist, L=L, pulse=pulse).states
+        for total, pulse in ((H, both), (H + drive, source))
+    )
+    assert distance(first, second) < 2e-6
 
 
 PAIR = two_photon([0, 2], np.ones((2, 2)))
