@@ -167,6 +167,7 @@ class Model:
                 raise ArithmeticError(f"the reference stalled at t = {solver.t}: {message}")
             self._step = None if high in self.edges else max(self._step, solver.h_abs)
             y = solver.y.reshape(y.shape)
+            vars(solver).clear()  # it refers to itself, so its large stages would pile up
         return y
 
     def _is_sliver(self, start, end):

@@ -68,7 +68,7 @@ class Amplifier:
 
     def source(self, demand):
         count, ratio = len(self.channels), (self.variance - 1) / (self.variance + 1)
-        levels = math.ceil(math.log(demand.error) / math.log(ratio) / count) + demand.spare
+        levels = math.ceil((math.log(demand.error) / math.log(ratio) + demand.spare) / count)
         a, one = _lowering(max(levels, 3)), np.eye(max(levels, 3))
         modes = [a] if count == 1 else [np.kron(a, one), np.kron(one, a)]
         pairs = 0.5j * count * cmath.exp(-2j * self.phi) * modes[0] @ modes[-1]
@@ -228,7 +228,8 @@ class Gaussian:
     def source(self, demand):
         variances = np.ravel([(2 * self.nbar + 1) * np.exp(sign * self.r) for sign in (-2, 2)])
         spreads = np.sqrt(self.efficiency * (variances - 1) + 0j) / 2
-        nodes, weights = _sparse_grid(demand.area * np.abs(spreads), demand.error)
+        # `area` is a bound that is seldom reached, and the next level checks this one.
+        nodes, weights = _sparse_grid(0.6 * demand.area * np.abs(spreads), demand.error)
         directions = np.hstack([self.mixer, 1j * self.mixer])
         kets, bras = (nodes * spreads @ each.T for each in (directions, directions.conj()))
         modes = [(c, Mode(self.family, k)) for k, c in enumerate(self.family.channels)]

@@ -89,6 +89,7 @@ SOURCE_KINDS = {
     "source_variance": _under(1, sources.ANY, "output_variance"),
     "source_counts": _under(1, _HELD, "filter_counts"),
     "source_homodyne": _under(1, _HELD, "filter_homodyne"),
+    "source_photons": _under(1, _HELD, "photon_counts"),
     "source_mcsolve": _under(1, _HELD, "mcsolve"),
 }
 # These have seeds of their own, from here on.

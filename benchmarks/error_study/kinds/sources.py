@@ -92,8 +92,16 @@ def _without_mixing(problem):
         problem.S = None
 
 
-def gaussian(rng, problem):
+def _for_drives(problem):
+    """The number of drives grows steeply with the angle by which one can turn the system."""
     _without_mixing(problem)
+    strength = math.hypot(*(np.linalg.norm(each[0].matrix, 2) for each in problem.L))
+    weakening = min(1, 0.95 / (strength * problem.beams[0].envelope.area))
+    problem.L = [[Term(weakening * each[0].matrix), *each[1:]] for each in problem.L]
+
+
+def gaussian(rng, problem):
+    _for_drives(problem)
     count, given = pick(rng, {2: 2, 3: 1}), pick(rng, {"moments": 2, "pulses": 1})
     r = rng.uniform(0.1, 0.6) * rng.uniform(0.2, 0.7) ** np.arange(count)
     mixer, nbar = np.diag([draws.phase(rng) for _ in r]), 0 * r
@@ -104,7 +112,7 @@ def gaussian(rng, problem):
 
 def down_conversion(rng, problem):
     """Mehler's formula gives the modes of a Gaussian joint spectrum."""
-    _without_mixing(problem)
+    _for_drives(problem)
     (start, end), channels = _span(problem), _one_or_two(rng, problem)
     sides, ratio, phi = len(channels), rng.uniform(0.05, 0.25), float(rng.uniform(0, np.pi))
     first, center, ratio = rng.uniform(0.1, 0.6) / sides, (start + end) / 2, ratio / sides
@@ -191,8 +199,10 @@ def draw_steady(rng):
         rng, {"photon": 1}, tols={1e-6: 3, 1e-5: 1, 1e-8: 1}, driven=0, several=0.4
     )
     problem.c_ops.append([Term(log_uniform(rng, 0.1, 1) * draws.lowering(rng, problem.levels))])
-    is_emitter = rng.random() < 0.3
-    light = emitter(rng, problem, driven=0) if is_emitter else amplifier(rng, problem, widest=1000)
+    light = amplifier(rng, problem, widest=1000)
+    # The reference cannot factorise the equation of two cavities and a larger system.
+    if rng.random() < 0.25 or (len(light.channels) > 1 and problem.levels > 2):
+        light = emitter(rng, problem, driven=0)
     problem.beams = [problem.beams[0]._replace(state=light)]
     problem.tol = max(problem.tol, 1e-5 if len(light.channels) > 1 else 0)
     return problem
