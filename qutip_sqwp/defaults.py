@@ -140,9 +140,10 @@ CASCADE_EPSILON = 1e-9
 
 # Output modes
 
-# The panels may leave this error, in units of target^¾ tol^¼: 4 `tol` in the second run, of the 30
-# that an output may have. Their estimate is that of one order less, and about twice too large.
-MODE_FIT = 25
+# The panels may leave this many times about the run's target: 5 `tol` in the second run, of the 30
+# that an output may have. Their estimate is up to five times too small if the light's memory is far
+# shorter than a panel, and otherwise too large.
+MODE_FIT = 42
 # A finer run has at least this many times the panels, so that it shares no node with the last.
 MODE_REFINEMENT = 1.15
 # Each pass can cut a panel in four, and this many reach any feature that a scan finds.
@@ -151,11 +152,13 @@ MOST_MODE_PASSES = 8
 LEAST_MODE = 3e-3
 # A panel whose fit is in doubt by this part of its light does not resolve it at all.
 WORST_FIT = 0.1
+# Up to this many polynomials the whole of G1 is diagonalised faster than its first modes are found.
+DENSE_MODES = 500
 # The flux is sampled this often in each step, to find light that falls between the nodes.
 FLUX_SAMPLES = 3
-# The rows of G1 keep their directions down to this many times the run's target.
-ROW_CUT = 15
-# A function with more jumps and kinks than this is taken for a smooth curve through samples.
+# A typical row of G1 is kept to this many times the run's target; most of that is never emitted.
+ROW_CUT = 150
+# A function with more kinks than this is taken for a smooth curve through samples.
 MOST_CORNERS = 64
 # Over more decay times than this, the steps' noise in a dark output could add up to a photon.
 LONG_WINDOW = 1000
@@ -265,7 +268,7 @@ ENTRY_BYTES = 1000
 TIMES_AT_ONCE = 256
 # A system keeps this many ladders and tables for later runs.
 MOST_BUILT = 512
-# Beyond this many panels the projected G1 of the output modes takes long to diagonalise.
+# Beyond this many panels the projected G1 of the output modes takes about a gigabyte.
 MOST_MODE_PANELS = 400
 # The stepper holds about this many copies of the state.
 STATE_COPIES = 32

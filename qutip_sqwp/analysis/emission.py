@@ -48,7 +48,7 @@ def emission(
     """The error is relative to ``photons``, which is about the largest occupation."""
     source, resolution = Evolution(model, problem.rho0[None]), model.resolution
     source.demand.wanted = nodes
-    rows = _Rows(problem, model) if len(nodes) else None
+    rows = _Rows(problem, model, len(nodes)) if len(nodes) else None
     bar = progress_bar(problem.options, len(nodes), resolution.final)
     upper, done = np.zeros((len(nodes),) * 2, complex), 0
     at_nodes: list[tuple[float, ...]] = []
@@ -91,8 +91,9 @@ def _samples(step: Integrator) -> list[tuple[float, float]]:
 class _Rows:
     """The rows so far are ``evolution.states`` times ``mix``, whose own rows are orthonormal."""
 
-    def __init__(self, problem: Problem, model: Model) -> None:
+    def __init__(self, problem: Problem, model: Model, count: int) -> None:
         self._resolution = model.resolution
+        self._cut = defaults.ROW_CUT * model.resolution.target / math.sqrt(count)
         self.evolution = Evolution(model, 0 * problem.rho0[None], False)
         # The steps end at the nodes, and no other run has those.
         self.evolution.demand.shorter = Mesh([], [])
@@ -106,7 +107,7 @@ class _Rows:
             # Each entry counts in its own unit, so that the faint ones stay exact.
             scaled = members / np.clip(np.abs(members).max(axis=0), resolution.floor, 1)
         _, values, turn = np.linalg.svd(np.linalg.qr(scaled.T, mode="r"), full_matrices=False)
-        rank = int((values > defaults.ROW_CUT * resolution.target).sum())
+        rank = int((values > self._cut).sum())
         # Once nothing is left, a single zero matrix takes the longest steps.
         turn = turn[:rank] if rank else 0 * turn[:1]
         resolution.admit(size // resolution.system_size, len(turn))

@@ -185,14 +185,15 @@ class _Question:
         rho = first_state(problem, numbers[0], ~numbers[1:].any(axis=0))
         record = Conditioned(problem, model, rho, self._heralds)
         tops = np.maximum(np.subtract(catchers.levels(resolution), 2), catchers.dims)
-        is_top, crowding = (numbers[1:] >= tops[:, None]).any(axis=0), 0.0
+        is_top, history = (numbers[1:] >= tops[:, None]).any(axis=0), []
         for step in record.steps(self._end):
             state = step.system_states(np.array([step.end]))[0, -1]
-            crowding = max(crowding, state.diagonal()[is_top].real.sum())
-        share = float(state.trace().real)
+            history.append((state.diagonal()[is_top].real.sum(), float(state.trace().real)))
+        share = history[-1][1]
         block = self._wanted(catchers.caught(state, model.system, resolution), numbers)
         scale, rarity = share if share > 0 else math.inf, share * record.weight
-        caught = _Caught(block / scale, crowding / scale, rarity * record.natural)
+        crowding = max(top / max(whole, scale) for top, whole in history)
+        caught = _Caught(block / scale, crowding, rarity * record.natural)
         # Noise would make the search lower the floor again and again.
         self._chances = [*self._chances[: len(resolution.targets) - 1], rarity]
         if len(self._chances) > 2:

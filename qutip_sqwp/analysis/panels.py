@@ -1,6 +1,8 @@
 """The panels in time on which the output modes are polynomials."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -15,17 +17,34 @@ from .emission import Emission, Flux
 def corners(problem: Problem) -> np.ndarray:
     """The times at which the output can jump or bend sharply, with the first and the last."""
     start, end = problem.window
-    listed = [mesh.breakpoints for mesh in problem.system.meshes]
+    gap, operators = 1e-9 * (end - start), problem.system.operators
+    curves = [(op.coefficients, mesh.breakpoints) for op in operators for mesh in op.meshes]
+    listed = [times for _, times in curves]
     listed += [each for light in problem.pulses for each in light.corners()]
-    # A long list is that of the knots of a smooth curve.
+    # A long list is that of the knots of a smooth curve, unless the curve jumps there.
     points = {t for each in listed if len(each) <= defaults.MOST_CORNERS for t in each}
-    gap = 1e-9 * (end - start)
+    for v in (packet for light in problem.pulses for packet in light.packets):
+        curves.append((v, list(v.breakpoints)))
+        # A packet that starts from zero may still do so with a kink.
+        inside = v(np.add(v.support, np.array([0.1, -0.1]) * v.time_scale))
+        points.update(np.array(v.support)[np.abs(inside) ** 2 * v.time_scale > 1e-9].tolist())
+    jumps = {
+        t for f, times in curves if len(times) > defaults.MOST_CORNERS for t in _jumps(f, times)
+    }
+    points |= jumps if len(points | jumps) < defaults.MOST_MODE_PANELS else set()
     found = np.array([start, *sorted(t for t in points if start < t < end - gap), end])
     found = found[np.diff(found, prepend=-np.inf) > gap]
     if len(found) > defaults.MOST_MODE_PANELS + 1:
         reason = f"it needs {len(found)} panels, and {defaults.MOST_MODE_PANELS} is the limit"
         raise ValueError(_checks.must("tlist", "cover fewer pulses", reason))
     return found
+
+
+def _jumps(function: Callable[[float], Any], times: list[float]) -> list[float]:
+    blur = max(1e-9 * (times[-1] - times[0]), 64 * math.ulp(max(map(abs, times))))
+    before, after = (np.array([np.ravel(function(t + x)) for t in times]) for x in (-blur, blur))
+    is_jump = np.abs(after - before) > 1e-4 * np.abs(after).max(axis=0)
+    return np.array(times)[is_jump.any(axis=1)].tolist()
 
 
 def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float) -> np.ndarray:

@@ -1,10 +1,10 @@
 """G1 of the outgoing light, projected on polynomials over panels that adapt to it."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from numpy.polynomial import legendre
 
@@ -17,6 +17,7 @@ from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from . import panels
 from .emission import emission
+from .leading import leading
 
 # The occupations, a function that makes the packets, the photons, and whether the panels sufficed.
 Modes = tuple[np.ndarray, Callable[[], tuple[Packet, ...]], float, bool]
@@ -25,11 +26,12 @@ Modes = tuple[np.ndarray, Callable[[], tuple[Packet, ...]], float, bool]
 class Projection:
     """The first run finds panels from the flux. Each later one cuts them anew, by their errors."""
 
-    # The last run's panels, its largest occupation, its panels' errors, and its steps.
+    # The last run's panels, its largest occupation, its panels' errors, its steps, and itself.
     _edges: np.ndarray
     _peak: float
     _errors: np.ndarray
     _steps: float
+    _latest: Run[Modes]
     # The first run's panels and modes. Every run is compared on those.
     _probes: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -41,15 +43,18 @@ class Projection:
         problem, resolution = self._problem, model.resolution
         incoming = max((pulse.brightness[0] for pulse in problem.pulses), default=0)
         least = 1e-6 * (incoming or resolution.floor)
-        fit = defaults.MODE_FIT * problem.tol**0.25 * resolution.target**0.75
+        fit = defaults.MODE_FIT * problem.tol * (resolution.target / problem.tol) ** 0.9
         most = defaults.MOST_MODE_PANELS * (1 + (len(resolution.targets) - 1) / 4)
         if len(resolution.targets) == 1 or self._probes is None:
             self._probes = None
             self._begin(model, fit, least)
+        elif len(resolution.targets) > 2 and not self._latest.value[3]:
+            # No finer run helps once the panels are used up, and NaN ends the search.
+            return Run(self._latest.value, None, self._latest.outputs, math.nan)
         else:
             # Nodes cost little while they are far fewer than the steps, and a second pass much.
             free = min(self._steps / ORDER / len(self._edges), 2.5)
-            parts = np.maximum(_parts(self._errors / fit), free)
+            parts = np.maximum(_parts(4 * self._errors / fit), free)
             parts = np.maximum(parts * min(most / parts.sum(), 1), defaults.MODE_REFINEMENT)
             self._edges = panels.recut(self._edges, self._corners, parts)
         for _ in range(defaults.MOST_MODE_PASSES):
@@ -65,7 +70,9 @@ class Projection:
         probes = _overlaps(edges, self._probes[0]) @ self._probes[1]
         compared = (probes.conj().T @ matrix @ probes, values, np.array([photons]))
         modes = values, partial(_packets, edges, vectors.conj()), photons, is_resolved
-        return Run(modes, outputs=[Output(x, 1, problem.least(incoming or 1)) for x in compared])
+        outputs = [Output(each, 1, problem.least(incoming or 1)) for each in compared]
+        self._latest = Run(modes, None, outputs)
+        return self._latest
 
     def _begin(self, model: Model, fit: float, least: float) -> None:
         none = np.zeros(0)
@@ -79,15 +86,14 @@ class Projection:
         nodes, weights = (x.ravel() for x in gauss_points(self._edges[:-1], self._edges[1:], ORDER))
         light = emission(self._problem, model, self._channel, nodes, weights, self._peak)
         matrix, doubts, unresolved = _projected(light.upper)
-        highest = (len(matrix) - self._count, len(matrix) - 1)
-        values, vectors = (x[..., ::-1] for x in scipy.linalg.eigh(matrix, subset_by_index=highest))
+        values, vectors = leading(matrix, self._count, model.resolution.target)
         self._peak, modes = max(values[0], least), vectors.reshape(-1, ORDER, self._count)
         # What a mode's last terms hold is what its polynomials could be missing.
         tails = (np.abs(modes[:, -1]) ** 2 + np.abs(modes[:, -2] / 5) ** 2) @ np.abs(values)
-        shifts = np.abs(np.einsum("pak,pab,pbk->pk", modes.conj(), doubts, modes)).max(axis=1)
-        # A doubt that is as large as a mode could also hide one, or pass for one.
-        sizes = np.linalg.norm(doubts, axis=(1, 2))
-        shifts += sizes * np.where(sizes > values[-1], 0.2, 1 / len(sizes))
+        # A doubt counts with a mode's share in its panel. If it is as large as a mode, it could
+        # also hide one, or pass for one.
+        shares = (np.abs(modes) ** 2).sum(axis=1).max(axis=1)
+        shifts = doubts * np.maximum(shares, np.where(doubts > values[-1], 0.2, 1 / len(doubts)))
         errors = np.array([tails, shifts, unresolved + panels.unseen_photons(self._edges, light)])
         # What the steps leave of an output that cancels is no feature.
         self._errors = errors / max(self._peak, defaults.LEAST_MODE * model.resolution.floor)
@@ -112,12 +118,12 @@ def _projected(upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     samples = (upper - np.diag(upper.diagonal() / 2)).reshape(count, ORDER, count, ORDER)
     fits = upper.reshape(samples.shape)[own, :, own][:, i, j] @ triangles
     blocks, doubts = fits.reshape(2, count, ORDER, ORDER)
-    doubts = doubts + doubts.conj().swapaxes(1, 2)
+    doubts = np.linalg.norm(doubts + doubts.conj().swapaxes(1, 2), axis=(1, 2))
     photons = np.abs(upper.diagonal()).reshape(count, ORDER).sum(axis=1)
-    is_fit = np.linalg.norm(doubts, axis=(1, 2)) < defaults.WORST_FIT * photons
+    is_fit = doubts < defaults.WORST_FIT * photons
     matrix = (line.T @ (samples @ line).reshape(count, ORDER, -1)).reshape(upper.shape)
     matrix.reshape(samples.shape)[own[is_fit], :, own[is_fit]] = blocks[is_fit]
-    return matrix + matrix.conj().T, doubts * is_fit[:, None, None], photons * ~is_fit
+    return matrix + matrix.conj().T, doubts * is_fit, photons * ~is_fit
 
 
 def _packets(edges: np.ndarray, vectors: np.ndarray) -> tuple[Packet, ...]:

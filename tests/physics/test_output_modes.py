@@ -52,12 +52,35 @@ def test_a_decaying_atom_emits_one_mode_in_any_window(detuning, end):
     close(abs(modes.packets[0].overlap(packets.decaying_exponential(1).detuned(detuning))), 1, 2e-5)
 
 
+def test_a_coupling_in_many_steps_releases_one_mode():
+    times, values = np.linspace(0, 4, 81), np.random.default_rng(1).uniform(0.2, 1, 81)
+    L = qutip.QobjEvo([LOWER, qutip.coefficient(values, tlist=times, order=0)])
+    modes = sqwp.output_modes(IDLE, EXCITED, [0, 4], L=L, pulse=None, n_modes=2)
+    close(modes.occupations, [1 - np.exp(-0.05 * values[:-1] @ values[:-1]), 0], 1e-5)
+
+
+def test_equal_pulses_give_equal_modes():
+    train = Pulse(packets.square(1), states.fock(1)).train(32, 1)
+    modes = sqwp.output_modes(*NOTHING, [0, 32], L=0, pulse=train, n_modes=5, tol=1e-5)
+    close([*modes.occupations, modes.photons / 32], 1, 1e-4)
+
+
 def test_a_dephasing_atom_emits_the_modes_of_its_closed_form():
     # G1 = exp(−(t + t')/2 − γ|t − t'|) has the eigenvalues 8γ/j², at the zeros j of a Bessel J.
     gamma = 1.5
     c_ops = [np.sqrt(2 * gamma) * NUMBER]
     modes = sqwp.output_modes(NUMBER, EXCITED, [0, 40], c_ops, L=LOWER, pulse=None, n_modes=5)
     close(modes.occupations, 8 * gamma / jn_zeros(round(2 * gamma - 1), 5) ** 2, 1e-5)
+
+
+def test_faint_broadband_light_does_not_pass_for_a_part_of_a_bright_mode():
+    # A splitter joins a laser with a photon whose memory is 1/200.
+    light = {"L": [0.6 * LOWER, -0.8 * LOWER], "S": [[0.6, 0.8], [-0.8, 0.6]], "tol": 1e-5}
+    light["pulse"] = Pulse(packets.square(2), states.coherent(3), channel=1)
+    modes = sqwp.output_modes(IDLE, EXCITED, [0, 2], [20 * NUMBER], n_modes=1, **light)
+    # ∬ exp(−(t + t')/2 − 200 |t − t'|) over the square, divided by its length.
+    shared = (1 - np.exp(-2)) / 199.5 - (1 - np.exp(-401)) / 199.5 / 200.5
+    close(modes.occupations / (0.64 * 9 + 0.36 * shared), 1, 1e-4)
 
 
 def test_a_brief_turn_of_the_phase_shows_in_the_mode():

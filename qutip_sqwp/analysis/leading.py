@@ -1,0 +1,31 @@
+"""The largest eigenvalues of a Hermitian matrix, and their vectors."""
+
+import numpy as np
+import scipy.linalg
+
+from .. import defaults
+
+
+def leading(matrix: np.ndarray, count: int, precision: float) -> tuple[np.ndarray, np.ndarray]:
+    """The largest comes first, and sets the unit of ``precision``.
+
+    A large matrix is searched with a block of vectors, since Lanczos's single one would miss the
+    equal modes of equal pulses.
+    """
+    size, width = len(matrix), count + 8
+    block = np.random.default_rng(0).normal(size=(size, width)) + 0j
+    basis = images = block[:, :0]
+    while size > defaults.DENSE_MODES and basis.shape[1] + width < size / 6:
+        for _ in range(2):
+            block = np.linalg.qr(block - basis @ (basis.conj().T @ block))[0]
+        basis, images = np.hstack([basis, block]), np.hstack([images, block := matrix @ block])
+        values, turn = _dense(basis.conj().T @ images, count)
+        if np.linalg.norm(images @ turn - basis @ turn * values) <= precision * abs(values[0]):
+            return values, basis @ turn
+    return _dense(matrix, count)
+
+
+def _dense(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    highest = (len(matrix) - count, len(matrix) - 1)
+    values, vectors = scipy.linalg.eigh(matrix, subset_by_index=highest)
+    return values[::-1], vectors[:, ::-1]
