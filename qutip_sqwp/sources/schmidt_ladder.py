@@ -140,6 +140,10 @@ class SchmidtLadder(QuadraticLadder):
             self._angles = self._modes.angles()
         return float(np.diff(np.interp([start, end], *self._angles))[0])
 
+    def is_drained(self, t: float) -> bool:
+        end = self._modes.edges[-1]
+        return bool(t >= end - 8 * math.ulp(end))
+
     def _rate(self, values: np.ndarray) -> float:
         """The fastest decay of a mode that the ladder holds."""
         u = values[: self._modes.outputs * self._modes.count].reshape(self._modes.outputs, -1)
