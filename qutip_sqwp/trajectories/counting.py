@@ -165,7 +165,7 @@ class RecordedClicks(Counter):
 
     def breakdown(self, equation: Equation, t: float) -> Exception:
         found = f"it is impossible by t = {t:g} for this system and light"
-        found += f" (packets end where a weight of {defaults.PACKET_TAIL:g} is left)"
+        found += f" (packets end where a weight of about {defaults.PACKET_TAIL:g} is left)"
         if equation.weight is not None:
             found += ', or the hierarchy became unphysical; form="cascade" tells which'
         return ImpossibleRecordError(_checks.must("clicks", "be a record that can occur", found))

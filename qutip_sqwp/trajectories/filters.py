@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -209,14 +210,19 @@ def _with_spare_levels(
     problem: Problem, solve: Callable[[Model], Run[Any]], base: Resolution, clicks: int
 ) -> Run[Any]:
     """A rare record can need levels that the light on its own leaves empty."""
-    best, spare = None, 0
+    best, spare, hint = None, 0, None
+    least = max((light.least_error for light in problem.pulses), default=0)
     while True:
         search = Search(problem, solve, base.changed(spare=spare), positive=True, fixed_steps=True)
         try:
-            run = search.best()
+            run = replace(search, hint=hint).best()
         except ImpossibleRecordError:
-            if spare >= clicks:
+            if spare >= clicks and (hint or not least or problem.fixed):
                 raise
+            if spare >= clicks:
+                # Some sources follow their tails only as far as the target asks.
+                spare, hint = 0, Resolution(targets=(10 * least, least))
+                continue
         except SizeLimitError:
             if best is None:
                 raise
