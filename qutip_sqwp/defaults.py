@@ -69,6 +69,8 @@ SOURCE_ORDER, SCHMIDT_FIT = 16, 3.0
 BUDGET_MARGIN = 1.5
 # A new budget costs new operators, so it must change the size of the ladder by this factor.
 BUDGET_CHANGE = 1.6
+# A mode counts for its photons, or for its part of the field divided by this, if that is more.
+FIELD_WEIGHT = 10
 # Modes whose strengths come closer than this ratio are left to mix.
 SCHMIDT_GAP = 1.3
 # Relative to the strongest: a mode that is rounding error, the weakest that is kept, and the error
@@ -100,7 +102,7 @@ STEP_ERROR = 0.3
 # The error inside a step may be this many times that, since it does not add up.
 INTERPOLATION_SLACK = 6
 # A source's dephasing is capped for coherences below the target to the power of a quarter of this.
-COHERENCE_REACH = 6.0
+COHERENCE_REACH = 4.0
 # The flux of fewer photons than this is a small population times a large rate, so it gets no cap.
 CAPPED_PHOTONS = 0.15
 # An output this far below its natural size is faint, and gets runs that keep small entries exact.
@@ -252,6 +254,20 @@ BATCH_MEMORY = 2**27
 
 # Cost
 
+# A call shows its progress from this many seconds on. A checking run takes about this part of the
+# time of the run that it checks.
+QUIET_SECONDS, COARSE_SHARE = 10, 0.4
+# Below this dimension no rank is low enough to pay.
+LOW_RANK_DIMENSION = 100
+# A low-rank step may cut this part of the target. Its error may be this many times a dense one's,
+# since the columns' errors are all but independent, and mostly turn them into each other.
+RANK_CUT, RANK_SLACK = 4e-3, 3.0
+# After this many explicit steps it shows whether they are stiff. Implicit ones take over if this
+# many of them would cost less, and give up once they are this many behind.
+FIRST_TRIAL, IMPLICIT_STEPS, IMPLICIT_PATIENCE = 12, 40, 8
+# Past this dimension the factors take gigabytes. A step that the fastest rate turns by this much is
+# held by its stability, not by its error.
+IMPLICIT_DIMENSION, STIFF_ANGLE = 160, 3.0
 # Enough for a system and ladders of 4,000 states together, far more than is practical to wait for.
 MAX_MEMORY = 8 * 2**30
 # Past this many steps a run takes a day; nearly always an optical frequency was left in H.

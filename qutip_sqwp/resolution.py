@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from . import defaults
+from ._progress import Progress
 from .errors import SizeLimitError
 
 
@@ -40,6 +41,11 @@ class Resolution:
     copies: float = 1
 
     max_step: float = math.inf
+    # The name of one of our integrators, to use it wherever it can serve.
+    method: str = ""
+    progress: Progress = field(default_factory=Progress)
+    # The weights that low-rank steps have cut from the state.
+    cuts: list[float] = field(default_factory=list)
     # The user's options for the integrator, which overrule its own choices.
     options: dict[str, Any] = field(default_factory=dict)
     # For each evolution of this run, and of the one before, the start and the size of its steps.
@@ -57,7 +63,7 @@ class Resolution:
 
     def changed(self, **changes: Any) -> "Resolution":
         """That of another run, which has taken no steps yet."""
-        return replace(self, **{"steps": [], "coarser_steps": [], **changes})
+        return replace(self, **{"steps": [], "coarser_steps": [], "cuts": [], **changes})
 
     def key(self, light: Any) -> Hashable:
         """Equal for two runs that give ``light`` the same ladders."""

@@ -67,7 +67,7 @@ def endless_spectrum(
             if end > problem.end and not is_constant:
                 raise _TooShort
             rows.rescale()
-            rows.evolution.demand.end = end
+            rows.evolution.demand.end = start + 4 * (end - start)  # as far as it may yet go
             seen = rows.integrate(
                 integrals, rows.evolution.steps(end), correlation.close, frequencies
             )

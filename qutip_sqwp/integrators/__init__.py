@@ -4,9 +4,11 @@
 """
 
 from .exponential import Exponential
+from .implicit import Implicit
 from .integrator import Integrator
+from .low_rank import LowRank
 from .runge_kutta import RungeKutta
 from .stock import Stock
 
-# The first that serves a segment takes it.
-INTEGRATORS: tuple[type[Integrator], ...] = (Stock, Exponential, RungeKutta)
+# The first that serves a segment takes it, and leaves to the others what it does not finish.
+INTEGRATORS: tuple[type[Integrator], ...] = (Stock, Exponential, Implicit, LowRank, RungeKutta)

@@ -8,6 +8,7 @@ from .. import defaults
 from .._algebra import exponential, norm
 from ..model.model import Segment
 from ..resolution import Resolution
+from . import costs
 from .integrator import Demand, Integrator
 
 
@@ -16,8 +17,23 @@ class Exponential(Integrator):
 
     @staticmethod
     def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
-        small = segment.equation.dimension <= defaults.SMALL_SYSTEM
-        return segment.is_constant and small and not (demand.everywhere or demand.coupling)
+        equation, stop = segment.equation, min(segment.end, demand.end)
+        if not segment.is_constant or demand.everywhere or demand.coupling:
+            return False
+        if (
+            resolution.method
+            or not defaults.SMALL_SYSTEM < equation.dimension <= 3 * defaults.SMALL_SYSTEM
+        ):
+            is_chosen = resolution.method == Exponential.name
+            return equation.dimension <= defaults.SMALL_SYSTEM * (3 if is_chosen else 1)
+        # Each different wait needs a propagator of its own.
+        times = np.unique([segment.start, stop, *demand.wanted.clip(segment.start, stop)])
+        waits = np.diff(times)
+        count = 1 + np.count_nonzero(np.abs(np.diff(waits)) > 1e-9 * waits[1:])
+        angle = costs.fastest_rate(equation, (segment.start + stop) / 2) * (stop - segment.start)
+        explicit = (3 + angle / defaults.STIFF_ANGLE) * costs.explicit_step(equation)
+        implicit = defaults.IMPLICIT_STEPS * costs.implicit_step(equation, 1, True)
+        return bool(count * costs.exponential_step(equation, angle) < min(explicit, implicit))
 
     def steps(self) -> Iterator[None]:
         table, size = self.equation.generator, self.equation.dimension

@@ -1,11 +1,13 @@
 """What a solver knows of an integrator."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .. import defaults
 from .._scan import Mesh
 from ..model.equation import Equation
 from ..model.model import Segment
@@ -34,6 +36,23 @@ class Demand:
     size: float | None = None
     steps: list[tuple[float, float]] = field(default_factory=list)
     shorter: Mesh = field(default_factory=lambda: Mesh([], []))
+    # Whether implicit steps should pay, the size of the next, and how many explicit steps there
+    # must have been before they are tried again.
+    is_stiff: bool = False
+    long_size: float | None = None
+    next_trial: float = defaults.FIRST_TRIAL
+    # The length of the whole evolution, over which an allowance is spread.
+    span: float = math.inf
+
+    def is_linear(self, segment: Segment) -> bool:
+        """Whether each member obeys the segment's generator alone, and its adjoint does too."""
+        system = segment.equation.system
+        usable = self.next_trial < math.inf and system.keeps_hermitian
+        return usable and not (self.coupling or system.feedback)
+
+    def give_up_implicit(self, factor: float) -> None:
+        self.is_stiff, self.long_size = False, None
+        self.next_trial = factor * max(self.next_trial, len(self.steps))
 
 
 class Integrator:
@@ -45,6 +64,8 @@ class Integrator:
     name = ""
     # Whether a polynomial can follow the states through a step.
     is_smooth = False
+    # Whether it may take up a segment again after it has handed it over.
+    may_resume = True
 
     def __init__(
         self,
@@ -64,8 +85,12 @@ class Integrator:
         return True
 
     def steps(self) -> Iterator[None]:
-        """Pauses after each step."""
+        """Pauses after each step. It may stop early, or take none, and so hand over."""
         yield
+
+    def limit(self, t: float) -> float:
+        """The longest step that cannot miss a feature of a coefficient."""
+        return min((mesh.limit(t) for mesh in self.segment.meshes), default=math.inf)
 
     def at(self, t: float) -> np.ndarray:
         """The states at a time in the latest step. The times asked for never go back."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import multiply
 from ..model.equation import Equation, Operators
 from ..resolution import Resolution
 from .integrator import Demand
@@ -57,30 +56,6 @@ class FeedbackKernel(Kernel):
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
         self._equation.system.feed(setting[0], self.system_states(y)[0])
         super().derivative((setting[0], self._equation.operators(*setting)), y, out)
-
-
-class HermitianKernel(Kernel):
-    """One Hermitian matrix, with fewer products."""
-
-    @staticmethod
-    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
-        return demand.hermitian
-
-    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        size, operators = self._equation.dimension, setting[1]
-        state, change = y.view(complex).reshape(size, size), out.view(complex).reshape(size, size)
-        half = multiply(operators.drift, state)
-        for sign, jump in [(1, output) for output in operators.outputs] + operators.unobserved:
-            once = multiply(jump, state).T.copy()
-            np.conjugate(once, out=once)
-            once *= sign / 2
-            half += multiply(jump, once)
-        if operators.superoperator is not None:
-            half += self._equation.on_system(operators.superoperator, state[:, None])[:, 0] / 2
-        # Symmetrising keeps rounding errors Hermitian; the rest would grow without bound.
-        change[:] = half.T
-        np.conjugate(change, out=change)
-        change += half
 
 
 class DenseKernel(Kernel):

@@ -9,11 +9,13 @@ from scipy.integrate import DOP853
 
 from .. import defaults
 from ..errors import UnphysicalStateError
+from . import costs
+from .block_kernel import BlockKernel
 from .integrator import Integrator
-from .kernels import DenseKernel, FeedbackKernel, HermitianKernel, Kernel
+from .kernels import DenseKernel, FeedbackKernel, Kernel
 from .real_kernel import RealKernel
 
-_KERNELS = (FeedbackKernel, RealKernel, DenseKernel, HermitianKernel, Kernel)
+_KERNELS = (FeedbackKernel, RealKernel, DenseKernel, BlockKernel, Kernel)
 # The pace of this many steps tells how many are still to come.
 _PACE = 1000
 # The error of DOP853's interpolation in a stiff mode, per unit of its highest coefficient.
@@ -45,17 +47,20 @@ class RungeKutta(Integrator):
 
     def steps(self) -> Iterator[None]:
         demand, equation, resolution = self.demand, self.equation, self.resolution
-        self._begin()
+        if not self._begin():
+            return
         # At a cutoff that the user chose, a diverging hierarchy runs on, so that it can be studied.
         watched = not resolution.fixed and demand.hermitian and equation.weight is not None
         while self._now:
             t = self._instant(self._now)[0]
-            limit = min((mesh.limit(t) for mesh in self.segment.meshes), default=math.inf)
+            limit = self.limit(t)
             limits = [each.longest_step(t) for each in equation.ladders]
             limits += [max(min(limit, demand.shorter.limit(t)), self._least), resolution.max_step]
             with np.errstate(all="ignore"):
                 size = demand.size or 1 / (self._rate(t) or 1e-300)
-                error = self._step(min(size, *limits, 10 * self._length), limit)
+                if not self._prepare(t, size := min(size, *limits, 10 * self._length)):
+                    break
+                error = self._step(size, limit)
             if error is None or (watched and self._has_diverged()):
                 raise self._failure()
             h = self._now - self._before
@@ -66,7 +71,9 @@ class RungeKutta(Integrator):
             if len(demand.steps) % _PACE == 0:
                 self._require_feasible(t)
             yield
-        demand.steps.append((self._stop, math.inf))
+            if len(demand.steps) >= demand.next_trial and self._is_stiff(t, h):
+                break
+        demand.steps.append((self._stop + self._now, math.inf))
         del self._rows  # so that two integrators never hold their slopes at once
 
     def at(self, t: float) -> np.ndarray:
@@ -79,11 +86,21 @@ class RungeKutta(Integrator):
         first, *curve = map(reduce, [self._rows[0], *self._curve(_CURVE)])
         return first + np.tensordot(np.transpose(self._powers(times)), curve, 1)
 
-    def _begin(self) -> None:
-        equation, resolution, chosen = self.equation, self.resolution, self.resolution.options
-        setup = (equation, resolution, self.demand)
+    def _start(self) -> np.ndarray | None:
+        """Choose the kernel, and return the state in its coordinates; None declines the window."""
+        setup = (self.equation, self.resolution, self.demand)
         kind = self.demand.coupling or next(each for each in _KERNELS if each.serves(*setup))
         self._kernel = kind(*setup, self.states.shape[1])
+        return np.array(self._kernel.pack(self.states))
+
+    def _prepare(self, t: float, size: float) -> bool:
+        """Whether to go on, with a step of about ``size``."""
+        return True
+
+    def _begin(self) -> bool:
+        resolution, chosen = self.resolution, self.resolution.options
+        if (y := self._start()) is None:
+            return False
         # The error is bounded in its mean square, and the trace distance goes with its sum.
         tolerance = resolution.target * defaults.STEP_ERROR / math.sqrt(self.states.size)
         self._atol = chosen.get("atol", max(tolerance, 1e-16))
@@ -95,7 +112,11 @@ class RungeKutta(Integrator):
         self._least = max(2 * margin, 64 * math.ulp(max(abs(self.start), abs(self.end))))
         # Times are counted from the end, where a source's rate is singular.
         self._before = self._now = -self._length
-        self._y = self._kernel.pack(self.states).copy()
+        self._restart(y)
+        return True
+
+    def _restart(self, y: np.ndarray) -> None:
+        self._y = y
         # The state at the start of the step, then the slopes.
         self._rows = np.empty((1 + _SLOPES, len(self._y)))
         self._factors, self._has_curve = np.ones((_SLOPES, 1 + _SLOPES)), False
@@ -136,15 +157,18 @@ class RungeKutta(Integrator):
         self._has_curve = False
         setting = self._slopes(1, _NODES)
         y = self._factors[_STAGES, : 1 + _STAGES].dot(self._rows[: 1 + _STAGES])
-        errors, scale = _ERRORS.dot(self._rows[1 : 1 + _STAGES]), atol + self._rtol * np.abs(y)
+        errors, scale = _ERRORS.dot(self._rows[1 : 1 + _STAGES]), self._scale(y, atol)
         errors *= h / scale
         fifth, third = (float(each.dot(each)) for each in errors)
         error = fifth / math.sqrt((fifth + 0.01 * third) * len(y)) if fifth else 0.0
         if error < 1:
             self._kernel.derivative(setting, y, self._rows[1 + _STAGES])
             if self._is_wanted():
-                error = max(error, self._interpolation_error(scale))
+                error = max(error, self._interpolation_error(scale, self.demand.reduced))
         return error, y
+
+    def _scale(self, y: np.ndarray, atol: float) -> np.ndarray:
+        return atol + self._rtol * np.abs(y)
 
     def _slopes(self, first: int, nodes: Sequence[float]) -> object:
         """Fill in the slopes from ``first`` on, and return the kernel's setting for the last."""
@@ -172,9 +196,9 @@ class RungeKutta(Integrator):
             self._has_curve = True
         return ((self._now - self._before) * weights).dot(self._rows[1:])
 
-    def _interpolation_error(self, scale: np.ndarray) -> float:
+    def _interpolation_error(self, scale: np.ndarray, reduced: bool) -> float:
         highest = self._curve(_CURVE[-1])
-        if self.demand.reduced:
+        if reduced:
             size = np.linalg.norm(self._kernel.system_states(highest)) / (self._atol + self._rtol)
         else:
             size = np.linalg.norm(highest / scale)
@@ -197,6 +221,28 @@ class RungeKutta(Integrator):
         """The equation's own, so that the unit of time does not matter."""
         probe = np.ones((self.equation.dimension, 1, self.equation.dimension), complex)
         return float(np.abs(self.equation.generate(self.equation.operators(t), probe)).max())
+
+    def _is_stiff(self, t: float, h: float) -> bool:
+        """Whether a fast rate holds the steps so short that implicit ones should pay."""
+        demand, equation, members = self.demand, self.equation, self.states.shape[1]
+        if self.resolution.method or not demand.is_linear(self.segment) or not self._now:
+            return False
+        demand.next_trial = 1.25 * len(demand.steps)
+        ahead = (
+            min(self.segment.end, demand.end) - t if self.segment.is_constant else demand.end - t
+        )
+        ahead = max(ahead, self._length)
+        count = max(
+            defaults.IMPLICIT_STEPS,
+            ahead / min(self.limit(t), self.segment.end - self.segment.start),
+        )
+        implicit = count * costs.implicit_step(equation, members, self.segment.is_constant)
+        demand.is_stiff = (
+            ahead / h * costs.explicit_step(equation, members) > implicit
+            and equation.dimension <= defaults.IMPLICIT_DIMENSION
+            and h * costs.fastest_rate(equation, t) > defaults.STIFF_ANGLE
+        )
+        return demand.is_stiff
 
     def _has_diverged(self) -> bool:
         return bool(np.abs(self._kernel.system_states(self._y)).max() > defaults.DIVERGED)

@@ -38,7 +38,7 @@ class Equation:
         self.system, self.ladders = system, tuple(ladders)
         self.ladder_size = math.prod(ladder.size for ladder in ladders)
         self.dimension = system.size * self.ladder_size
-        self._key = tuple(ladder.key for ladder in ladders)
+        self.key = tuple(ladder.key for ladder in ladders)
 
     @cached_property
     def table(self) -> Table:
@@ -59,7 +59,12 @@ class Equation:
     @cached_property
     def generator(self) -> Table:
         """The whole superoperator, on stacked columns as in QuTiP."""
-        return self.system.built(("generator", self._key), self._write_generator)
+        key, size = ("generator", self.key), self.dimension**2
+        return self.system.built(key, lambda: Table([self.generator_entries], size))
+
+    @cached_property
+    def generator_entries(self) -> Entries:
+        return self.system.built(("generator entries", self.key), self._write_generator)
 
     @cached_property
     def weight(self) -> np.ndarray | None:
@@ -154,7 +159,7 @@ class Equation:
 
     @property
     def _written(self) -> tuple[Table, list[int]]:
-        return self.system.built(("equation", self._key), self._write)
+        return self.system.built(("equation", self.key), self._write)
 
     def _write(self) -> tuple[Table, list[int]]:
         system, size = self.system, self.ladder_size
@@ -211,10 +216,10 @@ class Equation:
                 parts.append(drive)
         return Entries.join(hamiltonians), losses, [Entries.join(x) for x in fields], radiated
 
-    def _write_generator(self) -> Table:
+    def _write_generator(self) -> Entries:
         size, (drift, *jumps) = self.dimension, self.table.operators
         parts = [identity(size).kron(drift, size), drift.conj().widened(size)]
         for sign, jump in zip(self.signs, jumps, strict=True):
             parts.append(jump.conj().kron(jump, size).scaled(sign))
         extra = self.widened_superoperator()
-        return Table([Entries.join(parts if extra is None else [*parts, extra])], size**2)
+        return Entries.join(parts if extra is None else [*parts, extra])

@@ -60,6 +60,18 @@ class Table:
             matrix.as_scipy().data[: part.stop - part.start] = values[part]
         return spent
 
+    def diagonal(self, weights: np.ndarray) -> scipy.sparse.csr_array:
+        """The only operator for each row of weights, along the diagonal of one matrix."""
+        (_, columns, rows), count = self._indices[0], np.arange(len(weights))[:, None]
+        starts = np.append((rows[:-1] + len(columns) * count).ravel(), len(columns) * len(weights))
+        parts = self._mixing.dot(weights.T).T.ravel(), (columns + self.size * count).ravel(), starts
+        return scipy.sparse.csr_array(parts, (self.size * len(weights),) * 2)
+
+    @cached_property
+    def counts(self) -> list[int]:
+        """How many elements of each operator can be other than zero."""
+        return np.bincount(self._places // self.size**2, minlength=len(self.operators)).tolist()
+
     @cached_property
     def _indices(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
         size, indices = self.size, []

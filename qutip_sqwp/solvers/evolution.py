@@ -10,7 +10,7 @@ from .._scan import Mesh
 from ..integrators import INTEGRATORS
 from ..integrators.integrator import Demand, Integrator
 from ..model.equation import Equation
-from ..model.model import Model, carry
+from ..model.model import Model, Segment, carry
 
 
 class Evolution:
@@ -34,6 +34,7 @@ class Evolution:
         self.states = carry(states, first, self.equation, self.t)
         hermitian = hermitian and model.system.keeps_hermitian
         self.demand = Demand(model.window[1], hermitian, size=resolution.options.get("first_step"))
+        self.demand.span = (model.window[1] - self.t) or math.inf
         # Whether `nsteps` bounds the steps from one time to the next, as it does in QuTiP.
         self.is_limited = False
         # The names of the integrators that served.
@@ -76,17 +77,28 @@ class Evolution:
             segment = self._segment
             arrived = until <= segment.last
             stop = float(max(min(until, segment.end), self.t) if arrived else segment.end)
-            setup = (segment, self._resolution, self.demand)
-            kinds = (kind for kind in INTEGRATORS if kind.serves(*setup))
-            step = (next(kinds) if stop > self.t else Integrator)(
-                *setup, self.states, (self.t, stop)
-            )
-            for _ in step.steps():
+            for step in self._across(segment, stop):
                 step.last = step.end if step.end < stop else until if arrived else segment.last
                 yield step
-            self.t, self.states, self.methods[step.name] = stop, step.at(stop), None
+                done = 1 - (self.demand.end - step.end) / self.demand.span
+                self._resolution.progress.update(done, self.equation.dimension)
             if arrived:
                 return
             self._segment = next(self._segments)
             if self.equation is not segment.equation:
                 self.states = carry(self.states, segment.equation, self.equation, self.t)
+
+    def _across(self, segment: Segment, stop: float) -> Iterator[Integrator]:
+        setup, kinds = (segment, self._resolution, self.demand), list(INTEGRATORS)
+        if stop <= self.t:
+            yield Integrator(*setup, self.states, (self.t, stop))
+        while self.t < stop:
+            kind = next(each for each in kinds if each.serves(*setup))
+            step, reached = kind(*setup, self.states, (self.t, stop)), self.t
+            for _ in step.steps():
+                reached = step.end
+                yield step
+            if reached > self.t:
+                self.t, self.states, self.methods[step.name] = reached, step.at(reached), None
+            if not kind.may_resume:
+                kinds.remove(kind)

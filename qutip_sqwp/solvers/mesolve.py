@@ -19,7 +19,7 @@ from .result import Result
 from .search import Search
 
 # The operators always act on the state as a matrix, so matrix_form changes nothing.
-OPTIONS = {**COMMON, **STORAGE, "store_hierarchy": False, "matrix_form": True}
+OPTIONS = {**COMMON, **STORAGE, "store_hierarchy": False, "integrator": "", "matrix_form": True}
 
 
 class PulseSolver:

@@ -11,6 +11,7 @@ from qutip.ui.progressbar import progress_bars
 from .. import _checks, defaults
 from .._qutip_internals import prepare_mpi_map
 from ..errors import UnknownOptionError
+from ..integrators import INTEGRATORS
 from ..integrators.stock import COMMON_OPTIONS
 
 COMMON: dict[str, Any] = {
@@ -32,7 +33,7 @@ MAPS = {
     "loky": parallel.loky_pmap,
     "mpi": parallel.mpi_pmap,
 }
-ANALYSIS: dict[str, Any] = {**COMMON, **dict.fromkeys(COMMON_OPTIONS)}
+ANALYSIS: dict[str, Any] = {**COMMON, "integrator": "", **dict.fromkeys(COMMON_OPTIONS)}
 
 
 def checked_options(options: Any, known: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,6 +61,9 @@ def checked_options(options: Any, known: Mapping[str, Any]) -> dict[str, Any]:
         merged[key] = _checks.mapping(f"options[{key!r}]", merged[key])
     breakpoints = _checks.array("options['breakpoints']", merged["breakpoints"])
     merged["breakpoints"] = tuple(sorted(breakpoints.ravel().tolist()))
+    if "integrator" in merged:
+        names = ["", *(each.name for each in INTEGRATORS if each.name)]
+        _checks.choice("options['integrator']", merged["integrator"], names)
     if "map" in merged:
         _checks.choice("options['map']", merged["map"], MAPS)
     return merged

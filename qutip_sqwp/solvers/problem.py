@@ -11,6 +11,7 @@ from qutip import Qobj
 
 from .. import _checks, defaults
 from .._algebra import Entries
+from .._progress import Progress
 from ..errors import SizeLimitError
 from ..light.ladder import FORMS
 from ..light.pulse import checked_pulses, warn_of_lost_light
@@ -37,6 +38,7 @@ class Problem:
     start: float
     end: float
     unrestricted: System
+    progress: Progress
     is_settled = False
 
     def __init__(
@@ -59,6 +61,8 @@ class Problem:
         self.form: str = _checks.choice("form", form, ("auto", *FORMS))
         self.tol = _checks.real("tol", _checks.positive("tol", tol), 0, 1)
         self.options = checked_options(options, known)
+        self._is_quiet = not self.options["progress_bar"] and "progress_bar" in (options or {})
+        self.method = self.options.get("integrator") or ""
         # Options that overrule the integrator's own choices.
         self.integrator: dict[str, Any] = {}
         if "atol" in known and "dt" not in known:
@@ -85,6 +89,7 @@ class Problem:
         """
         self.system.refuse_feedback(feedback)
         problem = copy.copy(self)
+        problem.progress = Progress(not self._is_quiet)
         problem.times, problem.start = times, float(times[0])
         problem.end = float(times[-1]) if end is None else end
         edges = self.edges(problem.start, problem.end)

@@ -51,9 +51,10 @@ class Search(Generic[T]):
     @one_blas_thread()
     def best(self) -> Run[T]:
         problem = self.problem
-        if problem.fixed or self._overruled:
-            return self._check_users_choice()
-        return self._best_of(self._candidates(problem.form), problem.tol, final=True)
+        with contextlib.closing(problem.progress):
+            if problem.fixed or self._overruled:
+                return self._check_users_choice()
+            return self._best_of(self._candidates(problem.form), problem.tol, final=True)
 
     def judged(self, run: Run[T]) -> Run[T]:
         if not run.truncation.error <= self.problem.tol:
@@ -68,6 +69,8 @@ class Search(Generic[T]):
             targets=targets,
             max_memory=problem.options["max_memory"],
             max_step=problem.max_step,
+            progress=problem.progress,
+            method=problem.method,
             **{"options": limits, **changes},
         )
         system = problem.system if self.system_for is None else self.system_for(resolution)
@@ -76,6 +79,9 @@ class Search(Generic[T]):
         return Model(system, problem.pulses, resolution, problem.window, self.meshes, settled)
 
     def run(self, model: Model) -> Run[T]:
+        count = len(model.resolution.targets)
+        after = 1 / defaults.COARSE_SHARE if count == 1 else 0
+        self.problem.progress.begin(f"run {count}", after)
         run = self.solve(model)
         run.model, run.rival = model, run.value
         return run
@@ -150,7 +156,10 @@ class Search(Generic[T]):
             share = gain / (1 - gain) if steady else 1
             gap, faintest = fine.distance(coarse, tol / share)
             # Both runs may be exact to rounding, but no error below the target is claimed.
-            fine.error, fine.rival = max(gap * share, targets[-1], least), coarse.value
+            fine.error, fine.rival = (
+                max(gap * share, targets[-1], least) + sum(model.resolution.cuts),
+                coarse.value,
+            )
             faintest = min(faintest, fine.faintest)
             if (faintest := max(faintest, defaults.LEAST_FLOOR)) < defaults.FAINT * floor:
                 try:
@@ -163,7 +172,7 @@ class Search(Generic[T]):
             best, is_hopeless = fine, gap > 0.1 and not steady and form != "cascade"
             if fine.error <= max(tol, least) or is_hopeless or targets[-1] < 1e-15:
                 break
-            factor = min(max((tol / fine.error) ** 2 / 10, 1e-4), 0.04)
+            factor = min(max((tol / fine.error) ** 2 / 2, 1e-4), 0.04)
             coarse, targets = fine, (*targets, targets[-1] * factor)
             try:
                 model = self.model(form, targets, floor=floor, final=final)

@@ -156,7 +156,7 @@ class Gaussian(Light):
 
     def _modes(self, target: float, epsilon: float) -> Modes:
         edges, amplitudes, kept = self._curve.edges, self._amplitudes, self.efficiencies
-        excess, twins = covariance.purified(self.excess, defaults.SOURCE_LOSS * target)
+        excess, twins = covariance.purified(self.excess, target / (10 * len(kept)))
         # A common loss splits the outputs afterwards, which keeps the matrices half as large.
         is_common = bool(np.ptp(kept) == 0)
         rows = [amplitudes] if is_common else [amplitudes * np.sqrt(x) for x in (kept, 1 - kept)]

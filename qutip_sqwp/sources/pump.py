@@ -61,6 +61,8 @@ class Pumped:
     def _extend(self, edges: np.ndarray) -> None:
         scan, order = Scan(self._sample, edges), defaults.SCAN_ORDER
         pending = scan.edges[:0:-1].tolist()
+        # The far tail of a pump is not worth resolving.
+        self._peak = max(self._peak, 1e-3 * min(np.abs(scan.values).max() / self._gamma, 1))
         while pending:
             start, end = self._edges[-1], pending[-1]
             values, slopes, last = self._collocated(start, end, order)

@@ -219,8 +219,17 @@ class Decomposition:
         before = self._joined(past, np.concatenate([tail, early], axis=1))
         after = self._joined(future, self._part(start, end, _PLACES, 0 * _PLACES + 1))
         left, strengths, right = np.linalg.svd(self._across_cut(after, before), False)
+        amplitudes = self._rows.on(self._rows.panel((start + end) / 2), start, end, _PLACES)
+        amplitudes = amplitudes.reshape(len(_PLACES), -1, self._count)
+        # Near a sharp end a mode that is all but empty still makes the whole field.
+        field = (_field_forms(amplitudes) @ self._excess).swapaxes(1, 2)
+        shown = np.abs(left.swapaxes(1, 2) @ (after.forms @ field)) + np.abs(
+            right @ (before.forms @ field)
+        )
+        shown = shown[:ORDER].max(axis=(0, 2)).reshape(-1, 2).max(axis=1)
         peaks = strengths[:ORDER, ::2].max(axis=0)
-        count = int(np.count_nonzero(peaks > self._weakest))
+        is_needed = np.maximum(peaks, shown / (defaults.FIELD_WEIGHT * self.field)) > self._weakest
+        count = int(np.flatnonzero(is_needed & (peaks > 10 * self._noise)).max(initial=-1)) + 1
         while 0 < count < len(peaks) and peaks[count] > 0.9 * peaks[count - 1]:
             count += 1
         # Each τ comes twice. The commutators tell which combinations lower, and τ tells them apart.
@@ -232,8 +241,7 @@ class Decomposition:
         weights = (mix.conj() @ lowering.swapaxes(1, 2))[:, :count]
         weights *= (4 - 4 * strengths[..., None] ** 2) ** -0.25
         partners = weights.conj() @ right[:, : 2 * pairs] @ before.forms
-        amplitudes = self._rows.on(self._rows.panel((start + end) / 2), start, end, _PLACES)
-        return weights @ after.forms, partners, strengths, self._shaped(amplitudes)
+        return weights @ after.forms, partners, strengths, amplitudes
 
     def _fits(self, panel: Panel) -> bool:
         parts = zip(
@@ -277,9 +285,6 @@ class Decomposition:
 
     def _tail(self, t: float) -> np.ndarray:
         return self._tails.get(t, np.zeros(0, complex)).reshape(-1, self._count)
-
-    def _shaped(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(len(values), -1, self._count)
 
 
 def real_form(matrices: np.ndarray) -> np.ndarray:

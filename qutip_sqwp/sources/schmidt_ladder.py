@@ -37,6 +37,7 @@ class Modes:
             drives,
             len(split),
         )
+        self.field = decomposition.field
         self.edges = np.array([panels[0].start, *(panel.end for panel in panels)])
         self.mesh = Mesh(self.edges, np.diff(self.edges), breakpoints)
         self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
@@ -156,7 +157,7 @@ def schmidt_ladders(
     """As the modes fill and drain, the number states that fit the budget change."""
     first = 0 if resolution.whole else int(modes.edges.searchsorted(start, "right")) - 1
     first = min(max(first, 0), len(modes.panels) - 1)
-    peaks = np.array([_peaks(panel) for panel in modes.panels])
+    peaks = np.array([_peaks(panel, modes.field) for panel in modes.panels])
     strongest = math.log1p(1 / max(peaks.max(initial=0), 1e-300))
     budget = _budget(light, resolution, strongest)
 
@@ -191,9 +192,11 @@ def _budget(light: Light, resolution: Resolution, cost: float) -> float:
     return budget + resolution.spare * len(resolution.targets) * min(cost, 100)
 
 
-def _peaks(panel: Panel) -> np.ndarray:
-    """The most photons in each mode; modes that may mix count alike."""
-    own = np.abs(panel.numbers.diagonal(0, 1, 2)).max(axis=0)
+def _peaks(panel: Panel, field: float) -> np.ndarray:
+    """The most photons in each mode, or as many as its flux is worth; modes that mix count alike."""
+    numbers = np.abs(panel.numbers.diagonal(0, 1, 2))
+    flux = (np.abs(panel.u) ** 2 * numbers[:, None] + np.abs(panel.v) ** 2).sum(axis=1)
+    own = np.maximum(numbers, flux / (defaults.FIELD_WEIGHT * field) ** 2).max(axis=0)
     return np.max((panel.groups[:, None] == panel.groups) * own, axis=1, initial=0)
 
 

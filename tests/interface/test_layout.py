@@ -7,8 +7,8 @@ import qutip_sqwp as sqwp
 
 PACKAGE = Path(sqwp.__file__).parent
 # A part may import from itself and from the parts before it.
-ORDER = """defaults errors _checks _polynomials _threads _qutip_internals _algebra _scan resolution
-    light packets states model sources network forms output integrators solvers
+ORDER = """defaults errors _checks _polynomials _threads _progress _qutip_internals _algebra
+    _scan resolution light packets states model sources network forms output integrators solvers
     trajectories analysis markov diagnostics plot""".split()  # noqa: SIM905
 
 

@@ -1,0 +1,45 @@
+"""Estimates of what the integrators take, in microseconds of a typical core.
+
+They choose the method. Unlike a clock, they choose the same one every time.
+"""
+
+import numpy as np
+
+from .. import defaults
+from .._algebra import norm
+from ..model.equation import Equation
+
+
+def fastest_rate(equation: Equation, t: float) -> float:
+    """About the largest eigenvalue of the generator."""
+    operators = equation.operators(t)
+    extra = 0 if operators.superoperator is None else norm(operators.superoperator)
+    return 2 * norm(operators.drift) + extra
+
+
+def explicit_step(equation: Equation, members: int = 1, width: float | None = None) -> float:
+    """``width`` is that of the largest block of the state."""
+    size, (drift, *jumps) = equation.dimension, equation.table.counts
+    entries = (drift + 2 * sum(jumps) + size * (7 + 2 * len(jumps))) * (width or size) * members
+    if size <= defaults.DENSE_DIMENSION:
+        entries = min(entries, (1 + 2 * len(jumps)) * size**3 * members / 5)
+    return 12 * (25 + 1.3e-3 * entries)
+
+
+def low_rank_step(equation: Equation, rank: int) -> float:
+    size, counts = equation.dimension, equation.table.counts
+    products = 2 * len(counts) * (size + 2 * rank) * rank**2 * 2.2e-4
+    return 15 * (120 + products + 1.3e-3 * (sum(counts) + 8 * size) * rank)
+
+
+def implicit_step(equation: Equation, members: int, is_constant: bool) -> float:
+    """With its share of the factorisations, whose fill grows as in a few dimensions."""
+    entries, ladder = equation.dimension**2, equation.ladder_size
+    band = 4 * entries / max(ladder, equation.system.size) + 8 * (np.log2(ladder) > 5) * ladder
+    solving = (3 if is_constant else 7) * (150 + 8e-3 * entries * band * members)
+    return float(solving + 2 * (200 + entries * (3 + 1.5e-4 * band**2)))
+
+
+def exponential_step(equation: Equation, angle: float) -> float:
+    """For a wait in which the fastest rate turns by ``angle``."""
+    return float((10 + np.log2(1 + angle)) * (3 + 2.5e-4 * float(equation.dimension) ** 6))

@@ -1,0 +1,172 @@
+"""Radau's collocation with sparse factorisations, for rates far faster than the state changes."""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.polynomial import legendre
+from scipy.sparse.linalg import splu
+
+from .. import defaults
+from ..model.blocks import reached_entries
+from ..model.model import Segment
+from ..model.table import Table
+from ..resolution import Resolution
+from . import costs
+from .integrator import Demand, Integrator
+
+_MOST_ITERATIONS = 14
+
+
+class Implicit(Integrator):
+    """It takes over when the explicit steps are stiff, and hands back if it is no faster.
+
+    The error is that of the step's polynomial, which starts at the last state. So a fast
+    oscillation that the step would damp away counts in full, unlike in the usual estimates.
+    """
+
+    name, is_smooth = "radau", True
+    _y: np.ndarray
+    _stages: np.ndarray
+
+    @staticmethod
+    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
+        return (demand.is_stiff or resolution.method == Implicit.name) and demand.is_linear(segment)
+
+    def steps(self) -> Iterator[None]:
+        demand, equation, stop = self.demand, self.equation, self.end
+        # Each run has a method of its own order.
+        self._rule = _radau(min(4 + 2 * len(self.resolution.targets), 10))
+        self._begin()
+        members, explicit = self._y.shape[1], demand.size or (stop - self.start) / 100
+        worth = explicit * costs.implicit_step(equation, members, self.segment.is_constant)
+        worth /= costs.explicit_step(equation, members)
+        size, self.end, behind = demand.long_size or 4 * explicit, self.start, 0.0
+        demand.steps.append((self.start, math.inf))
+        while (t := self.end) < stop:
+            h = min(size, self.limit(t), self.resolution.max_step)
+            h = (stop - t) / max(math.ceil((stop - t) / h - 1e-6), 1)
+            with np.errstate(all="ignore"):
+                error = self._attempt(t, h)
+            factor = min(max(0.8 * error ** (-1 / len(self._rule[0])), 0.2), 5) if error else 5
+            # A new size needs new factors.
+            size = size if error < 1 and (factor < 1.5 or factor * h < size) else factor * h
+            if error < 1:
+                self.start, self.end = t, stop if stop - t < 1.5 * h else t + h
+                self._y, demand.long_size = self._stages[-1], size
+                yield
+            # The explicit steps that it has cost more than they would have, with a memory of a few.
+            behind = max(behind + 1 - (error < 1) * max(h, min(size, self.limit(t)) / 2) / worth, 0)
+            is_stuck = size < 100 * math.ulp(t)
+            if (behind > defaults.IMPLICIT_PATIENCE and not self.resolution.method) or is_stuck:
+                demand.give_up_implicit(math.inf if is_stuck else 4)
+                break
+
+    def at(self, t: float) -> np.ndarray:
+        values = self._y
+        if t < self.end:
+            x = max(2 * (t - self.start) / (self.end - self.start) - 1, -1)
+            values = np.tensordot(legendre.legvander(x, len(self._series) - 1)[0], self._series, 1)
+        size = self.equation.dimension
+        columns = np.zeros((size**2, values.shape[1]), complex)
+        columns[self._kept] = values
+        return np.ascontiguousarray(columns.reshape(size, size, -1).transpose(1, 2, 0))
+
+    def _begin(self) -> None:
+        equation, size, chosen = self.equation, self.equation.dimension, self.resolution.options
+        occupied = self.states.any(axis=1) | np.eye(size, 1, dtype=bool) * (not self.states.any())
+        self._kept = kept = reached_entries(equation, occupied)
+        self._table = equation.system.built(
+            ("reached", equation.key, kept.tobytes()),
+            lambda: Table([equation.generator_entries.on(kept, size**2)], len(kept)),
+        )
+        self._mirror = kept.searchsorted(kept % size * size + kept // size)
+        self._y = self.states.transpose(2, 0, 1).reshape(size**2, -1)[kept]
+        tolerance = self.resolution.target * defaults.STEP_ERROR / math.sqrt(self._y.size)
+        self._atol = chosen.get("atol", max(tolerance, 1e-16)) * self.resolution.floor
+        self._rtol = max(chosen.get("rtol", tolerance), 3e-14)
+        self._factored: tuple[float, list[Any]] = (math.nan, [])
+        self._matrices: Any = None
+        margin = min(2 * self.segment.margin, (self.end - self.start) / 2)
+        self._inside = self.start + margin, self.end - margin
+
+    def _attempt(self, t: float, h: float) -> float:
+        """The error of a step, in units of the tolerance."""
+        nodes, inverse, to_series = self._rule[:3]
+        if self._matrices is None or not self.segment.is_constant:
+            self._matrices = self._generators(t + h * nodes)
+        is_fresh = not 0.9 < self._factored[0] / h < 1.1
+        if is_fresh:
+            self._factorise(t, h)
+        y, before = self._y, math.inf
+        stages = np.tile(y, (len(nodes), 1, 1))
+        for _ in range(_MOST_ITERATIONS):
+            slopes = (self._matrices @ stages.reshape(-1, y.shape[1])).reshape(stages.shape)
+            change = self._solved(slopes - np.tensordot(inverse / h, stages - y, 1))
+            stages += change
+            scale = self._atol + self._rtol * np.maximum(np.abs(stages[-1]), np.abs(y))
+            size = _mean_square(np.abs(change).max(axis=0) / scale)
+            rate, before = size / before, size
+            if size < 0.03 or not rate < 0.6 or 0 < size * rate < 0.03 * (1 - rate):
+                break
+        if not (size < 0.03 or size * rate < 0.1 * (1 - rate)):
+            self._factored = (math.nan, [])
+            return 100.0 if is_fresh else self._attempt(t, h)
+        series = np.tensordot(to_series, np.concatenate([y[None], stages]), 1)
+        # A jump at the start has all orders alike; in a smooth step the next order is the error.
+        last, other = (_mean_square(np.abs(each) / scale) for each in series[:-3:-1])
+        error = last * min(3 * last / (other or 1), 1)
+        if error < 1:
+            self._stages, self._series = stages, series
+        if rate > 0.2:
+            self._factored = (math.nan, [])
+        return max(error, 0.2 * (rate > 0.2 and is_fresh))
+
+    def _generators(self, times: np.ndarray) -> scipy.sparse.csr_array:
+        """Those at the ``times``, along a diagonal."""
+        listed = [self.equation.coefficients(t) for t in times.clip(*self._inside).tolist()]
+        return self._table.diagonal(self._table.weights(listed))
+
+    def _factorise(self, t: float, h: float) -> None:
+        generator, shifts = self._generators(np.array([t + 0.6 * h])).tocsc(), self._rule[3]
+        one = scipy.sparse.identity(generator.shape[0], format="csc")
+        order = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01}
+        self._factored = h, [splu(shift / h * one - generator, **order) for shift in shifts]
+
+    def _solved(self, residues: np.ndarray) -> np.ndarray:
+        """The stages' equations part into conjugate pairs, and adjoints turn one into the other."""
+        basis, inverse = self._rule[4:]
+
+        def half(sides: np.ndarray) -> np.ndarray:
+            parts = zip(self._factored[1], np.tensordot(inverse, sides, 1), strict=True)
+            return np.tensordot(basis, [factors.solve(side) for factors, side in parts], 1)
+
+        first = half(residues)
+        second = first if self.demand.hermitian else half(residues[:, self._mirror].conj())
+        return first + second[:, self._mirror].conj()
+
+
+@cache
+def _radau(stages: int) -> tuple[np.ndarray, ...]:
+    """The nodes; the inverse of Butcher's matrix; the map from the start and the stages to a
+    Legendre series; and half of that inverse's eigenvalues, eigenvectors and left eigenvectors."""
+    x = np.append(legendre.legroots([0] * (stages - 1) + [-1, 1])[:-1], 1)
+    to_series = np.linalg.inv(legendre.legvander(np.append(-1, x), stages))
+    inverse = (legendre.legvander(x, stages - 1) @ legendre.legder(to_series, scl=2))[:, 1:]
+    shifts, basis = np.linalg.eig(inverse)
+    upper = shifts.imag > 0
+    return (
+        (x + 1) / 2,
+        inverse,
+        to_series,
+        shifts[upper],
+        basis[:, upper],
+        np.linalg.inv(basis)[upper],
+    )
+
+
+def _mean_square(values: np.ndarray) -> float:
+    return float(np.linalg.norm(values)) / math.sqrt(values.size)

@@ -1,0 +1,171 @@
+"""A large density matrix as R = Y Y†, with Y tall and thin."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .. import defaults
+from .._algebra import multiply
+from ..model.blocks import block_labels
+from ..model.equation import Operators
+from ..model.model import Segment
+from ..resolution import Resolution
+from . import costs
+from .integrator import Demand
+from .kernels import Kernel
+from .runge_kutta import RungeKutta
+
+
+class FactorKernel(Kernel):
+    """dY/dt = A Y + (F − Q U Q†) Q T⁻†, with Y = Q T, the jumps' F = Σ J R J†, and U the upper
+    half of Q†F Q.
+
+    That is all of the equation but the part of F outside the columns of Y. With the columns in
+    falling order each changes only in proportion to itself, so the weak ones do not make it stiff.
+    """
+
+    def unpack(self, y: np.ndarray) -> np.ndarray:
+        factor = self.factor(y)
+        return (factor @ factor.conj().T)[:, None]
+
+    def factor(self, y: np.ndarray) -> np.ndarray:
+        return y.view(complex).reshape(self._equation.dimension, -1)
+
+    def system_states(self, y: np.ndarray) -> np.ndarray:
+        wide = y.view(complex).reshape(self._equation.system.size, -1)
+        return (wide @ wide.conj().T)[None]
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        factor, change = self.factor(y), self.factor(out)
+        adjoint, images = factor.conj().T, jumped(setting[1], factor)
+        try:
+            inverse = np.linalg.inv(np.linalg.cholesky(adjoint @ factor))
+        except np.linalg.LinAlgError:  # the step was far too long
+            out[:] = np.nan
+            return
+        inside = inverse @ (adjoint @ images)
+        upper = np.triu(inside @ inside.conj().T)
+        upper.flat[:: len(upper) + 1] /= 2
+        np.matmul(images, inside.conj().T @ inverse, out=change)
+        change -= factor @ (inverse.conj().T @ upper @ inverse)
+        change += multiply(setting[1].drift, factor)
+
+
+class LowRank(RungeKutta):
+    """Between steps it cuts the columns that have emptied, and adds those that the jumps feed.
+
+    The weight that this and the steps lose or add bounds the trace distance that they cause, and
+    counts towards the run's error. It hands over when the rank no longer pays.
+    """
+
+    name, may_resume = "low rank", False
+
+    @staticmethod
+    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
+        equation, system = segment.equation, segment.equation.system
+        is_forced = resolution.method == LowRank.name
+        return (
+            (
+                is_forced
+                or (equation.dimension >= defaults.LOW_RANK_DIMENSION and not resolution.method)
+            )
+            and demand.hermitian
+            and resolution.floor == 1
+            and not (
+                demand.coupling or system.feedback or {"atol", "rtol"} & set(resolution.options)
+            )
+            and system.superoperator is None
+            and equation.weight is None
+            and min(equation.signs) > 0
+        )
+
+    def system_states(self, times: np.ndarray) -> np.ndarray:
+        return np.array([self._kernel.system_states(self._packed(t)) for t in times.tolist()])
+
+    def _start(self) -> np.ndarray | None:
+        equation, state = self.equation, self.states[:, 0]
+        self._kernel: FactorKernel = FactorKernel(equation, self.resolution, self.demand, 1)
+        # The cuts are counted, so further refinements need not make them smaller.
+        targets, trace = self.resolution.targets, float(state.trace().real)
+        self._unit = min(targets[:2]) * trace
+        self._budget = targets[-1] * trace * defaults.STEP_ERROR
+        width = np.bincount(block_labels(equation, state)).max()
+        self._rival = (
+            math.inf if self.resolution.method else costs.explicit_step(equation, 1, width)
+        )
+        least = self._unit * defaults.RANK_CUT / len(state) / 30
+        triangle, order, rank, _ = lapack.zpstrf(state, least, lower=True)
+        factor = np.empty((len(state), rank), complex)
+        factor[order - 1] = np.tril(triangle[:, :rank])
+        missed = float(np.abs(state.diagonal() - (np.abs(factor) ** 2).sum(axis=1)).sum())
+        # A pivot in the errors of a dense step would make a column out of nothing.
+        if not rank or not missed < self._unit:
+            return None
+        weights, turn = np.linalg.eigh(factor.conj().T @ factor)
+        kept = weights.cumsum() > self._unit * defaults.RANK_CUT
+        if costs.low_rank_step(equation, int(kept.sum()) + 2) > self._rival:
+            return None
+        self.resolution.cuts.append(missed + float(weights[~kept].sum()))
+        return self._kernel.pack(factor @ turn[:, kept])
+
+    def _prepare(self, t: float, size: float) -> bool:
+        factor, (setting,) = (
+            self._kernel.factor(self._y),
+            self._kernel.settings([self._instant(self._now)]),
+        )
+        size = min(size, -self._now)
+        self._allowed = self._unit * (defaults.RANK_CUT + size / self.demand.span)
+        weights, turn = np.linalg.eigh(factor.conj().T @ factor)
+        weights, factor = np.maximum(weights[::-1], 1e-300), factor @ turn[:, ::-1]
+        images, basis = jumped(setting[1], factor), factor / np.sqrt(weights)
+        inside = basis.conj().T @ images
+        soon = weights + size * (np.abs(inside) ** 2).sum(axis=1)
+        rank = len(weights) - np.count_nonzero(soon[::-1].cumsum() < self._allowed / 10)
+        outside = images - basis[:, :rank] @ inside[:rank]
+        columns, cut = [factor[:, :rank]], weights[rank:].sum()
+        if size * np.vdot(outside, outside).real > self._allowed / 2:
+            leaks, turn = np.linalg.eigh(outside.conj().T @ outside)
+            fed = np.flatnonzero(size * leaks.cumsum() > self._allowed / 4)[::-1]
+            fed = fed[leaks[fed] > 1e-8 * leaks[-1]]
+            seeds = np.minimum(size * leaks[fed] / 2, self._allowed / 2)
+            columns.append(outside @ (turn[:, fed] * np.sqrt(seeds / leaks[fed])))
+            cut += seeds.sum()
+        factor = np.hstack(columns)
+        if costs.low_rank_step(self.equation, factor.shape[1]) > 1.2 * self._rival:
+            return False
+        self.resolution.cuts.append(float(cut))
+        self._weights = (np.abs(factor) ** 2).sum(axis=0)
+        self._restart(self._kernel.pack(factor))
+        return True
+
+    def _scale(self, y: np.ndarray, atol: float) -> np.ndarray:
+        """An error in a column changes the state by that much times the column's norm."""
+        norms, budget = np.sqrt(self._weights), self._budget
+        allowed = np.minimum(budget / (norms * math.sqrt(len(norms))), 0.1 * norms) / math.sqrt(
+            len(y)
+        )
+        return np.tile(allowed.repeat(2) * defaults.RANK_SLACK, self.equation.dimension)
+
+    def _attempt(self, h: float, atol: float) -> tuple[float, np.ndarray]:
+        error, y = super()._attempt(h, atol)
+        lost = abs(float(y.dot(y) - self._weights.sum()))
+        # What begins to leak inside a step shows only in the trace.
+        error = max(error, (lost / (10 * self._allowed)) ** 2) if error < 1 else error
+        if error < 1:
+            self.resolution.cuts.append(lost)
+        return error, y
+
+    def _interpolation_error(self, scale: np.ndarray, reduced: bool = False) -> float:
+        return super()._interpolation_error(scale, False)
+
+    def _is_stiff(self, t: float, h: float) -> bool:
+        return False
+
+
+def jumped(operators: Operators, factor: np.ndarray) -> np.ndarray:
+    """Each J Y, side by side."""
+    jumps = [*operators.outputs, *(jump for _, jump in operators.unobserved)]
+    images = [multiply(jump, factor) for jump in jumps]
+    return images[0] if len(images) == 1 else np.hstack(images)

@@ -1,0 +1,50 @@
+"""The blocks that a conserved number or parity gives a state, read from patterns of non-zeros."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from .equation import Equation
+
+
+def block_labels(equation: Equation, state: np.ndarray) -> np.ndarray:
+    """A label for each level, such that the matrix ``state`` never connects two different ones."""
+    size, (drift, *jumps) = equation.dimension, equation.table.operators
+    if equation.system.superoperator is not None:
+        return np.zeros(size, int)
+
+    def closed(labels: np.ndarray) -> np.ndarray:
+        """Merges blocks until each jump takes a whole block to one that nothing else goes to."""
+        count = size + 1
+        while (found := labels.max() + 1) < count:
+            count = found
+            for jump in jumps:
+                sides = _components(labels[jump.row], count + labels[jump.column], 2 * count)
+                own = np.arange(2 * count)
+                merged = _components(own % count, count + 2 * sides + own // count, 5 * count)
+                labels = np.unique(merged[labels], return_inverse=True)[1]
+        return labels
+
+    key = ("blocks", equation.key)
+    labels = equation.system.built(key, lambda: closed(_components(drift.row, drift.column, size)))
+    if not labels.any():
+        return labels
+    members = scipy.sparse.csr_array((np.ones(size), (labels, np.arange(size))))
+    first, second = np.nonzero(members @ (members @ (state != 0)).T)
+    if (first == second).all():
+        return labels
+    return closed(_components(first, second, labels.max() + 1)[labels])
+
+
+def reached_entries(equation: Equation, occupied: np.ndarray) -> np.ndarray:
+    """The places in a state's stacked columns that ``occupied`` or its mirror image can feed."""
+    size, (row, column, *_) = equation.dimension, equation.generator_entries
+    first = np.flatnonzero(occupied | occupied.T)
+    sources, targets = np.append(column, np.full(len(first), size**2)), np.append(row, first)
+    graph = scipy.sparse.csr_array((np.ones(len(sources)), (sources, targets)), (size**2 + 1,) * 2)
+    return np.sort(breadth_first_order(graph, size**2, return_predecessors=False)[1:])
+
+
+def _components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
+    graph = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (size, size))
+    return np.asarray(connected_components(graph, directed=False)[1], int)

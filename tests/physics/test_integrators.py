@@ -1,0 +1,110 @@
+"""Each integrator and kernel, against closed forms and stock QuTiP."""
+
+import numpy as np
+import pytest
+import qutip
+
+import qutip_sqwp as sqwp
+from qutip_sqwp import defaults, packets, sources, states
+from tests.support import CHIRP, GROUND, LOWER, cavity_response, close, distance, random_system
+
+TIMES = np.linspace(0, 2.4, 7)
+EXACT = {"atol": 1e-11, "rtol": 1e-10, "nsteps": 10**7}
+
+
+@pytest.mark.parametrize("integrator", ["low rank", "radau"])
+def test_an_integrator_gives_the_squeezed_hierarchy_in_stock_qutip(integrator):
+    H, rho0, system = random_system(0)
+    H = [H, [qutip.num(3), lambda t: 5.0 * (0.7 < t < 0.9)]]
+    pulse = sqwp.Pulse(CHIRP, states.squeezed(0.3, 0.4, alpha=0.3j))
+    form = sqwp.SqueezedHierarchy(H, pulse=pulse, n_max=8, **system)
+    stock = form.solver(EXACT).run(form.initial_state(rho0), TIMES).states
+    result = sqwp.mesolve(H, rho0, TIMES, **system, pulse=pulse, options={"integrator": integrator})
+    assert integrator in result.stats["method"]
+    assert distance(result.states, map(form.system_state, stock)) < 1e-6
+
+
+@pytest.mark.parametrize(("integrator", "used"), [("", "low rank"), ("dop853", "dop853")])
+def test_a_large_cavity_holds_the_light_of_a_linear_mode(integrator, used):
+    """The dense steps keep only the blocks of even and odd parity."""
+    a, state = qutip.destroy(22), states.squeezed(db=5, phi=0.3)
+    light = {"L": a, "pulse": sqwp.Pulse(CHIRP, state), "options": {"integrator": integrator}}
+    e_ops = [a.dag() * a, a * a]
+    result = sqwp.mesolve(0.4 * a.dag() * a, qutip.basis(22), TIMES, e_ops=e_ops, **light)
+    f = cavity_response(CHIRP, 1, 0.4, TIMES)
+    close(result.expect[0], abs(f) ** 2 * state.photons, 3e-6)
+    close(result.expect[1], -(f**2) * np.exp(0.6j) * np.sinh(2 * state.r) / 2, 3e-6)
+    assert used in result.stats["method"]
+
+
+@pytest.mark.parametrize("first", [[1, 0, 0], [1, 1j, 0], [1, 0, 1]])
+def test_blocks_follow_the_coherences_of_the_first_state(first):
+    """The number of excitations is conserved, and a superposition keeps less of it."""
+    a, b = qutip.destroy(9) & qutip.qeye(9), qutip.qeye(9) & qutip.destroy(9)
+    H = 0.7j * (a.dag() * b - b.dag() * a) + 0.2 * a.dag() ** 2 * a**2
+    rho0 = sum(x * qutip.basis([9, 9], [8 - k, 5]) for k, x in enumerate(first)).unit()
+    c_ops, options = [0.3 * b, 0.2 * a.dag() * a], {"integrator": "dop853"}
+    found = sqwp.mesolve(H, rho0, [0, 0.3], c_ops, L=a, pulse=None, options=options).states
+    assert (
+        distance(found, qutip.mesolve(H, rho0, [0, 0.3], [a, *c_ops], options=EXACT).states) < 1e-6
+    )
+
+
+def test_a_hot_state_is_handed_to_the_dense_steps():
+    a = qutip.destroy(110)
+    rho0, c_ops = qutip.thermal_dm(110, 5), [0.1 * a.dag()]
+    result = sqwp.mesolve(a + a.dag(), rho0, [0, 0.1], c_ops, L=0.2 * a, pulse=None)
+    stock = qutip.mesolve(a + a.dag(), rho0, [0, 0.1], [0.2 * a, *c_ops], options=EXACT)
+    assert distance(result.states, stock.states) < 1e-6 and result.stats["method"] == "dop853"
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_a_fast_cavity_is_stepped_implicitly(unit):
+    """It follows a slow packet at once: f = −2ξ/√κ · (1 − 2ξ'/κξ + …)."""
+    a, kappa, packet = qutip.destroy(3), 1e6 * unit, packets.gaussian(6 / unit, 1 / unit)
+    light = {"L": np.sqrt(kappa) * a, "pulse": sqwp.Pulse(packet, states.fock(2))}
+    times, e_ops = np.linspace(0, 9, 7) / unit, [a.dag() * a, sqwp.output.flux()]
+    result = sqwp.mesolve(0 * a, qutip.basis(3), times, e_ops=e_ops, **light)
+    close(result.expect[0], 8 * abs(packet(times - 2 / kappa)) ** 2 / kappa, 1e-10)
+    close(result.expect[1], 2 * abs(packet(times - 4 / kappa)) ** 2, 1e-5 * unit)
+    assert "radau" in result.stats["method"]
+
+
+def test_a_fast_oscillation_that_lasts_is_not_damped_away():
+    H = [1500 * qutip.sigmaz(), [qutip.sigmax(), lambda t: 2 + t]]
+    found = sqwp.mesolve(
+        H, GROUND, TIMES / 4, L=0.1 * LOWER, pulse=None, options={"integrator": "radau"}
+    )
+    stock = qutip.mesolve(H, GROUND, TIMES / 4, [0.1 * LOWER], options=EXACT)
+    assert distance(found.states, stock.states) < 1e-6
+
+
+def test_a_stiff_correlation_equals_the_stock_one():
+    H, rho0, system = random_system(1)
+    light, b = sources.amplifier(3000, 300, 0.3), qutip.destroy(3)
+    form = sqwp.Cascade(H, pulse=light, n_max=5, **system)
+    generator, one = form.liouvillian(0), form.lifted(b)
+    first = qutip.operator_to_vector(one * form.initial_state(rho0))
+    exact = [
+        qutip.expect(one.dag(), qutip.vector_to_operator((generator * t).expm() * first))
+        for t in TIMES[:3]
+    ]
+    c_ops = system.pop("c_ops")
+    found = sqwp.correlation_2op_2t(
+        H, rho0, [0], TIMES[:3], c_ops, b.dag(), b, **system, pulse=light
+    )
+    close(found[0], exact, 1e-5)
+
+
+@pytest.mark.parametrize(("options", "is_shown"), [({}, True), ({"progress_bar": False}, False)])
+def test_a_long_call_shows_its_progress_unless_the_bar_is_off(
+    options, is_shown, monkeypatch, capsys
+):
+    monkeypatch.setattr(defaults, "QUIET_SECONDS", 0)
+    pulse = sqwp.Pulse(packets.square(2), states.fock(1))
+    sqwp.mesolve(qutip.sigmax(), GROUND, TIMES, L=LOWER, pulse=pulse, options=options)
+    printed = capsys.readouterr()
+    assert (
+        not printed.out
+        and ("4 states" in printed.err and printed.err.endswith("left\n")) == is_shown
+    )
