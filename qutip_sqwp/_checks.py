@@ -172,6 +172,8 @@ def array(name: str, value: Any, dtype: type = float) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError(must(name, "have no masked entries", "it has; use .compressed()"))
     try:
+        if np.asarray(value).dtype.kind in "mM":  # dates and durations would count their ticks
+            raise TypeError
         values = np.array(value, dtype=complex)
     except (TypeError, ValueError, OverflowError):
         raise wrong_type(name, "an array of numbers", value) from None

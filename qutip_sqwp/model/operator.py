@@ -2,6 +2,7 @@
 
 import copy
 import math
+import numbers
 from functools import cached_property
 from typing import Any
 
@@ -184,15 +185,23 @@ class Operator:
 
 def _plain(value: Any, tlist: np.ndarray | None) -> Any:
     """``value`` with every array coefficient as an ``ndarray``."""
+    if value is None or isinstance(value, numbers.Number):
+        raise TypeError(f"it is {value}; write qutip.qzero(dims) for none")
+    return _listed(value, tlist)
+
+
+def _listed(value: Any, tlist: np.ndarray | None) -> Any:
     if not isinstance(value, list | tuple):
         return value
     if not value:  # QuTiP would crash
         raise ValueError("the list is empty")
-    listed = [_plain(each, tlist) for each in value]
+    listed = [_listed(each, tlist) for each in value]
     if len(listed) == 2 and isinstance(listed[0], Qobj) and _checks.is_array(listed[1]):
         known = ~np.ma.getmaskarray(listed[1])
+        if known.sum() < 2 <= known.size:
+            raise ValueError("an array coefficient has fewer than two samples that are not masked")
         if tlist is not None and known.shape == tlist.shape and not known.all():
             listed[1] = internals.interpolation(np.asarray(listed[1])[known], tlist[known])
         else:
-            listed[1] = np.asarray(listed[1])
+            listed[1] = np.asarray(listed[1], complex)
     return listed

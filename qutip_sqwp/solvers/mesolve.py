@@ -2,8 +2,10 @@
 
 import copy
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -26,7 +28,7 @@ class PulseSolver:
     """The master equation of :func:`mesolve`, set up once for many runs.
 
     A second run repeats no set-up, and starts from the resolution that the last one found. It
-    still checks its own error.
+    still checks its own error, and samples any function anew, which may read a changed variable.
 
     Parameters
     ----------
@@ -63,11 +65,23 @@ class PulseSolver:
         options: dict[str, Any] | None = None,
         tlist: ArrayLike | None = None,
     ) -> None:
+        self._setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol)
+        self._times = None if tlist is None else _checks.times("tlist", tlist)
+        self._set_up(args, _checks.mapping("options", options))
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """Those in force, read-only. Assign a dict to change some, as in ``qutip.MESolver``."""
+        return MappingProxyType(self._problem.options)
+
+    @options.setter
+    def options(self, changes: dict[str, Any]) -> None:
+        options = {**self._options, **_checks.mapping("options", changes)}
+        self._set_up(self._problem.system.args, options)
+
+    def _set_up(self, args: Any, options: dict[str, Any]) -> None:
         started, known = time.perf_counter(), {**OPTIONS, **integrator_keys(options)}
-        times = None if tlist is None else _checks.times("tlist", tlist)
-        self._problem = Problem(
-            H, c_ops, L, pulse, S, form, n_max, tol, args, options, known, times
-        )
+        self._problem, self._options = self._setup(args, options, known, self._times), options
         self._hint: Resolution | None = None
         self._init_time = time.perf_counter() - started
 
@@ -109,8 +123,7 @@ class PulseSolver:
         )
         best = Search(equation.problem, equation.solve, base, hint=self._hint).converge()
         found, result = best.model.resolution, best.value
-        # The system keeps its scan, which serves until the times or the arguments change.
-        problem.system, self._problem = equation.problem.unrestricted, problem
+        self._problem = problem
         if best.error <= problem.tol:
             # What one hard run needed should not slow down all later ones.
             is_ample = len(found.targets) > 2 and best.error < problem.tol / defaults.AMPLE
@@ -156,11 +169,12 @@ def mesolve(
         As in ``qutip.mesolve``, in any format that it takes.
     rho0
         The system's ket or density matrix at ``tlist[0]``. A vectorised state gives vectorised
-        states, and a superoperator gives the map that the light applies after it.
+        states, and a superoperator gives the map that the light applies after it. None is the
+        steady state under stationary light.
     L
         The coupling operator, or a list with one for each channel.
     pulse
-        A :class:`Pulse` or a list of them. A channel without one holds vacuum.
+        A :class:`Pulse`, a source, or a list of them. A channel without one holds vacuum.
     e_ops
         As in ``qutip.mesolve``, and observables from :mod:`qutip_sqwp.output`.
     S

@@ -37,7 +37,6 @@ class Problem:
     times: np.ndarray
     start: float
     end: float
-    unrestricted: System
     progress: Progress
     is_settled = False
 
@@ -93,7 +92,7 @@ class Problem:
         problem.times, problem.start = times, float(times[0])
         problem.end = float(times[-1]) if end is None else end
         edges = self.edges(problem.start, problem.end)
-        problem.system = problem.unrestricted = self.system.resolved(edges)
+        problem.system = self.system.resolved(edges)
         if rho0 is None:
             problem._settle(acting is not None)
         elif isinstance(rho0, Qobj) and rho0.issuper and feedback:

@@ -193,7 +193,7 @@ def _budget(light: Light, resolution: Resolution, cost: float) -> float:
 
 
 def _peaks(panel: Panel, field: float) -> np.ndarray:
-    """The most photons in each mode, or as many as its flux is worth; modes that mix count alike."""
+    """The most photons in each mode, or what its flux is worth; modes that mix count alike."""
     numbers = np.abs(panel.numbers.diagonal(0, 1, 2))
     flux = (np.abs(panel.u) ** 2 * numbers[:, None] + np.abs(panel.v) ** 2).sum(axis=1)
     own = np.maximum(numbers, flux / (defaults.FIELD_WEIGHT * field) ** 2).max(axis=0)

@@ -285,3 +285,37 @@ def test_results_that_cannot_fit_are_refused():
             call()
     with pytest.raises(ValueError, match="`count`"):
         PHOTON["pulse"].train(10**9, 2)
+
+
+def test_a_solver_sees_a_variable_that_changed_between_runs():
+    area = [0]
+    H = [[qutip.sigmax() / 2, lambda t: area[0] * 100 * (70 < t < 70.01)]]
+    solver = sqwp.PulseSolver(H, L=0, pulse=None)
+    for area[0] in (0, np.pi):
+        final = solver.run(qutip.basis(2, 0), [0, 100]).final_state
+        assert final[1, 1].real == pytest.approx(area[0] / np.pi, abs=1e-6)
+
+
+def test_the_options_of_a_solver_can_be_assigned():
+    solver = sqwp.PulseSolver(qutip.sigmax(), L=0, pulse=None, options={"store_states": False})
+    solver.options = {"store_final_state": True}
+    result = solver.run(qutip.basis(2, 0), [0, 1])
+    assert not result.states and result.final_state[1, 1].real == pytest.approx(np.sin(1) ** 2)
+    with pytest.raises(TypeError):
+        solver.options["store_states"] = True
+
+
+def test_durations_are_not_read_as_their_ticks():
+    with pytest.raises(TypeError, match="`tlist`"):
+        times = np.array([0, 5], "timedelta64[ns]")
+        sqwp.mesolve(qutip.sigmax(), qutip.basis(2, 0), times, L=0, pulse=None)
+
+
+@pytest.mark.parametrize("rabi", [1e-2, 1e-4])
+def test_the_spectrum_of_faint_fluorescence_is_more_than_rounding(rabi):
+    lower, w = qutip.sigmam(), np.array([0, 0.5, 1])
+    H, none = rabi / 2 * qutip.sigmax(), {"L": lower, "pulse": None}
+    exact = rabi**4 / (w**2 + 0.25) ** 2
+    np.testing.assert_allclose(sqwp.output_spectrum(H, w, **none), exact, rtol=1e-3)
+    found = sqwp.spectrum(H, None, w, None, lower.dag(), lower, t=0, **none)
+    np.testing.assert_allclose(found, exact, rtol=1e-3)

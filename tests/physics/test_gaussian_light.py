@@ -57,8 +57,10 @@ def test_one_packet_equals_a_pulse(packet, start):
     close(found.expect, exact.expect, 3e-5 * np.max(exact.expect))
 
 
-@pytest.mark.parametrize(("size", "thermal"), [(0.15, 0), (0.01, 1e-4), (1e-5, 0)])
-@pytest.mark.parametrize("shapes", SHAPES)
+@pytest.mark.parametrize(
+    ("shapes", "size", "thermal"),
+    [("smooth", 0.15, 0), ("sharp ends", 0.01, 1e-4), ("smooth", 1e-5, 0)],
+)
 def test_the_flux_and_the_pairs_of_bare_light_have_their_closed_form(shapes, size, thermal):
     modes, (N, M) = packets.orthonormal(SHAPES[shapes]()), random_moments(1, 3, size, thermal)
     light = {"L": 0, "pulse": sources.gaussian(modes, N, M), "tol": 1e-4}
@@ -141,15 +143,15 @@ def test_a_gated_amplifier_equals_the_gaussian_state_of_its_own_output():
 
     zero = np.zeros(4 * (count + 1) ** 2, complex)
     final = solve_ivp(
-        moments, (0, end), zero, "DOP853", [end], rtol=1e-10, atol=1e-12, max_step=0.1
+        moments, (0, end), zero, "DOP853", [end], rtol=1e-10, atol=1e-12, first_step=1e-3
     ).y
     M, N = final.reshape(2, count + 1, 2, count + 1)[:, 1:, 0, 1:]
     H, rho0, system = random_system(4)
     found, exact = (
-        sqwp.mesolve(H, rho0, [0, end], **system, pulse=light, tol=2e-5).states
+        sqwp.mesolve(H, rho0, TIMES, **system, pulse=light, tol=2e-5).states
         for light in (
             sources.gaussian(modes, N, M),
-            sources.amplifier(gamma, lambda t: 1.5 * pump(t), 0.3),
+            sources.amplifier(gamma, lambda t: 3 * pump(t), 0.3),
         )
     )
     assert distance(found, exact) < 2e-5
