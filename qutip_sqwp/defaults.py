@@ -236,6 +236,8 @@ CURRENT_MARGIN = 3
 MOST_PROPOSALS = 40
 # The part of `max_memory` that the weights of a few photons may take; beyond it they stay matrices.
 FUTURE_SHARE = 1 / 8
+# A worker looks this often whether the user has pressed Ctrl-C.
+POLL_SECONDS = 0.1
 # A click whose rate is this far below the largest possible one is rounding error.
 NO_RATE = 1e-24
 # A record with less than this part of the variance of vacuum noise is in the wrong units.

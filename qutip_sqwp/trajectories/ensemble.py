@@ -20,6 +20,7 @@ from ..solvers.observables import Observables
 from ..solvers.options import COMMON, MAP, MAPS, STORAGE, map_settings, progress_bar
 from ..solvers.problem import Problem
 from ..solvers.result import stores_states
+from .interrupt import interrupt_flag
 from .mean import Mean
 from .results import Ensemble, Sums, Trajectory, trajectory
 from .seeds import Seeds, Tasks
@@ -53,7 +54,7 @@ class Job:
 
     @one_blas_thread()
     def __call__(
-        self, task: tuple[int, list[SeedSequence]], deadline: float
+        self, task: tuple[int, list[SeedSequence]], deadline: float, flag: str | None
     ) -> tuple[int, Track | None]:
         first, seeds = task
         bits = getattr(np.random, self.walk.problem.options["bitgenerator"] or "PCG64")
@@ -61,7 +62,7 @@ class Job:
         if first:
             self.walk.grid.keep()
         # The first batch always finishes, so that there is something to return.
-        track = self.walk.run(detector, deadline if first else math.inf)
+        track = self.walk.run(detector, deadline if first else math.inf, flag)
         if track is not None and self.audit is not None:
             self.audit(track)
         return first, track
@@ -117,13 +118,14 @@ class Sampler:
         result, self._done = self._result, False
         self._bar = progress_bar(options, len(self._seeds))
         try:
-            MAPS[options["map"]](
-                job,
-                self._tasks(job),
-                (prepared + self._timeout,),
-                reduce_func=self._arrive,
-                map_kw=map_settings(options),
-            )
+            with interrupt_flag(options["map"] != "serial") as flag:
+                MAPS[options["map"]](
+                    job,
+                    self._tasks(job),
+                    (prepared + self._timeout, flag),
+                    reduce_func=self._arrive,
+                    map_kw=map_settings(options),
+                )
             reason = "timeout"
         except KeyboardInterrupt:
             if not (result.num_trajectories or self._waiting):

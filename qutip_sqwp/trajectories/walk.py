@@ -1,5 +1,6 @@
 """Takes a batch of conditional states along a grid, and collects what the user asked for."""
 
+import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -174,11 +175,18 @@ class Walk:
         fast = min(elements // (dimension * rank), defaults.LARGEST_BATCH)
         return max(int(min(fast, defaults.BATCH_MEMORY // memory)), 1)
 
-    def run(self, detector: Detector, deadline: float = np.inf) -> Track | None:
-        """A batch of an ensemble; None if the clock passes ``deadline`` first."""
-        track = Track(detector, {key: [] for key in self.observables.given})
+    def run(
+        self, detector: Detector, deadline: float = np.inf, flag: str | None = None
+    ) -> Track | None:
+        """A batch of an ensemble; None once ``deadline`` passes, or the file ``flag`` appears."""
+        track, due = Track(detector, {key: [] for key in self.observables.given}), 0.0
         with np.errstate(all="ignore"):  # a diverging hierarchy is reported by the detector
-            return None if any(time.time() > deadline for _ in self._events(track)) else track
+            for _ in self._events(track):
+                if (now := time.time()) > due:
+                    if now > deadline or (flag and os.path.exists(flag)):
+                        return None
+                    due = min(now + defaults.POLL_SECONDS, deadline)
+        return track
 
     def follow(self, detector: Detector, bar: Any = None) -> Track:
         """A batch that runs to the end, with a progress bar over the output times."""

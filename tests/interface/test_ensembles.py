@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tracemalloc
@@ -12,6 +13,8 @@ import qutip
 
 import qutip_sqwp as sqwp
 from qutip_sqwp import defaults
+from qutip_sqwp.trajectories.counting import RecordedClicks
+from qutip_sqwp.trajectories.interrupt import interrupt_flag
 from qutip_sqwp.trajectories.walk import Walk
 from tests.support import GROUND, KEEP, LOWER, NUMBER, QUIET, close, distance, square_pulse
 
@@ -226,6 +229,18 @@ def test_an_interrupt_returns_the_finished_trajectories(solver, monkeypatch):
     result = run(solver, ntraj=5000)
     assert result.stats["end_condition"] == "interrupted"
     close(result.runs_expect, finished.runs_expect, 1e-12)
+
+
+def test_an_interrupt_reaches_a_worker_through_its_flag(monkeypatch):
+    walks, handler, plain = [], signal.signal(signal.SIGINT, signal.default_int_handler), Walk.run
+    monkeypatch.setattr(Walk, "run", lambda *given: walks.append(given[0]) or plain(*given))
+    run(sqwp.mcsolve, ntraj=1)
+    with interrupt_flag(True) as flag:
+        assert walks[0].run(RecordedClicks([[]]), np.inf, flag) is not None
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        assert walks[0].run(RecordedClicks([[]]), np.inf, flag) is None
+    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
 
 
 def test_no_trajectory_is_kept_unless_asked_for(monkeypatch):
