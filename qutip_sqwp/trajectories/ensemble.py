@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +52,8 @@ class Job:
     most: int | None = None
     # A run that is left out of the sample, and its probability.
     certain: tuple[Track, float] | None = None
+    # The size of the ensemble, if it is sure to run to its end.
+    count: int = 0
 
     @one_blas_thread()
     def __call__(
@@ -61,6 +64,8 @@ class Job:
         detector = self.detector([Generator(bits(seed)) for seed in seeds], grid=self.walk.grid)
         if first:
             self.walk.grid.keep()
+        ends = first, first + len(seeds)
+        self.walk.span = (ends[0] / self.count, ends[1] / self.count) if self.count else None
         # The first batch always finishes, so that there is something to return.
         track = self.walk.run(detector, deadline if first else math.inf, flag)
         if track is not None and self.audit is not None:
@@ -107,7 +112,8 @@ class Sampler:
         if walk.samples and not (walk.has_jumps_only and scheme.takes_kets):
             found = "a hierarchy, a superoperator or this options['method'] has no kets"
             raise ValueError(_checks.must("options['sample_unobserved']", "be False here", found))
-        return self.mean.stepped(walk, scheme)
+        with closing(problem.progress):
+            return self.mean.stepped(walk, scheme)
 
     def run(
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], **keywords: Any
@@ -117,6 +123,8 @@ class Sampler:
         self._begin(job, kind, solver, stats, keywords)
         result, self._done = self._result, False
         self._bar = progress_bar(options, len(self._seeds))
+        self._prepared, job.count = prepared, 0 if self._may_stop else len(self._seeds)
+        self.problem.progress.begin("the trajectories")
         try:
             with interrupt_flag(options["map"] != "serial") as flag:
                 MAPS[options["map"]](
@@ -131,6 +139,8 @@ class Sampler:
             if not (result.num_trajectories or self._waiting):
                 raise
             reason = "interrupted"
+        finally:
+            self.problem.progress.close()
         for first in sorted(self._waiting):
             self._add(first, self._waiting.pop(first))
         self._bar.finished()
@@ -217,6 +227,9 @@ class Sampler:
         self._waiting[first] = track
         while (first := self._result.num_trajectories) in self._waiting:
             self._add(first, self._waiting.pop(first))
+        spent = (time.time() - self._prepared) / (self._timeout or 1)
+        done = max(self._result.num_trajectories / len(self._seeds), spent)
+        self.problem.progress.update(done, self._walk.grid.dimension)
         return 0 if self._done else 1
 
     def _add(self, first: int, track: Track) -> None:

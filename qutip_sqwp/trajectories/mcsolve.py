@@ -107,7 +107,9 @@ def mcsolve(
         cascade = counting_grid(
             problem, sampler.mean.search.model("cascade", model.resolution.targets)
         )
-        witness = Walk(problem, cascade.refined(1), Observables(None, problem), efficiencies)
+        witness = Walk(
+            problem, cascade.refined(1), Observables(None, problem), efficiencies, span=None
+        )
         job.audit = partial(_replay, witness)
     stats = {"solver": "Pulse photon counting", "method": "taylor"}
     return sampler.run(job, CountingResult, "sqwp.mcsolve", stats)

@@ -23,6 +23,8 @@ from ..solvers.search import Search
 from .pilot import Pilot
 from .walk import Scheme, Walk
 
+_CHECK = "the check of the steps"
+
 
 class Mean:
     """Gives the ``model`` with a converged cutoff, then the steps, and the error of both.
@@ -95,6 +97,7 @@ class Mean:
         fineness, tol = 1.0, self._problem.tol
         while True:
             tried = grid.refined(fineness, bounded=False)
+            self._problem.progress.begin(_CHECK)
             pilot = Pilot(self._along(walk, tried), scheme)
             if pilot.worst < defaults.PILOT_REACH or 3 * fineness > defaults.MOST_FINENESS:
                 break
@@ -115,9 +118,9 @@ class Mean:
 
     @property
     def _allowed(self) -> float:
-        return max(
-            self._problem.tol - self._error, (1 - defaults.CUTOFF_SHARE) * self._problem.tol / 2
-        )
+        """What the cutoff and the series leave for the steps."""
+        tol = self._problem.tol
+        return max(tol * (1 - 2 * defaults.SERIES_SHARE) - self._error, tol / 4)
 
     def _refine(
         self, grid: Grid, scheme: Scheme, fineness: float, error_of: Callable[[Grid], float]
@@ -144,6 +147,7 @@ class Mean:
     def _blind_error(self, walk: Walk, scheme: Scheme, grid: Grid) -> float:
         """How far a detector that sees nothing strays from the master equation."""
         problem, reference = self._problem, self.best.value
+        problem.progress.begin(_CHECK)
         unseen = [0.0] * problem.system.channels
         precision = max(problem.tol / 100 / max(grid.step_count, 1), defaults.SERIES_PRECISION)
         try:

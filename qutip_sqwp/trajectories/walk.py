@@ -121,6 +121,8 @@ class Walk:
     precision: float = defaults.SERIES_PRECISION
     loss: float = 0.0
     samples: bool = False
+    # The parts of the progress line's stage that are done before and after it; None for no report.
+    span: tuple[float, float] | None = (0, 1)
 
     @property
     def is_pure(self) -> bool:
@@ -210,6 +212,9 @@ class Walk:
         for event in self.grid:
             if isinstance(event, Step):
                 batch, t = detector.advance(batch, event).tidied(event), event.end
+                if span := self.span:
+                    done = span[0] + (span[1] - span[0]) * (event.number + 1) / steps
+                    self.problem.progress.update(done, event.equation.dimension)
             elif isinstance(event, Equation):
                 batch = detector.normalised(batch, t)
                 if (

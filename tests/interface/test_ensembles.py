@@ -243,6 +243,17 @@ def test_an_interrupt_reaches_a_worker_through_its_flag(monkeypatch):
     assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
 
 
+@pytest.mark.parametrize("bar", ["text", ""])
+def test_a_long_call_shows_its_progress_unless_the_bar_is_off(bar, monkeypatch, capsys):
+    monkeypatch.setattr(defaults, "QUIET_SECONDS", 0)
+    dark = {"L": LOWER, "pulse": None, "options": {"progress_bar": bar}}
+    sqwp.mcsolve(NUMBER, GROUND, TIMES, **dark, ntraj=2)
+    sqwp.filter_counts(NUMBER, GROUND, TIMES, **dark, clicks=[])
+    said = capsys.readouterr().err
+    assert said.count("left\n") == 2 * bool(bar)
+    assert ("2 states, 33% of the trajectories" in said and "of run 1" in said) == bool(bar)
+
+
 def test_no_trajectory_is_kept_unless_asked_for(monkeypatch):
     monkeypatch.setattr(defaults, "LARGEST_BATCH", 100)
     held = []
