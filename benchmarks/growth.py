@@ -11,8 +11,14 @@ import qutip
 
 import qutip_sqwp as sqwp
 
-from . import workload
+from . import systems, workload
 from .measure import goal, peak_memory, timed
+
+LARGE = {
+    "40-level Kerr cavity, 10 dB": (systems.kerr_cavity, 40, 10),
+    "100-level Kerr cavity, 10 dB": (systems.kerr_cavity, 100, 10),
+    "two photons on 12 atoms": (systems.chain, 12),
+}
 
 
 def chain(levels):
@@ -29,12 +35,9 @@ def atom(duration=workload.DURATION, times=41):
     return sqwp.mesolve(workload.H, workload.RHO0, tlist, L=workload.L, pulse=pulse, e_ops=e_ops)
 
 
-def kerr_cavity():
+def alone(make, *arguments):
     """The truncation, the time, and the GB that the whole process takes."""
-    a = qutip.destroy(40)
-    problem = (0.05 * a.dag() ** 2 * a**2, qutip.basis(40, 0), workload.TLIST)
-    light = {"L": a, "pulse": workload.pulse(10), "e_ops": [a.dag() * a]}
-    result, seconds = timed(partial(sqwp.mesolve, *problem, **light))
+    result, seconds = timed(partial(sqwp.mesolve, **make(*arguments)), 0)
     unit = 1 if sys.platform == "darwin" else 1024
     return (
         result.truncation,
@@ -55,15 +58,18 @@ def table(name, values, solve):
 
 
 def main():
-    with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        truncation, seconds, gigabytes = process.submit(kerr_cavity).result()
-    print(f"  40-level Kerr cavity at 10 dB: {seconds:.1f} s, error {truncation.error:.1e}")
+    largest = 0
+    for name, call in LARGE.items():
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            truncation, seconds, gigabytes = process.submit(alone, *call).result()
+        print(f"  {name}: {seconds:.1f} s, {gigabytes:.2f} GB, error {truncation.error:.1e}")
+        largest = max(largest, gigabytes)
     size = table("levels", (2, 5, 10, 25, 50, 100), chain)
     length = table("pulse length", (4, 40), atom)
     outputs = table("output times", (41, 410, 4100), lambda times: atom(times=times))
     # The state has levels² entries, and a dense superoperator would have levels⁴.
     return [
-        goal("Kerr cavity, GB", gigabytes, most=2),
+        goal("largest system, GB", largest, most=2),
         goal("power of the levels in time", np.log10(size[0]), most=3),
         goal("power of the levels in memory", np.log10(size[1]), most=2.1),
         goal("time for a pulse ten times as long", length[0], most=10),

@@ -1,6 +1,7 @@
 """Times, memory, and the lines that report them."""
 
 import math
+import signal
 import sys
 import time
 import tracemalloc
@@ -16,6 +17,27 @@ def timed(function, budget=2.0):
         elapsed = time.perf_counter() - started
         best, spent = min(best, elapsed), spent + elapsed
     return result, best
+
+
+def within(seconds, function):
+    """The result, or None if it takes longer. Without alarm signals it is waited for."""
+    if not hasattr(signal, "setitimer"):
+        return function()
+
+    def stop(*_):
+        raise KeyboardInterrupt("too slow")
+
+    before = signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        return function()
+    except KeyboardInterrupt as reason:
+        if not reason.args:
+            raise
+        return None
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
 
 
 def peak_memory(function, with_result=True):

@@ -6,7 +6,7 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 from . import runner
-from .kinds import FIRST_SOURCE, KINDS, kind_of
+from .kinds import FIRST_INTEGRATOR, FIRST_SOURCE, KINDS, kind_of
 from .report import summarise
 
 CASES = 2120  # 40 rounds
@@ -16,11 +16,12 @@ SOURCE_CASES = 300  # 10 rounds
 def seeds(cases=None, first=0, kinds=None, task=runner.run_case):
     """Those of `cases` seeds from `first` on that are of one of the `kinds`, and suit the task.
 
-    By default they are the whole study: some with pulses, and some with sources.
+    By default they are the whole study: some with pulses, with sources, and for each integrator.
     """
     listed = [*range(first, first + (cases or (CASES if first < FIRST_SOURCE else SOURCE_CASES)))]
     if cases is None and not first:
-        listed += range(FIRST_SOURCE, FIRST_SOURCE + SOURCE_CASES)
+        for start in (FIRST_SOURCE, FIRST_INTEGRATOR):
+            listed += range(start, start + SOURCE_CASES)
     if task in (runner.fill_cache, runner.check_reference):
         wanted = {name for name in kinds or KINDS if not KINDS[name].follows}
     else:

@@ -12,6 +12,7 @@ from benchmarks.error_study.drives import Drive
 from benchmarks.error_study.problems import Term
 
 SEEDS = study.seeds(len(kinds.ROUND))  # one round has every kind
+SEEDS += study.seeds(len(kinds.INTEGRATOR_ROUND), kinds.FIRST_INTEGRATOR)
 
 
 @pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: f"{kinds.kind_of(seed)}-{seed}")

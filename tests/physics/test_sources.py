@@ -191,3 +191,20 @@ def test_bad_input_is_named(call, message):
 
 def solve(light, **keywords):
     return sqwp.mesolve(IDLE, GROUND, [0, 1], L=LOWER, pulse=light, **keywords)
+
+
+def test_a_large_cavity_settles_with_the_moments_of_a_linear_mode():
+    """Its steady state is too large to factorise."""
+    a, (kappa, gamma, epsilon) = qutip.destroy(16), (1.5, 2, 0.35)
+    light = sources.amplifier(gamma, epsilon, 0.3)
+    rho = sqwp.steadystate(0 * a, L=np.sqrt(kappa) * a, pulse=light)
+    wide, narrow = (
+        gamma * epsilon / (z * (z + kappa / 2)) for z in (gamma - epsilon, gamma + epsilon)
+    )
+    close(
+        qutip.expect([a.dag() * a, a * a], rho),
+        [wide - narrow, -np.exp(0.6j) * (wide + narrow)],
+        1e-5,
+    )
+    with pytest.raises(ValueError, match="no unique steady"):
+        sqwp.steadystate(qutip.qzero(7), L=0, pulse=light)

@@ -8,7 +8,7 @@ import numpy as np
 import qutip_sqwp as sqwp
 
 from .. import stock
-from . import correlations, evolution, heralds, modes, records, sources, spectra
+from . import correlations, evolution, heralds, integrators, modes, records, sources, spectra
 
 
 class Kind(NamedTuple):
@@ -92,13 +92,36 @@ SOURCE_KINDS = {
     "source_photons": _under(1, _HELD, "photon_counts"),
     "source_mcsolve": _under(1, _HELD, "mcsolve"),
 }
-# These have seeds of their own, from here on.
-FIRST_SOURCE = 100_000
-SOURCE_ROUND = [name for name, kind in SOURCE_KINDS.items() for _ in range(kind.share)]
-KINDS |= SOURCE_KINDS
+
+
+def _by(share, integrator, name="mesolve"):
+    return KINDS[name]._replace(share=share, draw=integrators.forced(integrator, KINDS[name].draw))
+
+
+INTEGRATOR_KINDS = {
+    "low_rank": _by(4, "low rank"),
+    "low_rank_long": _by(1, "low rank", "mesolve_long"),
+    "low_rank_G2": _by(1, "low rank", "G2"),
+    "radau": Kind(3, integrators.forced("radau", integrators.draw_small), *_MESOLVE),
+    "radau_long": _by(1, "radau", "mesolve_long"),
+    "radau_faint": _by(1, "radau", "mesolve_faint"),
+    "radau_2op": _by(1, "radau", "correlation_2op"),
+    "radau_spectrum": _by(1, "radau", "spectrum"),
+    "stiff": Kind(1, integrators.draw_stiff, *_MESOLVE),
+    "cavity": Kind(1, integrators.draw_cavity, *_MESOLVE),
+}
+# Each family has seeds of its own, from these on.
+FIRST_SOURCE, FIRST_INTEGRATOR = 100_000, 200_000
+SOURCE_ROUND, INTEGRATOR_ROUND = (
+    [name for name, kind in family.items() for _ in range(kind.share)]
+    for family in (SOURCE_KINDS, INTEGRATOR_KINDS)
+)
+KINDS |= SOURCE_KINDS | INTEGRATOR_KINDS
 
 
 def kind_of(seed):
+    if seed >= FIRST_INTEGRATOR:
+        return INTEGRATOR_ROUND[(seed - FIRST_INTEGRATOR) % len(INTEGRATOR_ROUND)]
     if seed >= FIRST_SOURCE:
         return SOURCE_ROUND[(seed - FIRST_SOURCE) % len(SOURCE_ROUND)]
     return ROUND[seed % len(ROUND)]

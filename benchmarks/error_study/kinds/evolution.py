@@ -108,7 +108,8 @@ def ask(problem):
         return {"states": calls.matrices(result.states)}, result.truncation
     channel = problem.question["channel"]
     e_ops = [sqwp.output.flux(channel), sqwp.output.amplitude(channel)]
-    result = sqwp.mesolve(**arguments, e_ops=e_ops, options={"store_states": True})
+    arguments["options"] = {**arguments.get("options", {}), "store_states": True}
+    result = sqwp.mesolve(**arguments, e_ops=e_ops)
     return {
         "states": calls.matrices(result.states),
         "flux": np.array(result.expect[0][1:]) / problem.unit,
