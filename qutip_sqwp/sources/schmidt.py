@@ -111,7 +111,8 @@ class Decomposition:
     ) -> None:
         self._rows, self._excess, self._tails = rows, excess, tails
         self._count, norm = len(excess) // 2, float(np.linalg.norm(excess, 2)) or 1.0
-        self.scale = min(norm, 1)
+        # Only so many of the packets have any amplitude.
+        self._lit, self.scale = self._count, min(norm, 1)
         self._weakest, self._noise = weakest * self.scale, defaults.SCHMIDT_NOISE * norm
         amplitudes = rows.values.reshape(-1, self._count)
         field = np.linalg.norm(_field_forms(amplitudes) @ excess, axis=1).max() / math.sqrt(
@@ -119,7 +120,7 @@ class Decomposition:
         )
         self.allowed, self.field = fit * field, field / self.scale
         lengths = [np.linalg.norm(x) ** 2 for x in tails.values()]
-        self._shortest = min([*lengths, 1]) / np.abs(amplitudes).max() ** 2 / self._count * 1e-3
+        self._shortest = min([*lengths, 1e-6]) / np.abs(amplitudes).max() ** 2 / self._count * 1e-3
 
     def panels(self) -> list[Panel]:
         nothing = Side(np.zeros((0, 2 * self._count)), np.zeros((0, 0)))
@@ -132,12 +133,8 @@ class Decomposition:
     def _across(self, edges: list[float], past: Side, future: Side) -> Iterator[Panel]:
         """Each cut leaves only the variates that reach across it, so the matrices stay small."""
         start, end = edges[0], edges[-1]
-        ancillas = (len(past.forms) + len(future.forms)) // 2
-        if len(edges) == 2 and 1.3 * (ancillas + len(self._whole(edges))) < self._count:
-            yield from self._locally(edges, past, future)
-            return
         if len(edges) == 2:
-            panel = self._panel(start, end, past, future)
+            panel = self._locally(start, end, past, future)
             is_short = end - start < max(self._shortest, 256 * math.ulp(end), 256 * math.ulp(start))
             if is_short or self._fits(panel):
                 yield panel
@@ -151,26 +148,25 @@ class Decomposition:
         yield from self._across(first, past, _projected(after, left.T[:count]))
         yield from self._across(second, _projected(before, right[:count]), future)
 
-    def _locally(self, edges: list[float], past: Side, future: Side) -> Iterator[Panel]:
-        """The same, with only the variates and the light of this panel in place of the packets."""
-        ancillas, rows = np.vstack([past.forms, future.forms]), self._whole(edges)
-        (x, p), half, tail = (
-            np.split(real_form(rows), 2),
-            len(ancillas) // 2,
-            len(self._tail(edges[0])),
-        )
-        basis, local = np.vstack([ancillas[:half], x, ancillas[half:], p]), copy.copy(self)
-        local._excess, local._count = basis @ self._excess @ basis.T, len(basis) // 2
-        units = np.eye(local._count, dtype=complex)[half:]
-        roots = np.sqrt(gauss_points(np.zeros(1), np.diff(edges), self._rows.order)[1])
-        local._rows = Curve(edges, units[tail:].reshape(1, self._rows.order, -1) / roots[..., None])
-        local._tails = {edges[0]: units[:tail]}
-        forms = np.eye(len(basis))[np.r_[:half, local._count : local._count + half]]
+    def _locally(self, start: float, end: float, past: Side, future: Side) -> Panel:
+        """The panel, with its few correlated modes and the variates in place of the packets."""
+        rows, tail = self._whole([start, end]), len(self._tail(start))
+        shapes, sizes, _ = np.linalg.svd(_field_forms(rows) @ self._excess, False)
+        least = 1e-3 * self._weakest * min(30 * self.field * math.sqrt(end - start), 1)
+        rank = max(int(np.count_nonzero(sizes > max(least, self._noise))), 1)
+        ancillas = np.vstack([past.forms, future.forms])
+        (x, p), half = np.split(real_form(shapes[:, :rank].conj().T @ rows), 2), len(ancillas) // 2
+        basis, local = np.vstack([x, ancillas[:half], p, ancillas[half:]]), copy.copy(self)
+        local._excess, local._count, local._lit = basis @ self._excess @ basis.T, rank + half, rank
+        shapes = np.pad(shapes[:, :rank], ((0, 0), (0, half)))
+        roots = np.sqrt(gauss_points(np.zeros(1), np.array([end - start]), self._rows.order)[1])
+        values = shapes[tail:].reshape(1, self._rows.order, -1) / roots[..., None]
+        local._rows, local._tails = Curve([start, end], values), {start: shapes[:tail]}
+        forms = np.eye(len(basis))[np.r_[rank : rank + half, 2 * rank + half : len(basis)]]
         before, after = np.split(forms, [len(past.forms)])
-        sides = past._replace(forms=before), future._replace(forms=after)
-        for panel in local._across(edges, *sides):
-            panel.opening, panel.closing = panel.opening @ basis, panel.closing @ basis
-            yield panel
+        panel = local._panel(start, end, past._replace(forms=before), future._replace(forms=after))
+        panel.opening, panel.closing = panel.opening @ basis, panel.closing @ basis
+        return panel
 
     def _panel(self, start: float, end: float, past: Side, future: Side) -> Panel:
         modes, partners, strengths, amplitudes = self._modes(start, end, past, future)
@@ -258,8 +254,9 @@ class Decomposition:
 
     def _joined(self, side: Side, rows: np.ndarray) -> Side:
         """The variates of ``side`` and of more light, whose orthonormal modes have these rows."""
-        if rows.shape[-2] > self._count:
-            rows = np.asarray(np.linalg.qr(rows, mode="r"))
+        if rows.shape[-2] > self._lit:
+            triangle = np.asarray(np.linalg.qr(rows[..., : self._lit], mode="r"))
+            rows = triangle @ np.eye(self._lit, self._count)
         added, known = real_form(rows), len(side.forms)
         forms = np.broadcast_to(side.forms, (*rows.shape[:-2], *side.forms.shape))
         forms = np.concatenate([forms, added], axis=-2)
