@@ -1,7 +1,8 @@
 """Whole ensembles against the fastest rival: stock kets, and dynamiqs if it is installed.
 
 The rivals run the operators of `Cascade` with tabulated coefficients, and the fewest levels that
-meet 1e-4. A rival's current takes as many steps as ours, though dynamiqs is only of first order.
+meet 1e-4. QuTiP's current is of second order, and takes as many steps as ours. That of dynamiqs is
+of first order, so its time at those steps is scaled by how far their mean misses 1e-4.
 Neither their set-up nor their compilation is timed; ours is, with its check of the error.
 """
 
@@ -86,14 +87,14 @@ def nodes(case):
     return np.linspace(case.tlist[0], case.tlist[-1], 2001)
 
 
+def evolving(case, terms):
+    parts = [op.to("csr") if x is None else [op.to("csr"), x] for op, x in terms]
+    return qutip.QobjEvo(parts, tlist=nodes(case))
+
+
 def with_qutip(case, detector, dt):
     H, jumps, ket, e_ops = joint(case)
-
-    def evolving(terms):
-        parts = [op.to("csr") if x is None else [op.to("csr"), x] for op, x in terms]
-        return qutip.QobjEvo(parts, tlist=nodes(case))
-
-    H, jumps = evolving(H), [evolving(each) for each in jumps]
+    H, jumps = evolving(case, H), [evolving(case, each) for each in jumps]
     if detector == "homodyne":
         solver = qutip.SSESolver(H, jumps, False, options={**QUIET, "dt": dt, "method": "platen"})
     else:
@@ -115,7 +116,7 @@ def with_dynamiqs(case, detector, dt, ntraj=32):
     dq.set_precision("double")
     H, jumps, ket, e_ops = joint(case)
 
-    def evolving(terms):
+    def modulated(terms):
         total = 0
         for op, values in terms:
             matrix = dq.asqarray(op.full(), layout=dq.dia if op.shape[0] > 32 else dq.dense)
@@ -125,11 +126,11 @@ def with_dynamiqs(case, detector, dt, ntraj=32):
             total = matrix if total == 0 else total + matrix
         return total
 
-    problem = evolving(H), [evolving(each) for each in jumps], ket.full(), tuple(case.tlist)
+    problem = modulated(H), [modulated(each) for each in jumps], ket.full(), case.tlist
     keys = jax.random.split(jax.random.key(1), ntraj)
     settings = {"exp_ops": [op.full() for op in e_ops], "save_states": False}
     if detector == "homodyne":
-        solve = partial(dq.dssesolve, method=dq.method.EulerMaruyama(dt))
+        solve = partial(dq.dssesolve, method=dq.method.EulerMaruyama(float(dt)))
     else:
         method = dq.method.Event(dq.method.Tsit5(atol=1e-6, rtol=1e-5), dtmax=0.05)
         solve = partial(dq.jssesolve, method=method, nmaxclick=200)
@@ -141,24 +142,44 @@ def with_dynamiqs(case, detector, dt, ntraj=32):
     return run
 
 
+def first_order_error(case, dt):
+    """That of the mean over Euler's stochastic steps, relative to the peak of the observable."""
+    (H, jumps, ket, (op,)), means = joint(case), []
+    H, (X,) = evolving(case, H), [evolving(case, each) for each in jumps]
+    R, one = ket.proj().to("dense"), qutip.qeye_like(op).to("csr")
+    for t in np.arange(round(case.tlist[-1] / dt) + 1) * dt:
+        means += [qutip.expect(op, R).real] if np.isclose(t, case.tlist).any() else []
+        jump = X(t)
+        K = one - dt * (1j * H(t) + jump.dag() * jump / 2)
+        R = K * (K * R).dag() + dt * jump * (jump * R).dag()
+        R /= R.tr()
+    light = {"L": case.L, "pulse": case.pulse, "e_ops": case.e_ops, "tol": 1e-4}
+    exact = sqwp.mesolve(case.H, case.start, case.tlist, **light).expect[0]
+    return np.abs(means - exact).max() / max(exact.max(), 1)
+
+
 def compare(name, case, detector):
     """The seconds that the fastest rival needs for the ensemble, over ours."""
     options = {"sample_unobserved": True} if case.c_ops else {}
-    ntraj = NTRAJ if detector == "counting" or name.endswith("atom") else NTRAJ // 5
+    ntraj = NTRAJ if detector == "counting" or name.endswith("atom") else 200
     result, seconds = timed(partial(ours, case, detector, ntraj, **options), budget=1)
     intervals = len(case.tlist) - 1
     dt = case.tlist[1] / math.ceil(result.stats["steps"] / intervals)
     rivals, spread = {"qutip": with_qutip}, np.max(result.std_expect)
-    if importlib.util.find_spec("dynamiqs") and case.pulse is not None:
+    if importlib.util.find_spec("dynamiqs") and case.pulse is not None and not case.c_ops:
         rivals["dynamiqs"] = with_dynamiqs
     line, best = f"  {name:14}{detector:10}{ntraj:6}{1e3 * seconds / ntraj:9.2f}", math.inf
     for rival, make in rivals.items():
-        run, started = make(case, detector, dt), time.perf_counter()
+        run = make(case, detector, dt)
+        started = time.perf_counter()
         count, mean = run()
         each = (time.perf_counter() - started) / count
         noise = spread * math.sqrt(1 / count + 1 / ntraj)
         is_right = np.abs(mean - result.expect[0]).max() < 5 * noise
         line += f"{rival:>11}{1e3 * each:9.2f}" + " (strays)" * (not is_right)
+        if (rival, detector) == ("dynamiqs", "homodyne"):
+            each *= (factor := max(first_order_error(case, dt) / 1e-4, 1))
+            line += f" × {factor:.0f} steps"
         best = min(best, each)
     print(line)
     return best * ntraj / seconds
