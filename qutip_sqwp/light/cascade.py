@@ -173,10 +173,11 @@ class Drain(PulseLadder):
         self._state = pulse.state
         self._kept = min(max(pulse.packet.remaining(start), defaults.PACKET_TAIL), 1)
         levels = cutoffs.drain_levels(self._state, self._kept, resolution)
-        super().__init__(pulse, (levels,), (start, pulse.support[1]), None)
+        super().__init__(pulse, (levels,), (start, pulse.support[1]), self._state.alpha != 0)
 
     def fields(self) -> list[Entries]:
-        return [Entries.join([monomial(self.dims, (0, -1)).times(1), monomial(self.dims).times(2)])]
+        drive = monomial(self.dims).times(2) if self._state.alpha else ZERO
+        return [Entries.join([monomial(self.dims, (0, -1)).times(1), drive])]
 
     def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
         amplitude = self.light.packets[0].sample(t)[0]
