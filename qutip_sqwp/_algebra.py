@@ -13,6 +13,8 @@ import numpy as np
 import qutip
 import scipy.sparse
 
+from . import defaults
+
 # A dense array, or if the dimension is large a CSR matrix of QuTiP's or of SciPy's.
 Matrix = Any
 _CONJUGATE = np.int64(2**31)
@@ -169,6 +171,8 @@ def identity(size: int) -> Entries:
 def multiply(operator: Matrix, matrix: np.ndarray) -> np.ndarray:
     if not isinstance(operator, qutip.data.Data):
         return operator @ matrix
+    if matrix.flags.c_contiguous and matrix.size > defaults.WIDE_PRODUCT:
+        return operator.as_scipy() @ matrix
     # QuTiP takes either order in memory, which spares a transposed matrix its copy.
     dense = qutip.data.Dense(matrix if matrix.flags.forc else matrix.copy(), copy=False)
     return qutip.data.matmul_csr_dense_dense(operator, dense).as_ndarray()

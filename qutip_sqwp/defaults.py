@@ -294,6 +294,8 @@ MOST_MODE_PANELS = 400
 STATE_COPIES = 32
 # Up to this dimension BLAS on dense operators beats sparse products.
 DENSE_DIMENSION = 64
+# With more entries than this in the dense factor, SciPy's sparse product beats QuTiP's.
+WIDE_PRODUCT = 2000
 # A larger state that lies on a part of its space is returned as a sparse Qobj.
 DENSE_STATE = 256
 # Up to this many levels the system's own superoperators are small enough to be dense.
