@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import adjoint, left
+from .._algebra import left
 from ..integrators.integrator import Demand
 from ..integrators.kernels import Instant, Kernel
 from ..integrators.real_kernel import RealKernel, _Work
 from ..light.packet import Packet
 from ..model.equation import Equation
+from ..model.layout import layouts
 from ..resolution import Resolution
 
 
@@ -49,42 +50,49 @@ class Covariance(Kernel):
         self._mode, self._channel = mode, channel
 
     def pack(self, states: np.ndarray) -> np.ndarray:
-        return np.append(
-            super().pack(states[:, :2].swapaxes(0, 1)), sums_of(self._equation, states)
-        )
+        equation, (R, Y) = self._equation, (states[:, :2] != 0).swapaxes(0, 1)
+        field, (own,) = equation.table.operators[1 + self._channel], layouts(equation, [R])
+        R = own.unpack(np.ones((own.size, 1, own.width)))[:, 0] != 0
+        Y = Y | (field._replace(value=np.ones(len(field.row))).sparse(len(R)) @ R > 0)
+        self._own, self._other = layouts(equation, [R, Y])
+        # Only a field that can have a mean puts a multiple of R into Y.
+        if self._own.jumped[self._channel].trace.any():
+            self._own, self._other = layouts(equation, [R | Y] * 2)
+        packed = np.stack([self._own.pack(states[:, :1]), self._other.pack(states[:, 1:2])])
+        return np.append(super().pack(packed), sums_of(equation, states))
 
     def unpack(self, y: np.ndarray) -> np.ndarray:
         R, Y = self._matrices(y)
-        return _batch(R[:, 0], Y[:, 0], y[-3:])
+        return _batch(self._own.unpack(R)[:, 0], self._other.unpack(Y)[:, 0], y[-3:])
 
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        (t, operators), equation = setting, self._equation
+        (t, operators), own, other = setting, self._own, self._other
         (R, Y), (dR, dY) = self._matrices(y), self._matrices(out)
-        v, turned = self._mode.sample(t)[0], adjoint(Y)
+        v, turned = self._mode.sample(t)[0].conjugate(), other.adjoint(Y)
         # These are half of dR/dt, and the adjoint of a part of dY/dt.
         half, rest = left(operators.drift, R), left(operators.drift, turned)
         dY[:] = left(operators.drift, Y)
-        jumps = [(1, each) for each in operators.outputs] + operators.unobserved
-        for k, (sign, jump) in enumerate(jumps):
-            JR, JY = left(jump, R), left(jump, Y)
+        for k, (sign, jump) in enumerate(operators.jumps):
+            JR, JY, add = left(jump, R), left(jump, Y), np.add if sign > 0 else np.subtract
+            half += sign / 2 * left(jump, own.jumped[k].adjoint(JR))
+            add(rest, left(jump, other.jumped[k].adjoint(JY)), out=rest)
             if k == self._channel:
-                mean, whole = equation.trace(JR)[0] / equation.trace(R)[0], equation.trace(Y)[0]
-                pair = v.conjugate() * (equation.trace(JY)[0] - mean * whole)
-                number = equation.trace(left(jump, turned))[0] - mean * whole.conjugate()
-                number *= v.conjugate()
-                out[-3:] = 4 * (number + pair).real, 4 * (number - pair).real, 4 * pair.imag
-                dY += v.conjugate() * (JR - mean * R)
-            half += sign / 2 * left(jump, adjoint(JR))
-            rest += sign * left(jump, adjoint(JY))
+                pair = other.jumped[k].trace @ JY.ravel()
+                number = other.turned.jumped[k].trace @ left(jump, turned).ravel()
+                if mean := own.jumped[k].trace @ JR.ravel() / (own.trace @ R.ravel()):
+                    whole, JR = other.trace @ Y.ravel(), JR - mean * R
+                    pair, number = pair - mean * whole, number - mean * whole.conjugate()
+                pair, number = 4 * v * pair, 4 * v * number
+                out[-3:] = (number + pair).real, (number - pair).real, pair.imag
+                dY += v * JR
         if operators.superoperator is not None:
-            half += equation.on_system(operators.superoperator, R) / 2
-            dY += equation.on_system(operators.superoperator, Y)
-        dY += adjoint(rest)
-        np.add(half, adjoint(half), out=dR)
+            half += self._equation.on_system(operators.superoperator, R) / 2
+            dY += self._equation.on_system(operators.superoperator, Y)
+        dY += other.turned.adjoint(rest)
+        np.add(half, own.adjoint(half), out=dR)
 
     def _matrices(self, y: np.ndarray) -> np.ndarray:
-        size = self._equation.dimension
-        return y[:-3].view(complex).reshape(2, size, 1, size)
+        return y[:-3].view(complex).reshape(2, self._own.size, 1, -1)
 
 
 class RealCovariance(RealKernel):

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from .. import _checks, defaults
-from .._algebra import adjoint, left, sandwich
+from .._algebra import left, sandwich
 from ..integrators.integrator import Demand, Integrator
-from ..integrators.kernels import Kernel
+from ..integrators.layout_kernel import LayoutKernel
 from ..model.equation import Equation
 from ..model.model import Model
 from ..resolution import Resolution
@@ -94,7 +94,7 @@ class Conditioned:
         yield from evolution.steps(until)
 
 
-class Counting(Kernel):
+class Counting(LayoutKernel):
     """A batch of Hermitian matrices, one for each number of clicks."""
 
     def __init__(
@@ -109,16 +109,20 @@ class Counting(Kernel):
         self._heralds = heralds
 
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        operators, states, heralds = setting[1], self.unpack(y), self._heralds
+        operators, states, heralds, layout = (
+            setting[1],
+            self._packed(y),
+            self._heralds,
+            self._layout,
+        )
         half = left(operators.drift, states)
         grid = half.reshape(len(half), *heralds.shape, -1)
         axes = {channel: axis for axis, channel in enumerate(heralds.counts, 1)}
-        jumps = [(1, each) for each in operators.outputs] + operators.unobserved
-        for k, (sign, jump) in enumerate(jumps):
+        for k, (sign, jump) in enumerate(operators.jumps):
             seen = heralds.efficiencies.get(k, 0)
             if seen == 1 and not heralds.counts[k]:
                 continue
-            jumped = left(jump, adjoint(left(jump, states)))
+            jumped = left(jump, layout.jumped[k].adjoint(left(jump, states)))
             if seen and heralds.counts[k]:
                 before = jumped.reshape(grid.shape).swapaxes(0, axes[k])[:-1]
                 grid.swapaxes(0, axes[k])[1:] += seen / 2 * before
@@ -127,4 +131,4 @@ class Counting(Kernel):
                 half += jumped
         if operators.superoperator is not None:
             half += self._equation.on_system(operators.superoperator, states) / 2
-        np.add(half, adjoint(half), out=self.unpack(out))
+        np.add(half, layout.adjoint(half), out=self._packed(out))

@@ -13,9 +13,10 @@ from . import costs
 from .block_kernel import BlockKernel
 from .integrator import Integrator
 from .kernels import DenseKernel, FeedbackKernel, Kernel
+from .layout_kernel import LayoutKernel
 from .real_kernel import RealKernel
 
-_KERNELS = (FeedbackKernel, RealKernel, DenseKernel, BlockKernel, Kernel)
+_KERNELS = (FeedbackKernel, RealKernel, DenseKernel, BlockKernel, LayoutKernel, Kernel)
 # The pace of this many steps tells how many are still to come.
 _PACE = 1000
 # The error of DOP853's interpolation in a stiff mode, per unit of its highest coefficient.

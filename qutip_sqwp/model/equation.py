@@ -30,6 +30,11 @@ class Operators(NamedTuple):
     unobserved: list[tuple[int, Matrix]]
     superoperator: Matrix | None
 
+    @property
+    def jumps(self) -> list[tuple[int, Matrix]]:
+        """All the jump operators, with their signs."""
+        return [(1, output) for output in self.outputs] + self.unobserved
+
 
 class Equation:
     """The system with some ladders. States come in batches of shape (dimension, B, dimension)."""

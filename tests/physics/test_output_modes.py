@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import qutip
+from scipy.integrate import dblquad
 from scipy.special import jn_zeros
 
 import qutip_sqwp as sqwp
@@ -99,3 +100,25 @@ def test_a_weak_brief_emission_counts_on_top_of_a_steady_one():
     modes = sqwp.output_modes(IDLE, EXCITED, [0, 20], L=L, pulse=None, n_modes=1)
     area = 0.01 * 20 + 0.01 * np.sqrt(np.pi) * (0.04 + 0.04 / np.sqrt(2))
     close([modes.photons, *modes.occupations], 1 - np.exp(-area), 5e-6)
+
+
+@pytest.mark.parametrize(
+    "first", [[1], [0.6, 0, 0.8j], [0.6, 0.8j]], ids=["number", "parity", "none"]
+)
+def test_a_large_heated_cavity_emits_the_same_whatever_its_state_conserves(first):
+    a, gain, end = qutip.destroy(66), 0.2, 1
+    ket, mode, rate = qutip.Qobj(np.pad(first, (0, 66 - len(first)))), packets.square(end), 1 - gain
+    problem, light = (0 * a, ket, [0, end], [gain**0.5 * a.dag()]), {"L": a, "pulse": None}
+    number, mean, pair = (qutip.expect(each, ket) for each in (a.dag() * a, a, a * a))
+
+    def first_order(t, later):
+        photons = gain / rate + (number - gain / rate) * np.exp(-rate * t)
+        return photons * np.exp(-rate * (later - t) / 2)
+
+    caught = 2 * dblquad(first_order, 0, end, 0, lambda later: later)[0]
+    share, phases = (2 / rate * np.expm1(-rate / 2)) ** 2, np.array([0, 0.7, 2])
+    excess = caught + share * ((np.exp(-2j * phases) * (pair - mean**2)).real - abs(mean) ** 2)
+    variances = sqwp.output_variance(*problem, mode=mode, phase=phases, **light)
+    close(variances, 10 * np.log10(1 + 2 * excess), 1e-4)
+    G1 = sqwp.field_correlation(*problem[:2], [0, 0.5], [0, 0.4], problem[3], kind="G1", **light)
+    close(G1, [[first_order(t, t + tau) for tau in (0, 0.4)] for t in (0, 0.5)], 1e-5)

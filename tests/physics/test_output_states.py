@@ -44,7 +44,7 @@ def test_two_photons_leave_a_splitter_together(form):
     assert state.dims == [[3, 3], [3, 3]]
     close(state.full(), projector(qutip.basis([3, 3], [2, 0]) - qutip.basis([3, 3], [0, 2])), 1e-6)
     with pytest.raises(ValueError, match="`heralds` must be able to occur"):
-        sqwp.output_state(*NOTHING, [0, 2], mode=CHIRP, dim=3, heralds={1: 1}, **light)
+        sqwp.output_state(*NOTHING, [0, 2], mode=CHIRP, dim=3, heralds={1: 1}, **light, tol=1e-3)
 
 
 def test_a_decaying_atom_is_in_a_bell_state_with_its_photon():

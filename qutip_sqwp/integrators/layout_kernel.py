@@ -1,0 +1,41 @@
+"""The kernel of any batch of large matrices, which holds only the blocks that they can fill."""
+
+from typing import Any
+
+import numpy as np
+
+from .._algebra import left
+from ..model.equation import Equation
+from ..model.layout import layouts
+from ..resolution import Resolution
+from .integrator import Demand
+from .kernels import Kernel
+
+
+class LayoutKernel(Kernel):
+    """Every product is from the left: R A† is the adjoint of A R†."""
+
+    @staticmethod
+    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+        return not equation.table.is_dense
+
+    def pack(self, states: np.ndarray) -> np.ndarray:
+        (self._layout,) = layouts(self._equation, [np.count_nonzero(states, axis=1) > 0])
+        return super().pack(self._layout.pack(states))
+
+    def unpack(self, y: np.ndarray) -> np.ndarray:
+        return self._layout.unpack(self._packed(y))
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        operators, layout, states = setting[1], self._layout, self._packed(y)
+        turned = left(operators.drift, layout.adjoint(states))
+        for (sign, jump), jumped in zip(operators.jumps, layout.jumped, strict=True):
+            add = np.add if sign > 0 else np.subtract
+            add(turned, left(jump, jumped.adjoint(left(jump, states))), out=turned)
+        change = self._packed(out)
+        np.add(left(operators.drift, states), layout.turned.adjoint(turned), out=change)
+        if operators.superoperator is not None:
+            change += self._equation.on_system(operators.superoperator, states)
+
+    def _packed(self, y: np.ndarray) -> np.ndarray:
+        return y.view(complex).reshape(self._layout.size, -1, self._layout.width)
