@@ -13,7 +13,6 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import qutip
 import scipy.sparse
 from numpy.polynomial import legendre
 
@@ -25,7 +24,7 @@ from ..model.operator import Operator
 from ..model.system import System
 from ..resolution import Resolution
 from ..solvers.problem import Problem
-from .collecting import check_mode, reached
+from .collecting import Coefficient, check_mode, reached
 
 
 class Catchers:
@@ -45,7 +44,7 @@ class Catchers:
             places = [k for k, each in enumerate(self.channels) if each == own]
             modes, dims = [self.modes[k] for k in places], [self.dims[k] for k in places]
             group = _Cascade(problem, modes, dims)
-            self._couplings |= {k: _Coupling(group, rank) for rank, k in enumerate(places)}
+            self._couplings |= {k: group.coupling(rank) for rank, k in enumerate(places)}
 
     def levels(self, resolution: Resolution) -> list[int]:
         finer = len(resolution.targets) - 1
@@ -104,7 +103,11 @@ class _Cascade:
             if min(ends) - max(starts) > 1e3 * math.ulp(max(map(abs, (max(starts), min(ends))))):
                 self._overlaps[j, k] = _Overlap(modes[j], modes[k], max(starts), min(ends))
 
-    def couplings(self, t: float) -> list[complex]:
+    def coupling(self, rank: int) -> Operator:
+        supports = [mode.support for mode in self.modes[: rank + 1]]
+        return Coefficient(partial(self._value, rank), supports)
+
+    def _value(self, rank: int, t: float) -> complex:
         if t != self._latest[0]:
             samples = [mode.sample(t) for mode in self.modes]
             sizes = [end - later for end, (_, later) in zip(self._ends, samples, strict=True)]
@@ -116,7 +119,7 @@ class _Cascade:
                 factor = np.linalg.cholesky(gram)
                 values = np.linalg.solve(factor.conj(), [-v for v, _ in samples]).tolist()
             self._latest = t, values
-        return self._latest[1]
+        return self._latest[1][rank]
 
 
 class _Overlap:
@@ -136,23 +139,6 @@ class _Overlap:
         k = min(max(int(self._edges.searchsorted(t)) - 1, 0), len(self._series) - 1)
         x = 2 * (t - self._edges[k]) / (self._edges[k + 1] - self._edges[k]) - 1
         return complex(legendre.legval(min(max(x, -1), 1), self._series[k]))
-
-
-class _Coupling(Operator):
-    """Holds the coefficient of one mode, which the packets' own meshes resolve."""
-
-    def __init__(self, cascade: _Cascade, rank: int) -> None:
-        self._supports = [mode.support for mode in cascade.modes[: rank + 1]]
-        coefficient = partial(_coefficient, cascade, rank)
-        carrier = qutip.QobjEvo([[qutip.qeye(2), coefficient]], function_style="pythonic")
-        super().__init__("mode", carrier, None, np.array(self._supports[0]))
-
-    def is_constant_on(self, start: float, end: float) -> bool:
-        return all(end <= first or last <= start for first, last in self._supports)
-
-
-def _coefficient(cascade: _Cascade, rank: int, t: float) -> complex:
-    return cascade.couplings(t)[rank]
 
 
 def _after_loss(

@@ -21,6 +21,7 @@ from ..solvers.run import Run
 from ..solvers.search import Search
 from .collecting import check_mode, collecting_problem
 from .covariance import covariance_kernel, sums_of
+from .displacement import displacement, undisplaced
 from .rows import Estimate
 
 
@@ -73,6 +74,7 @@ def output_variance(
     channel, phases = problem.channel("channel", channel), _checks.array("phase", phase)
     _checks.vector("phase", phases.ravel())
     check_mode(problem, mode)
+    problem, system = undisplaced(problem)
 
     def solve(model: Model) -> Run[np.ndarray]:
         xx, pp, xp = _covariance(problem, model, mode, channel)
@@ -82,11 +84,14 @@ def output_variance(
         logarithms = np.log(np.where(variances > 0, variances, np.nan))
         return Run(logarithms, logarithms=logarithms)
 
-    search = Search(problem, solve, Resolution(copies=2), [mode.mesh])
+    search = Search(problem, solve, Resolution(copies=2), [mode.mesh], lambda _: system)
     best = search.best()
     if np.isnan(best.value).any():
         found = "a variance is lost in the errors; lower `tol`, or leave `n_max` and `form` out"
         raise ValueError(_checks.must("pulse", "be squeezed less", found))
+    # A displacement that had to stay leaves the rounding errors of its photon number.
+    rounding = sum(math.ulp(abs(displacement(each)) ** 2) for each in problem.pulses)
+    best.error = max(best.error, rounding / math.exp(best.value.min()) / defaults.FIELD_SLACK)
     decibels = 10 / math.log(10) * search.judged(best).value
     return Estimate.of(decibels, best.truncation) if phases.ndim else float(decibels)
 

@@ -150,6 +150,17 @@ class System:
         joint.operators, joint._varying = [*self.operators, coupling], [*self._varying, coupling]
         return joint
 
+    def driven(self, channel: int, amplitude: Operator) -> "System":
+        """With the Hamiltonian of a classical field in ``channel``, the first coefficient."""
+        driven = copy.copy(self)
+        driven.count, driven._built = self.count + 1, {}
+        pairs = zip(self.L, self.S, strict=True)
+        drive = Entries.join(L.dag_times(row[channel].times(driven.count)) for L, row in pairs)
+        driven.H = Entries.join([self.H, drive.imaginary_part().scaled(2)])
+        driven.operators = [*self.operators, amplitude]
+        driven._varying = [*self._varying, amplitude]
+        return driven
+
     def operator(self, name: str, value: Any, allow_super: bool = False) -> Operator:
         """``value``, in any format that QuTiP takes, as a finite operator on the system."""
         operator = Operator(name, value, self.args, self._tlist)

@@ -20,6 +20,15 @@ def test_a_displacement_leaves_the_variance_as_it_is(alpha, db):
     close(variances, [-db, db], 1e-4)
 
 
+def test_very_bright_light_drives_a_cavity_and_keeps_its_own_noise():
+    # The drive fills the cavity, but a linear system adds no noise. It takes 1e-12 of the light.
+    a, pulse = qutip.destroy(12), Pulse(CHIRP, states.squeezed(db=3, phi=0.3, alpha=1e6j))
+    light = {"L": 1e-6 * a, "S": 1j, "pulse": pulse, "mode": CHIRP, "phase": [0.3, 0.3 + np.pi / 2]}
+    close(sqwp.output_variance(0 * a, qutip.basis(12, 0), [0, 2], **light), [3, -3], 1e-4)
+    with pytest.warns(sqwp.TruncationWarning):
+        sqwp.output_variance(*NOTHING, [0, 2], **light | {"L": 0, "form": "cascade"})
+
+
 def test_a_phase_that_is_uncertain_adds_noise_to_bright_light():
     # The system turns the light by ±θ, so that p has the mean ±2α sin θ.
     alpha, theta = 1e3, 1e-3
