@@ -202,7 +202,7 @@ SERIES_REACH = 4
 # The last correction to the time of a click, as a part of its step; its square is then left.
 CLICK_PRECISION = 1e-7
 # The matrices of as many steps as have this many entries are made together, and stay in the cache.
-STRETCH_ELEMENTS = 8192
+STRETCH_ELEMENTS = 16_384
 # From this dimension on, factors beat density matrices while their rank is below this part of it.
 LOW_RANK_DIMENSION, LOW_RANK_FILL = 96, 0.25
 # The part of `tol` that all the cuts of a trajectory's rank may lose together.
@@ -215,8 +215,9 @@ PILOT_DIMENSION = 16
 PILOTS, PILOT_MARGIN = (4, 8), 2
 # The error of a longer step than one with this error does not yet follow its order.
 PILOT_REACH = 1e-3
-# They measure one in this many steps, where the equation changes and where it does not.
-PILOT_STRIDES = (3, 12)
+# They measure one in this many steps, over the steps' order, where the equation changes and where it
+# does not. That is once on each panel of a drive.
+PILOT_STRIDES = (12, 24)
 # At this dimension a check on the mean costs as much as doubling the steps of a usual ensemble.
 PILOT_WORTH = 50
 # With more terms that depend on time, the steps follow the whole spread of the energies.

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -33,49 +34,48 @@ class Grid:
         exact: bool = False,
     ) -> None:
         self.model, self.times, self._angle, self._longest = model, times, angle, longest
-        self._cuts, self._exact = cuts, exact
+        self._marks, self._exact, self._ease = np.union1d(times, cuts), exact, 1.0
         self._rate, self._drives = model.system.built("pace", lambda: pace(model.bare))
-        self._plan()
+        self._segments: list[Segment] = []
+        for segment in model.segments():
+            self._segments.append(segment)
+            if times[-1] <= segment.last:
+                break
+        self.equations = list(dict.fromkeys(segment.equation for segment in self._segments))
+        self.dimension, self.step_count = max(each.dimension for each in self.equations), 0
+        # Whether the equation changes only by jumps.
+        self.is_constant = all(segment.is_constant for segment in self._segments)
 
     def eased(self) -> "Grid":
         """For a large system, whose states seldom reach the largest rates of its operators."""
         grid = copy.copy(self)
-        grid._rate /= defaults.RATE_EASE
-        grid._plan()
+        grid._ease, grid._rate = defaults.RATE_EASE, self._rate / defaults.RATE_EASE
+        vars(grid).pop("_paces", None)
         return grid
 
-    def _plan(self) -> None:
-        model, times, cuts, exact = self.model, self.times, self._cuts, self._exact
-        # For each segment: its cuts, its places in `times`, and the steps needed up to some times.
-        self._paces: list[tuple[Segment, np.ndarray, range, np.ndarray, np.ndarray]] = []
-        index, self.step_count, marks = 0, 0, np.union1d(times, cuts)
-        for segment in model.segments():
+    @cached_property
+    def _paces(self) -> list[tuple[Segment, np.ndarray, range, np.ndarray, np.ndarray]]:
+        """Each segment, its cuts, its places in `times`, and the steps needed up to some times."""
+        times, margin, index, paces = self.times, self.model.margin, 0, []
+        for segment in self._segments:
             stop, start = int(times.searchsorted(segment.last, "right")), segment.start
             end = segment.end if stop < len(times) else max(min(segment.end, times[-1]), start)
-            first, last = marks.searchsorted([start + model.margin, end - model.margin], "right")
-            own = np.unique([start, *marks[first:last], end])
+            first, last = self._marks.searchsorted([start + margin, end - margin], "right")
+            own = np.unique([start, *self._marks[first:last], end])
             knots, steps = self._needs(segment, start, end)
-            steps /= defaults.CONSTANT_STRIDE if exact and segment.is_constant else 1
-            self._paces.append((segment, own, range(index, stop), knots, steps))
-            if (index := stop) == len(times):
-                break
-        self.equations = list(dict.fromkeys(segment.equation for segment, *_ in self._paces))
-        self.dimension = max(equation.dimension for equation in self.equations)
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether the equation changes only by jumps."""
-        return all(segment.is_constant for segment, *_ in self._paces)
+            steps /= defaults.CONSTANT_STRIDE if self._exact and segment.is_constant else 1
+            paces.append((segment, own, range(index, stop), knots, steps))
+            index = stop
+        return paces
 
     def refined(self, fineness: float, fewest: int = 1, bounded: bool = True) -> "Grid":
         """With steps ``fineness`` times shorter, and at least ``fewest`` between two cuts.
 
         Unless ``bounded``, they ignore the user's limits on their length.
         """
-        grid = copy.copy(self)
         longest = min(self._longest, self.model.resolution.max_step) if bounded else math.inf
         needed = fineness * sum(steps[-1] for *_, steps in self._paces)
-        forced = (self.times[-1] - self.times[0]) / longest
+        grid, forced = copy.copy(self), (self.times[-1] - self.times[0]) / longest
         self._require_feasible(max(needed, forced))
         # Whether `dt` makes the steps much shorter than accuracy needs.
         grid.is_fine, grid._edges, grid._kept = forced >= 4 * needed, [], None
@@ -165,7 +165,7 @@ class Grid:
         if self._drives and h:
             values = [self.model.system.coefficients(start + node * h) for node in NODES]
             for table in self._drives:
-                weights = table.weights(values)
+                weights = table.weights(values) / self._ease
                 size, change = (norm(table.matrices(x.dot(weights))[0]) for x in (MEAN, SLOPE))
                 total += 2 * size * h + math.sqrt(2 * change * h)
         return total

@@ -65,6 +65,15 @@ class Stretch:
     def half_propagators(self) -> np.ndarray:
         return magnus(np.diff(self._edges)[:, None, None] / 2, self.means[:, 0])
 
+    @cached_property
+    def drift_gaps(self) -> np.ndarray:
+        """For each step, a bound on how far its propagator lies from that of its two halves."""
+        edges = np.interp(
+            np.arange(2 * len(self._edges) - 1) / 2, range(len(self._edges)), self._edges
+        )
+        halves = Stretch(self.segment, edges.tolist()).propagators
+        return np.linalg.norm(halves[1::2] @ halves[::2] - self.propagators, axis=(1, 2))
+
     def blend(self, index: int, shares: np.ndarray) -> Operators:
         equation, extra = self.equation, self.equation.system_superoperator
         if equation.table.is_dense:

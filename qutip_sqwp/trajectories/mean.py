@@ -20,7 +20,7 @@ from ..solvers.observables import Observables
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run, Truncation
 from ..solvers.search import Search
-from .pilot import Pilot
+from .pilot import Pilot, drift_errors
 from .walk import Scheme, Walk
 
 _CHECK = "the check of the steps"
@@ -70,6 +70,10 @@ class Mean:
             grid = grid.eased().refined(1)
         elif is_thin and grid.dimension > least:
             grid = self._piloted(walk, grid.eased(), scheme)
+        elif scheme.is_exact and is_dark and walk.is_pure:
+            errors = drift_errors(grid.refined(1, bounded=False))
+            fineness, self.step_error = self._refine(grid, scheme, 1, errors.sum_on)
+            grid = grid.refined(fineness)
         else:
             tighter = max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** (1 / scheme.order)
             tighter = min(tighter, defaults.MOST_FINENESS) if scheme.order > 1 else 1
@@ -98,16 +102,18 @@ class Mean:
         while True:
             tried = grid.refined(fineness, bounded=False)
             self._problem.progress.begin(_CHECK)
-            pilot = Pilot(self._along(walk, tried), scheme)
-            if pilot.worst < defaults.PILOT_REACH or 3 * fineness > defaults.MOST_FINENESS:
+            errors = Pilot(self._along(walk, tried), scheme).errors
+            if errors.worst < defaults.PILOT_REACH or 3 * fineness > defaults.MOST_FINENESS:
                 break
             fineness *= 3
-        fineness, error = self._refine(grid, scheme, fineness, pilot.error_of)
+        fineness, error = self._refine(grid, scheme, fineness, errors.sum_on)
         refined = grid.refined(fineness)
         # The bound adds up where the true error may not, so on a long run it is far too wide.
-        usual = walk.grid.refined(max(defaults.TRAJECTORY_TOL / tol, 1) ** (1 / scheme.order))
-        most = usual.step_count * (1 + grid.dimension / defaults.PILOT_WORTH)
-        is_useful = error <= self._allowed and refined.step_count <= most
+        usual = max(defaults.TRAJECTORY_TOL / tol, 1) ** (1 / scheme.order)
+        worth = 1 + grid.dimension / defaults.PILOT_WORTH
+        is_useful = error <= self._allowed and (
+            fineness <= worth or refined.step_count <= worth * walk.grid.refined(usual).step_count
+        )
         # Factors count clicks with an error of their own, which density matrices would not show.
         is_needed = scheme.is_exact and walk.is_low_rank
         self.step_error = error * (is_useful or is_needed)

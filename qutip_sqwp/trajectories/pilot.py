@@ -17,6 +17,37 @@ from ..solvers.observables import Observables
 from .walk import Detector, Scheme, Walk
 
 
+class StepErrors:
+    """The middle, the duration and the error of each step, in a scheme of some ``order``."""
+
+    def __init__(self, order: int) -> None:
+        self._order, self._steps = order, list[tuple[float, float, float]]()
+
+    def add(self, step: Step, gap: float) -> None:
+        """``gap`` lies between the step and its two halves."""
+        error = gap / (1 - 0.5**self._order)
+        self._steps.append(((step.start + step.end) / 2, step.duration, error))
+
+    @property
+    def worst(self) -> float:
+        return max((error for *_, error in self._steps), default=0)
+
+    def sum_on(self, grid: Grid) -> float:
+        """For another grid, by the order of the steps."""
+        middles, durations, errors = np.reshape(self._steps, (-1, 3)).T
+        gains = (grid.durations_at(middles) / durations) ** self._order
+        return defaults.PILOT_MARGIN * float(errors @ gains)
+
+
+def drift_errors(grid: Grid) -> StepErrors:
+    """Those between clicks of any ket at all, from the matrices of a small system."""
+    errors = StepErrors(4)
+    for step in grid:
+        if isinstance(step, Step):
+            errors.add(step, 0 if step.is_constant else step.stretch.drift_gaps[step.index])
+    return errors
+
+
 class Pilot(Detector):
     """Follows the detector of a ``scheme`` along the grid of ``walk``, with seeds of its own."""
 
@@ -26,20 +57,8 @@ class Pilot(Detector):
         generators = np.random.default_rng(0).spawn(self.members)
         self._inner, self._order = scheme.detector(generators, grid=walk.grid), scheme.order
         self._measured: tuple[Step, float] | None = None
-        # For each step its middle, its duration and its error.
-        self._steps: list[tuple[float, float, float]] = []
+        self.errors = StepErrors(scheme.order)
         replace(walk, observables=Observables(None, walk.problem), kept=range(0)).follow(self)
-
-    @property
-    def worst(self) -> float:
-        """The largest error of one step."""
-        return max((error for *_, error in self._steps), default=0)
-
-    def error_of(self, grid: Grid) -> float:
-        """On another grid, by the order of the steps."""
-        middles, durations, errors = np.reshape(self._steps, (-1, 3)).T
-        gains = (grid.durations_at(middles) / durations) ** self._order
-        return defaults.PILOT_MARGIN * float(errors @ gains)
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         if self._is_due(step):
@@ -47,11 +66,10 @@ class Pilot(Detector):
             whole, halves = self._inner.expected(start, step), start
             for half in step.halves():
                 halves = self._inner.expected(halves, half)
-            self._measured = step, whole.distance(halves).mean() / (1 - 0.5**self._order)
+            self._measured = step, whole.distance(halves).mean()
         assert self._measured is not None
-        measured, error = self._measured
-        error *= (step.duration / measured.duration) ** (self._order + 1)
-        self._steps.append(((step.start + step.end) / 2, step.duration, error))
+        measured, gap = self._measured
+        self.errors.add(step, gap * (step.duration / measured.duration) ** (self._order + 1))
         return self._inner.advance(batch, step)
 
     def uniforms(self) -> np.ndarray:
@@ -67,4 +85,4 @@ class Pilot(Detector):
         last, stride = self._measured[0], defaults.PILOT_STRIDES[step.is_constant]
         is_alike = last.stretch.segment is step.stretch.segment
         is_alike = is_alike and 0.7 < step.duration / last.duration < 1.4
-        return not is_alike or step.number >= last.number + stride
+        return not is_alike or step.number >= last.number + stride / self._order

@@ -78,7 +78,7 @@ def conditioned(H, L, c_ops, efficiency, rho0, times, clicks):
     return found
 
 
-@pytest.mark.parametrize("levels", [20, 70])
+@pytest.mark.parametrize("levels", [8, 20, 70])
 @pytest.mark.parametrize("is_driven", [False, True])
 def test_counting_without_light_needs_no_master_equation(levels, is_driven, no_mean):
     a, H = kerr(levels)
