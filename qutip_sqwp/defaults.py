@@ -215,8 +215,8 @@ PILOT_DIMENSION = 16
 PILOTS, PILOT_MARGIN = (4, 8), 2
 # The error of a longer step than one with this error does not yet follow its order.
 PILOT_REACH = 1e-3
-# They measure one in this many steps, over the steps' order, where the equation changes and where it
-# does not. That is once on each panel of a drive.
+# They measure one in this many steps, over the steps' order, where the equation changes and where
+# it does not. That is once on each panel of a drive.
 PILOT_STRIDES = (12, 24)
 # At this dimension a check on the mean costs as much as doubling the steps of a usual ensemble.
 PILOT_WORTH = 50
