@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from .drives import Drive
 from .light import Source
@@ -37,7 +37,13 @@ class Machine(NamedTuple):
 def steady(generator):
     """The state of trace one, by rows, that a sparse `generator` leaves alone."""
     first = np.eye(1, generator.shape[0])[0]
-    return spsolve(sparse.csc_array(generator + trace_term(generator)), first + 0j)
+    return solved(generator + trace_term(generator), first + 0j)
+
+
+def solved(matrix, vector):
+    """A generator's pattern is nearly symmetric, and this order keeps its factors sparse."""
+    order = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3}
+    return splu(sparse.csc_array(matrix), **order, options={"SymmetricMode": True}).solve(vector)
 
 
 def trace_term(generator):

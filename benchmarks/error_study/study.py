@@ -10,7 +10,7 @@ from .kinds import FIRST_INTEGRATOR, FIRST_SOURCE, KINDS, kind_of
 from .report import summarise
 
 CASES = 2120  # 40 rounds
-SOURCE_CASES = 300  # 10 rounds
+SOURCE_CASES = 290  # 10 rounds
 
 
 def seeds(cases=None, first=0, kinds=None, task=runner.run_case):

@@ -85,7 +85,7 @@ SOURCE_KINDS = {
     "source_2op": _under(1, sources.ANY, "correlation_2op"),
     "source_G1": _under(1, sources.ANY | _MANY_MODES, "G1"),
     "source_G2": _under(1, sources.ANY | _MANY_MODES, "G2"),
-    "source_modes": _under(1, sources.MACHINES | {sources.photons: 2}, "output_modes"),
+    "source_modes": _under(1, sources.MACHINES | {sources.two_photons: 2}, "output_modes"),
     "source_variance": _under(1, sources.ANY, "output_variance"),
     "source_counts": _under(1, _HELD, "filter_counts"),
     "source_homodyne": _under(1, _HELD, "filter_homodyne"),

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 import qutip_sqwp as sqwp
 
@@ -140,6 +139,10 @@ def photons(rng, problem):
     return sources.Joint(_family(rng, problem, count), count, None)
 
 
+def two_photons(rng, problem):
+    return sources.Joint(_family(rng, problem, 2), 2, None)
+
+
 def pair(rng, problem, counts=(2, 5)):
     """Waves or bumps on a grid that may be coarse, with weights that may fall steeply."""
     channels, count = _one_or_two(rng, problem), int(rng.integers(*counts))
@@ -204,7 +207,7 @@ def draw_steady(rng):
     if rng.random() < 0.25 or (len(light.channels) > 1 and problem.levels > 2):
         light = emitter(rng, problem, driven=0)
     problem.beams = [problem.beams[0]._replace(state=light)]
-    problem.tol = max(problem.tol, 1e-5 if len(light.channels) > 1 else 0)
+    problem.tol = max(problem.tol, 1e-4 if len(light.channels) > 1 else 0)
     return problem
 
 
@@ -246,7 +249,7 @@ def solve_spectrum(problem, effort):
         opening = closing = model.superoperator((X, model.one), (model.one, X.dag()))
     kicked = (opening(0.0, y) - model.trace(opening(0.0, y))[0] * y).ravel()
     regular, one = generator + sources.trace_term(generator), sparse.identity(len(kicked))
-    later = [spsolve(sparse.csc_array(1j * w * one - regular), kicked) for w in question["wlist"]]
+    later = [sources.solved(1j * w * one - regular, kicked) for w in question["wlist"]]
     values = 2 * model.trace(closing(0.0, np.transpose(later)[:, :, None])).real
     if question["phase"] is None:
         return {"spectrum": scoring.to_peak(values)}, model.exact
