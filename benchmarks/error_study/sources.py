@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from .drives import Drive
 from .light import Source
@@ -41,9 +41,18 @@ def steady(generator):
 
 
 def solved(matrix, vector):
-    """A generator's pattern is nearly symmetric, and this order keeps its factors sparse."""
-    order = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3}
-    return splu(sparse.csc_array(matrix), **order, options={"SymmetricMode": True}).solve(vector)
+    """The factors of a large generator are nearly dense, so there they only precondition."""
+    matrix = sparse.csc_array(matrix)
+    if len(vector) < 1000:
+        return splu(matrix).solve(vector)
+    near = splu(sparse.csc_array(sparse.triu(matrix)), "NATURAL", diag_pivot_thresh=0)
+    rough, found = LinearOperator(matrix.shape, near.solve, dtype=complex), 0 * vector
+    for _ in range(6):
+        rest = vector - matrix @ found
+        if (size := np.linalg.norm(rest)) <= 1e-11 * np.linalg.norm(vector):
+            return found
+        found += size * gmres(matrix, rest / size, M=rough, restart=300, maxiter=3, atol=0)[0]
+    raise ArithmeticError("the reference does not converge")
 
 
 def trace_term(generator):

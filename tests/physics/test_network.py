@@ -88,6 +88,23 @@ def test_an_atom_hands_its_photon_to_the_next_and_feels_nothing_of_it():
     close(result.expect[2], (1 - eta) * np.exp(-TIMES) / 2, 1e-6)
 
 
+def test_two_systems_in_series_equal_an_emitter_on_the_second():
+    (H1, rho1, first), (H2, rho2, second) = random_system(7, levels=2), random_system(8)
+    H1 = qutip.QobjEvo([H1, [qutip.sigmax(), lambda t: np.cos(3 * t)]])
+    L1 = qutip.QobjEvo([first["L"], wave], args={"w": 0.5})
+    one, two = qutip.qeye(2), qutip.qeye(3)
+    nodes = (
+        Node(H1 & two, L1 & two, c_ops=[first["c_ops"][0] & two]),
+        Node(one & H2, one & second["L"], one & second["S"], [one & second["c_ops"][0]]),
+    )
+    flux = {"e_ops": [sqwp.output.flux()], "options": {"store_states": True}, "tol": 1e-7}
+    joint = solve(series(*nodes), rho1 & rho2, **flux)
+    light = sqwp.sources.emitter(H1, L1, rho1, first["c_ops"])
+    alone = sqwp.mesolve(H2, rho2, TIMES, pulse=light, **second, **flux)
+    assert distance([each.ptrace(1) for each in joint.states], alone.states) < 2e-7
+    close(joint.expect[0], alone.expect[0], 1e-6)
+
+
 def test_a_series_with_operators_in_s_is_a_product_of_ito_matrices():
     nodes = [random_node(seed, 2) for seed in (1, 2, 3)]
     first, second, third = map(ito_matrix, nodes)
