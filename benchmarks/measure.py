@@ -30,7 +30,9 @@ def within(seconds, function):
     before = signal.signal(signal.SIGALRM, stop)
     signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
-        return function()
+        result = function()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        return result
     except KeyboardInterrupt as reason:
         if not reason.args:
             raise

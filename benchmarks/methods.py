@@ -8,7 +8,7 @@ import qutip_sqwp as sqwp
 from . import systems, workload
 from .measure import goal, timed, within
 
-NAMES = ("dop853", "low rank", "radau", "exponential")
+NAMES = ("dop853", "low rank", "radau", "taylor", "exponential")
 WORKLOADS = {
     "atom, 12 dB": lambda: systems.atom(workload.pulse(12)),
     "atom, 20 dB": lambda: systems.atom(workload.pulse(20)),

@@ -51,7 +51,7 @@ def fastest(problem, exact, methods, patience):
         for rtol in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10):
             options = {**method, "rtol": rtol, "atol": rtol / 100, "nsteps": 10**8}
             solve = partial(qutip.mesolve, *arguments, e_ops=e_ops, options=options)
-            result, seconds = timed(partial(within, best[0], solve), 0.3)
+            result, seconds = timed(partial(within, best[0] + 0.5, solve), 0.3)
             if result is None:
                 break
             if (error := np.abs(result.expect[0] - exact).max() / max(exact.max(), 1)) < 1e-6:

@@ -273,6 +273,8 @@ FIRST_TRIAL, IMPLICIT_STEPS, IMPLICIT_PATIENCE = 12, 40, 8
 IMPLICIT_DIMENSION, STIFF_ANGLE = 160, 3.0
 # Past this dimension a steady state is found by iteration, with at most this many vectors at once.
 DIRECT_DIMENSION, KRYLOV_VECTORS = 36, 150
+# A longer series gains nothing, since its terms cancel. A larger generator is slow to write.
+TAYLOR_TERMS, MOST_GENERATOR_ENTRIES = 22, 2e6
 # Enough for a system and ladders of 4,000 states together, far more than is practical to wait for.
 MAX_MEMORY = 8 * 2**30
 # Past this many steps a run takes a day; nearly always an optical frequency was left in H.

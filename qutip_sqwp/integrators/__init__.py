@@ -9,6 +9,14 @@ from .integrator import Integrator
 from .low_rank import LowRank
 from .runge_kutta import RungeKutta
 from .stock import Stock
+from .taylor import Taylor
 
 # The first that serves a segment takes it, and leaves to the others what it does not finish.
-INTEGRATORS: tuple[type[Integrator], ...] = (Stock, Exponential, Implicit, LowRank, RungeKutta)
+INTEGRATORS: tuple[type[Integrator], ...] = (
+    Stock,
+    Exponential,
+    Implicit,
+    LowRank,
+    Taylor,
+    RungeKutta,
+)

@@ -3,6 +3,8 @@
 They choose the method. Unlike a clock, they choose the same one every time.
 """
 
+import math
+
 import numpy as np
 
 from .. import defaults
@@ -43,3 +45,20 @@ def implicit_step(equation: Equation, members: int, is_constant: bool) -> float:
 def exponential_step(equation: Equation, angle: float) -> float:
     """For a wait in which the fastest rate turns by ``angle``."""
     return float((10 + np.log2(1 + angle)) * (3 + 2.5e-4 * float(equation.dimension) ** 6))
+
+
+def real_step(equation: Equation) -> float:
+    """With the real kernel."""
+    levels, entries = equation.ladder_size, equation.dimension**2
+    return 12 * (25 + entries * (6e-3 + 3e-4 * levels))
+
+
+def taylor_step(equation: Equation) -> float:
+    """Infinite if the superoperator would be too large to hold."""
+    drift, *jumps = equation.table.counts
+    entries = 2 * drift * equation.dimension + sum(count**2 for count in jumps)
+    if (extra := equation.system.superoperator) is not None:
+        entries += len(extra.row) * equation.ladder_size**2
+    if entries > defaults.MOST_GENERATOR_ENTRIES:
+        return math.inf
+    return 100 + (defaults.TAYLOR_TERMS + 8) * (6 + 1.3e-3 * (entries + 4 * equation.dimension**2))

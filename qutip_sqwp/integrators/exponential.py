@@ -18,7 +18,12 @@ class Exponential(Integrator):
     @staticmethod
     def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
         equation, stop = segment.equation, min(segment.end, demand.end)
-        if not segment.is_constant or demand.everywhere or demand.coupling:
+        if (
+            not segment.is_constant
+            or demand.everywhere
+            or demand.coupling
+            or resolution.method == "taylor"
+        ):
             return False
         if (
             resolution.method
@@ -31,7 +36,9 @@ class Exponential(Integrator):
         waits = np.diff(times)
         count = 1 + np.count_nonzero(np.abs(np.diff(waits)) > 1e-9 * waits[1:])
         angle = costs.fastest_rate(equation, (segment.start + stop) / 2) * (stop - segment.start)
-        explicit = (3 + angle / defaults.STIFF_ANGLE) * costs.explicit_step(equation)
+        explicit = (3 + angle / 12) * min(
+            costs.taylor_step(equation), 2 * costs.explicit_step(equation)
+        )
         implicit = defaults.IMPLICIT_STEPS * costs.implicit_step(equation, 1, True)
         return bool(count * costs.exponential_step(equation, angle) < min(explicit, implicit))
 
@@ -46,7 +53,19 @@ class Exponential(Integrator):
         yield
 
     def at(self, t: float) -> np.ndarray:
-        size, wait = self.equation.dimension, min(t, self.end) - self.start - self._elapsed
+        return self._states(self._advanced(t))
+
+    def system_states(self, times: np.ndarray) -> np.ndarray:
+        states = self._states(np.hstack([self._advanced(t) for t in times.tolist()]))
+        reduced = self.equation.system_states(states)
+        return reduced.reshape(len(times), -1, *reduced.shape[1:])
+
+    def _states(self, columns: np.ndarray) -> np.ndarray:
+        size = self.equation.dimension
+        return np.ascontiguousarray(columns.reshape(size, size, -1).transpose(1, 2, 0))
+
+    def _advanced(self, t: float) -> np.ndarray:
+        wait = min(t, self.end) - self.start - self._elapsed
         if wait > 1e-9 * self._latest[0] or wait > self._blur:
             if abs(wait - self._latest[0]) > min(self._blur, 1e-9 * wait):
                 # Each run cuts the wait in another way, so that no two share a rounding error.
@@ -55,4 +74,4 @@ class Exponential(Integrator):
                 self._latest = wait, np.linalg.matrix_power(part, parts)
             self._elapsed += self._latest[0]
             self._columns = self._latest[1] @ self._columns
-        return np.ascontiguousarray(self._columns.reshape(size, size, -1).transpose(1, 2, 0))
+        return self._columns

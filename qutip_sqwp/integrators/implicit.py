@@ -11,12 +11,11 @@ from numpy.polynomial import legendre
 from scipy.sparse.linalg import splu
 
 from .. import defaults
-from ..model.blocks import reached_entries
 from ..model.model import Segment
-from ..model.table import Table
 from ..resolution import Resolution
 from . import costs
 from .integrator import Demand, Integrator
+from .stacked import Stacked
 
 _MOST_ITERATIONS = 14
 
@@ -70,24 +69,13 @@ class Implicit(Integrator):
         if t < self.end:
             x = max(2 * (t - self.start) / (self.end - self.start) - 1, -1)
             values = np.tensordot(legendre.legvander(x, len(self._series) - 1)[0], self._series, 1)
-        size = self.equation.dimension
-        columns = np.zeros((size**2, values.shape[1]), complex)
-        columns[self._kept] = values
-        return np.ascontiguousarray(columns.reshape(size, size, -1).transpose(1, 2, 0))
+        return self._stacked.states(values)
 
     def _begin(self) -> None:
-        equation, size, chosen = self.equation, self.equation.dimension, self.resolution.options
-        occupied = self.states.any(axis=1) | np.eye(size, 1, dtype=bool) * (not self.states.any())
-        self._kept = kept = reached_entries(equation, occupied)
-        self._table = equation.system.built(
-            ("reached", equation.key, kept.tobytes()),
-            lambda: Table([equation.generator_entries.on(kept, size**2)], len(kept)),
-        )
-        self._mirror = kept.searchsorted(kept % size * size + kept // size)
-        self._y = self.states.transpose(2, 0, 1).reshape(size**2, -1)[kept]
-        tolerance = self.resolution.target * defaults.STEP_ERROR / math.sqrt(self._y.size)
-        self._atol = chosen.get("atol", max(tolerance, 1e-16)) * self.resolution.floor
-        self._rtol = max(chosen.get("rtol", tolerance), 3e-14)
+        self._stacked = stacked = Stacked(self.equation, self.states)
+        self._table, self._mirror, self._y = stacked.table, stacked.mirror(), stacked.first
+        atol, self._rtol = self.tolerances(self._y.size)
+        self._atol = atol * self.resolution.floor
         self._factored: tuple[float, list[Any]] = (math.nan, [])
         self._matrices: Any = None
         margin = min(2 * self.segment.margin, (self.end - self.start) / 2)

@@ -88,6 +88,12 @@ class Integrator:
         """Pauses after each step. It may stop early, or take none, and so hand over."""
         yield
 
+    def tolerances(self, entries: int) -> tuple[float, float]:
+        """Absolute and relative. They bound a mean square; the trace distance goes with its sum."""
+        tolerance = self.resolution.target * defaults.STEP_ERROR / math.sqrt(entries)
+        chosen = self.resolution.options
+        return chosen.get("atol", max(tolerance, 1e-16)), max(chosen.get("rtol", tolerance), 3e-14)
+
     def limit(self, t: float) -> float:
         """The longest step that cannot miss a feature of a coefficient."""
         return min((mesh.limit(t) for mesh in self.segment.meshes), default=math.inf)

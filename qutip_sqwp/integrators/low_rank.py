@@ -160,8 +160,8 @@ class LowRank(RungeKutta):
     def _interpolation_error(self, scale: np.ndarray, reduced: bool = False) -> float:
         return super()._interpolation_error(scale, False)
 
-    def _is_stiff(self, t: float, h: float) -> bool:
-        return False
+    def _cost(self) -> float:
+        return min(self._rival, costs.low_rank_step(self.equation, 10))
 
 
 def jumped(operators: Operators, factor: np.ndarray) -> np.ndarray:

@@ -15,10 +15,9 @@ from .integrator import Integrator
 from .kernels import DenseKernel, FeedbackKernel, Kernel
 from .layout_kernel import LayoutKernel
 from .real_kernel import RealKernel
+from .stiffness import impassable, should_hand_over
 
 _KERNELS = (FeedbackKernel, RealKernel, DenseKernel, BlockKernel, LayoutKernel, Kernel)
-# The pace of this many steps tells how many are still to come.
-_PACE = 1000
 # The error of DOP853's interpolation in a stiff mode, per unit of its highest coefficient.
 _INTERPOLATION_ERROR = 1.25e-3
 # The slopes of one step: twelve stages, the one at its end, and three more to interpolate.
@@ -52,6 +51,7 @@ class RungeKutta(Integrator):
             return
         # At a cutoff that the user chose, a diverging hierarchy runs on, so that it can be studied.
         watched = not resolution.fixed and demand.hermitian and equation.weight is not None
+        cost = self._cost()
         while self._now:
             t = self._instant(self._now)[0]
             limit = self.limit(t)
@@ -69,10 +69,8 @@ class RungeKutta(Integrator):
             # A finer run may repeat a step that was far more exact than it had to be.
             is_cut_short = not self._now and error < 1e-3 * resolution.target**0.25
             demand.steps.append((self.start, 2 * h if is_cut_short else h))
-            if len(demand.steps) % _PACE == 0:
-                self._require_feasible(t)
             yield
-            if len(demand.steps) >= demand.next_trial and self._is_stiff(t, h):
+            if should_hand_over(self, self._stop, cost):
                 break
         demand.steps.append((self._stop + self._now, math.inf))
         del self._rows  # so that two integrators never hold their slopes at once
@@ -99,13 +97,9 @@ class RungeKutta(Integrator):
         return True
 
     def _begin(self) -> bool:
-        resolution, chosen = self.resolution, self.resolution.options
         if (y := self._start()) is None:
             return False
-        # The error is bounded in its mean square, and the trace distance goes with its sum.
-        tolerance = resolution.target * defaults.STEP_ERROR / math.sqrt(self.states.size)
-        self._atol = chosen.get("atol", max(tolerance, 1e-16))
-        self._rtol = max(chosen.get("rtol", tolerance), 3e-14)
+        self._atol, self._rtol = self.tolerances(self.states.size)
         self._stop, self._length = self.end, self.end - self.start
         # At a jump a coefficient must be read on this side.
         margin = min(2 * self.segment.margin, self._length / 2)
@@ -124,6 +118,7 @@ class RungeKutta(Integrator):
         with np.errstate(all="ignore"):
             (setting,) = self._kernel.settings([self._instant(self._now)])
             self._kernel.derivative(setting, self._y, self._rows[1 + _STAGES])
+        self._constant = [setting] if self.segment.is_constant and not self.demand.coupling else []
 
     def _step(self, size: float, limit: float) -> float | None:
         """Take a step of at most ``size``, and return its error; None if none is small enough."""
@@ -175,7 +170,8 @@ class RungeKutta(Integrator):
         """Fill in the slopes from ``first`` on, and return the kernel's setting for the last."""
         kernel, rows, factors, h = self._kernel, self._rows, self._factors, self._now - self._before
         offsets = [self._before + node * h if node < 1 else self._now for node in nodes]
-        for k, setting in enumerate(kernel.settings([self._instant(x) for x in offsets]), first):
+        settings = self._constant * len(nodes) or kernel.settings(list(map(self._instant, offsets)))
+        for k, setting in enumerate(settings, first):
             kernel.derivative(setting, factors[k, : k + 1].dot(rows[: k + 1]), rows[k + 1])
         return setting
 
@@ -223,55 +219,17 @@ class RungeKutta(Integrator):
         probe = np.ones((self.equation.dimension, 1, self.equation.dimension), complex)
         return float(np.abs(self.equation.generate(self.equation.operators(t), probe)).max())
 
-    def _is_stiff(self, t: float, h: float) -> bool:
-        """Whether a fast rate holds the steps so short that implicit ones should pay."""
-        demand, equation, members = self.demand, self.equation, self.states.shape[1]
-        if self.resolution.method or not demand.is_linear(self.segment) or not self._now:
-            return False
-        demand.next_trial = 1.25 * len(demand.steps)
-        ahead = (
-            min(self.segment.end, demand.end) - t if self.segment.is_constant else demand.end - t
-        )
-        ahead = max(ahead, self._length)
-        count = max(
-            defaults.IMPLICIT_STEPS,
-            ahead / min(self.limit(t), self.segment.end - self.segment.start),
-        )
-        implicit = count * costs.implicit_step(equation, members, self.segment.is_constant)
-        demand.is_stiff = (
-            ahead / h * costs.explicit_step(equation, members) > implicit
-            and equation.dimension <= defaults.IMPLICIT_DIMENSION
-            and h * costs.fastest_rate(equation, t) > defaults.STIFF_ANGLE
-        )
-        return demand.is_stiff
+    def _cost(self) -> float:
+        """Of one step, for one member."""
+        is_real = isinstance(self._kernel, RealKernel)
+        return costs.real_step(self.equation) if is_real else costs.explicit_step(self.equation)
 
     def _has_diverged(self) -> bool:
         return bool(np.abs(self._kernel.system_states(self._y)).max() > defaults.DIVERGED)
-
-    def _require_feasible(self, t: float) -> None:
-        steps, most = self.demand.steps, self.resolution.options.get("nsteps", 0)
-        pace = (t - steps[-_PACE][0]) / _PACE
-        # A brief, violent drive says nothing of the rest of the run.
-        panel = min((mesh.limit(t) for mesh in self.equation.system.meshes), default=math.inf)
-        ahead = min(min(self.segment.end, self.demand.end) - t, defaults.MOST_PANELS * panel)
-        is_draining = any(each.longest_step(t) < math.inf for each in self.equation.ladders)
-        if (
-            pace > 0
-            and not is_draining
-            and len(steps) + ahead / pace > max(most, defaults.MOST_STEPS)
-        ):
-            raise ValueError(
-                f"This run would take about {len(steps) + ahead / pace:.1g} steps of {pace:.1g}. "
-                "If `H` or `pulse` holds a carrier frequency, move to a rotating frame. Otherwise "
-                "shorten `tlist`, or raise options['nsteps'] above that number."
-            )
 
     def _failure(self) -> Exception:
         t = self._stop + self._now
         if self.equation.weight is not None and not np.abs(self._y).max() < defaults.DIVERGED:
             message = f'The {self.resolution.form} form diverged at t = {t:g}. Use form="cascade".'
             return UnphysicalStateError(message)
-        return ValueError(
-            f"The integration cannot pass t = {t:g}: `H`, `L` and `c_ops` must be finite there, "
-            "and slow enough for floating point, as in a rotating frame."
-        )
+        return impassable(t)

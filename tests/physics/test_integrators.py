@@ -12,7 +12,7 @@ TIMES = np.linspace(0, 2.4, 7)
 EXACT = {"atol": 1e-11, "rtol": 1e-10, "nsteps": 10**7}
 
 
-@pytest.mark.parametrize("integrator", ["low rank", "radau"])
+@pytest.mark.parametrize("integrator", ["low rank", "radau", "taylor"])
 def test_an_integrator_gives_the_squeezed_hierarchy_in_stock_qutip(integrator):
     H, rho0, system = random_system(0)
     H = [H, [qutip.num(3), lambda t: 5.0 * (0.7 < t < 0.9)]]
@@ -55,7 +55,7 @@ def test_a_hot_state_is_handed_to_the_dense_steps():
     rho0, c_ops = qutip.thermal_dm(110, 5), [0.1 * a.dag()]
     result = sqwp.mesolve(a + a.dag(), rho0, [0, 0.1], c_ops, L=0.2 * a, pulse=None)
     stock = qutip.mesolve(a + a.dag(), rho0, [0, 0.1], [0.2 * a, *c_ops], options=EXACT)
-    assert distance(result.states, stock.states) < 1e-6 and result.stats["method"] == "dop853"
+    assert distance(result.states, stock.states) < 1e-6 and "low rank" not in result.stats["method"]
 
 
 @pytest.mark.parametrize("unit", [1, 1e9])
@@ -108,3 +108,13 @@ def test_a_long_call_shows_its_progress_unless_the_bar_is_off(
         not printed.out
         and ("4 states" in printed.err and printed.err.endswith("left\n")) == is_shown
     )
+
+
+@pytest.mark.parametrize("unit", [1, 1e-10])
+def test_a_driven_cavity_without_light_stays_coherent(unit):
+    a, times = qutip.destroy(40), np.linspace(0, 30, 7)
+    H = unit * (3 * a.dag() * a + 4j * (a.dag() - a))
+    result = sqwp.mesolve(H, qutip.basis(40), times / unit, L=np.sqrt(0.2 * unit) * a, pulse=None)
+    alphas = 4 * (1 - np.exp(-(0.1 + 3j) * times)) / (0.1 + 3j)
+    exact = [qutip.coherent_dm(40, alpha, method="analytic") for alpha in alphas]
+    assert distance(result.states, exact) < 1e-6 and result.stats["method"] == "taylor"

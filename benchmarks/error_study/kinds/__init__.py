@@ -107,6 +107,9 @@ INTEGRATOR_KINDS = {
     "radau_faint": _by(1, "radau", "mesolve_faint"),
     "radau_2op": _by(1, "radau", "correlation_2op"),
     "radau_spectrum": _by(1, "radau", "spectrum"),
+    "taylor": _by(2, "taylor"),
+    "taylor_faint": _by(1, "taylor", "mesolve_faint"),
+    "taylor_g2": _by(1, "taylor", "g2_faint"),
     "stiff": Kind(1, integrators.draw_stiff, *_MESOLVE),
     "cavity": Kind(1, integrators.draw_cavity, *_MESOLVE),
 }

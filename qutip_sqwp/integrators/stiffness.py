@@ -1,0 +1,53 @@
+"""What explicit steps show: that implicit ones would pay, or that the run is hopeless."""
+
+import math
+
+from .. import defaults
+from . import costs
+from .integrator import Integrator
+
+# The pace of this many steps tells how many are still to come.
+_PACE = 1000
+
+
+def should_hand_over(step: Integrator, stop: float, cost: float) -> bool:
+    """After each step, which ``cost`` so much for each member, on the way to ``stop``."""
+    demand, segment, equation = step.demand, step.segment, step.equation
+    if len(demand.steps) % _PACE == 0:
+        _require_feasible(step)
+    if len(demand.steps) < demand.next_trial or step.end >= stop:
+        return False
+    if step.resolution.method or not demand.is_linear(segment):
+        return False
+    demand.next_trial, t, members = 1.25 * len(demand.steps), step.start, step.states.shape[1]
+    ahead = max(min(segment.end, demand.end) if segment.is_constant else demand.end, stop) - t
+    count = max(defaults.IMPLICIT_STEPS, ahead / min(step.limit(t), segment.end - segment.start))
+    implicit = count * costs.implicit_step(equation, members, segment.is_constant)
+    demand.is_stiff = (
+        ahead / (step.end - t or math.inf) * cost * members > implicit
+        and equation.dimension <= defaults.IMPLICIT_DIMENSION
+        and (step.end - t) * costs.fastest_rate(equation, t) > defaults.STIFF_ANGLE
+    )
+    return demand.is_stiff
+
+
+def impassable(t: float) -> ValueError:
+    return ValueError(
+        f"The integration cannot pass t = {t:g}: `H`, `L` and `c_ops` must be finite there, "
+        "and slow enough for floating point, as in a rotating frame."
+    )
+
+
+def _require_feasible(step: Integrator) -> None:
+    steps, t, equation = step.demand.steps, step.start, step.equation
+    pace, most = (t - steps[-_PACE][0]) / _PACE, step.resolution.options.get("nsteps", 0)
+    # A brief, violent drive says nothing of the rest of the run.
+    panel = min((mesh.limit(t) for mesh in equation.system.meshes), default=math.inf)
+    ahead = min(min(step.segment.end, step.demand.end) - t, defaults.MOST_PANELS * panel)
+    is_draining = any(each.longest_step(t) < math.inf for each in equation.ladders)
+    if pace > 0 and not is_draining and len(steps) + ahead / pace > max(most, defaults.MOST_STEPS):
+        raise ValueError(
+            f"This run would take about {len(steps) + ahead / pace:.1g} steps of {pace:.1g}. "
+            "If `H` or `pulse` holds a carrier frequency, move to a rotating frame. Otherwise "
+            "shorten `tlist`, or raise options['nsteps'] above that number."
+        )
