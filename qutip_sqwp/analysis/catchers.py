@@ -20,11 +20,11 @@ from .. import _checks, defaults
 from .._algebra import monomial
 from .._scan import Scan
 from ..light.packet import Packet
-from ..model.operator import Operator
+from ..model.operator import Coefficient, Operator
 from ..model.system import System
 from ..resolution import Resolution
 from ..solvers.problem import Problem
-from .collecting import Coefficient, check_mode, reached
+from .collecting import check_mode, reached
 
 
 class Catchers:

@@ -4,27 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import qutip
 
 from .. import _checks, defaults
 from ..errors import LostLightWarning, warn
 from ..light.packet import Packet
-from ..model.operator import Operator
 from ..model.reach import reachable
 from ..model.system import System
 from ..solvers.problem import Problem
-
-
-class Coefficient(Operator):
-    """Holds a function that packets give, so their own meshes resolve it. It is zero elsewhere."""
-
-    def __init__(self, function: Callable[[float], complex], supports: list[tuple[float, float]]):
-        carrier = qutip.QobjEvo([[qutip.qeye(2), function]], function_style="pythonic")
-        super().__init__("mode", carrier, None, np.array(supports[0]))
-        self._supports = supports
-
-    def is_constant_on(self, start: float, end: float) -> bool:
-        return all(end <= first or last <= start for first, last in self._supports)
 
 
 def collecting_problem(setup: Callable[[np.ndarray], Problem], rho0: Any, tlist: Any) -> Problem:

@@ -14,6 +14,7 @@ from ..light.packet import Packet
 from ..light.pulse import Pulses
 from ..model.model import Model
 from ..resolution import Resolution
+from ..solvers.displacement import displacement, undisplaced
 from ..solvers.evolution import Evolution
 from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
@@ -21,7 +22,6 @@ from ..solvers.run import Run
 from ..solvers.search import Search
 from .collecting import check_mode, collecting_problem
 from .covariance import covariance_kernel, sums_of
-from .displacement import displacement, undisplaced
 from .rows import Estimate
 
 

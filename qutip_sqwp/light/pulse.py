@@ -1,5 +1,6 @@
 """A pulse: packets, their state, and the channels that they arrive in."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -81,6 +82,11 @@ class Pulse(Light):
     @property
     def brightness(self) -> tuple[float, float]:
         return min(self.state.photons, 1), self.support[1] - self.support[0]
+
+    @property
+    def least_error(self) -> float:
+        """Terms as large as the photon number cancel in the equation, and leave their rounding."""
+        return math.ulp(abs(getattr(self.state, "alpha", 0)) ** 2)
 
     @property
     def cutoff_count(self) -> int:

@@ -3,11 +3,12 @@
 import copy
 import math
 import numbers
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qutip import Qobj, QobjEvo
+from qutip import Qobj, QobjEvo, qeye
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
@@ -181,6 +182,18 @@ class Operator:
         if (np.abs(first - second) > defaults.INPUT_SLACK * np.abs(first).max(axis=0)).any():
             found = "two calls at one time differ; draw any noise first, and pass it as an array"
             raise ValueError(_checks.must(self.name, "be a function of time", found))
+
+
+class Coefficient(Operator):
+    """Holds a function that packets give, so their own meshes resolve it. It is zero elsewhere."""
+
+    def __init__(self, function: Callable[[float], complex], supports: list[tuple[float, float]]):
+        carrier = QobjEvo([[qeye(2), function]], function_style="pythonic")
+        super().__init__("mode", carrier, None, np.array(supports[0]))
+        self._supports = supports
+
+    def is_constant_on(self, start: float, end: float) -> bool:
+        return all(end <= first or last <= start for first, last in self._supports)
 
 
 def _plain(value: Any, tlist: np.ndarray | None) -> Any:

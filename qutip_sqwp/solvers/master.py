@@ -10,6 +10,7 @@ from .. import _checks, defaults
 from .. import _qutip_internals as internals
 from ..forms import VIEWS
 from ..model.model import Model
+from .displacement import undisplaced
 from .evolution import Evolution
 from .observables import Observables
 from .options import progress_bar
@@ -34,6 +35,12 @@ class MasterEquation:
         if self._is_map and problem.options.get("store_hierarchy"):
             found = "it is a superoperator"
             raise ValueError(_checks.must("rho0", "be a state for `store_hierarchy`", found))
+        is_bright = any(light.least_error > problem.tol / 1e4 for light in problem.pulses)
+        if is_bright and not (
+            observables.fields or system.feedback or problem.options.get("store_hierarchy")
+        ):
+            self.problem, driven = undisplaced(problem)
+            self.problem.system = driven
         self._stored = stores_states(problem.options, observables.given)
         memory, whole = 16 * rhos.size * len(times), system.size
         if self._stored:

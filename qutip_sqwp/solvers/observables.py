@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from qutip import Qobj, QobjEvo
 
-from .. import _checks
+from .. import _checks, defaults
 from .._algebra import Entries
 from ..integrators.integrator import Integrator
 from ..output import FieldObservable
@@ -93,6 +93,7 @@ def _weights(op: Qobj, kept: np.ndarray) -> tuple[np.ndarray, bool]:
     """Those of the entries of a state, and whether the mean of ``op`` is real."""
     entries, size = Entries.of(op), op.shape[0]
     # Qobj.isherm has an absolute tolerance, which a small operator would always meet.
-    gaps = Entries.join([entries, entries.dag().scaled(-1)]).sparse(size).data
+    skew = Entries.join([entries, entries.dag().scaled(-1)])
+    gaps = skew.dense(size) if size <= defaults.DENSE_DIMENSION else skew.sparse(size).data
     is_real = np.abs(gaps).max(initial=0) <= 1e-12 * np.abs(entries.value).max(initial=0)
     return entries.on(kept, size).dense(len(kept)).T.ravel(), bool(is_real)

@@ -97,6 +97,10 @@ class Search(Generic[T]):
         served = (light for light in self.problem.pulses if "fock" in light.forms)
         return max((light.most_photons for light in served), default=0)
 
+    @property
+    def _least(self) -> float:
+        return max((light.least_error for light in self.problem.pulses), default=0)
+
     def _candidates(self, name: str) -> list[str]:
         """The forms to try, cheapest first."""
         if name != "auto":
@@ -116,7 +120,7 @@ class Search(Generic[T]):
 
     def _first_targets(self, form: str, tol: float) -> tuple[float, ...]:
         factors = defaults.STEADY_TARGETS if self._is_steady(form) else defaults.OTHER_TARGETS
-        tol = min(max(tol, defaults.ROUNDING_FLOOR), defaults.TRAJECTORY_TOL)
+        tol = min(max(tol, defaults.ROUNDING_FLOOR, 10 * self._least), defaults.TRAJECTORY_TOL)
         return tuple(factor * tol for factor in factors)
 
     def _best_of(self, forms: list[str], tol: float, final: bool) -> Run[T]:
@@ -149,7 +153,7 @@ class Search(Generic[T]):
             with contextlib.suppress(SizeLimitError):
                 return self._refine(form, targets, faintest, tol, final)
         best: Run[T] | None = None
-        least = max((light.least_error for light in self.problem.pulses), default=0)
+        least = self._least
         for _ in range(defaults.MOST_REFINEMENTS):
             model.resolution.coarser_steps.extend(coarse.model.resolution.steps)
             fine, gain = self.run(model), model.resolution.gain

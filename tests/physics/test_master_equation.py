@@ -323,3 +323,12 @@ def test_blocks_are_the_papers_equation():
     assert (intensity - np.sqrt(2) * (S * both * S.dag() - both)).norm() < 1e-12
     plain = sqwp.SqueezedHierarchy(H, L, square_pulse(r=0.5), n_max=3).blocks[3]
     assert np.abs(plain.full()).max() < 1e-14
+
+
+@pytest.mark.parametrize("r", [0, 0.3])
+def test_a_laser_pulse_on_a_weak_coupling_is_not_lost_in_rounding(r):
+    packet, times, lower = sqwp.packets.gaussian(4, 0.5), np.linspace(0, 8, 5), qutip.sigmam()
+    light = {"L": lower / 1e8, "pulse": sqwp.Pulse(packet, sqwp.states.squeezed(r, alpha=1e8j))}
+    found = sqwp.mesolve(qutip.sigmaz(), GROUND, times, [lower], **light).states
+    H = [qutip.sigmaz(), [qutip.sigmax(), lambda t: packet(t).real]]
+    assert distance(found, stock_states(H, GROUND, times, [lower])) < 1e-6

@@ -15,9 +15,9 @@ from ..light.ladder import Light
 from ..light.packet import Packet
 from ..light.pulse import Pulse
 from ..light.state import FieldState
+from ..model.operator import Coefficient
 from ..model.system import System
-from ..solvers.problem import Problem
-from .collecting import Coefficient
+from .problem import Problem
 
 
 def displacement(light: Light) -> complex:
