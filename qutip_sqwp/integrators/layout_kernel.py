@@ -1,10 +1,10 @@
-"""The kernel of any batch of large matrices, which holds only the blocks that they can fill."""
+"""The kernels of large matrices, which hold only the blocks that those can fill."""
 
 from typing import Any
 
 import numpy as np
 
-from .._algebra import left
+from .._algebra import adjoint, left
 from ..model.equation import Equation
 from ..model.layout import layouts
 from ..resolution import Resolution
@@ -39,3 +39,26 @@ class LayoutKernel(Kernel):
 
     def _packed(self, y: np.ndarray) -> np.ndarray:
         return y.view(complex).reshape(self._layout.size, -1, self._layout.width)
+
+
+class HermitianKernel(LayoutKernel):
+    """One Hermitian matrix, with fewer products."""
+
+    @staticmethod
+    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+        return demand.hermitian
+
+    def pack(self, states: np.ndarray) -> np.ndarray:
+        return super().pack((states + adjoint(states)) / 2)
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        operators, layout, state = setting[1], self._layout, self._packed(y)
+        half = left(operators.drift, state)
+        for (sign, jump), jumped in zip(operators.jumps, layout.jumped, strict=True):
+            once = jumped.adjoint(left(jump, state))
+            once *= sign / 2
+            half += left(jump, once)
+        if operators.superoperator is not None:
+            half += self._equation.on_system(operators.superoperator, state) / 2
+        # Symmetrising keeps rounding errors Hermitian; the rest would grow without bound.
+        np.add(half, layout.adjoint(half), out=self._packed(out))

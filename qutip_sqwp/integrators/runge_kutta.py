@@ -10,14 +10,13 @@ from scipy.integrate import DOP853
 from .. import defaults
 from ..errors import UnphysicalStateError
 from . import costs
-from .block_kernel import BlockKernel
 from .integrator import Integrator
 from .kernels import DenseKernel, FeedbackKernel, Kernel
-from .layout_kernel import LayoutKernel
+from .layout_kernel import HermitianKernel, LayoutKernel
 from .real_kernel import RealKernel
 from .stiffness import impassable, should_hand_over
 
-_KERNELS = (FeedbackKernel, RealKernel, DenseKernel, BlockKernel, LayoutKernel, Kernel)
+_KERNELS = (FeedbackKernel, RealKernel, DenseKernel, HermitianKernel, LayoutKernel, Kernel)
 # The error of DOP853's interpolation in a stiff mode, per unit of its highest coefficient.
 _INTERPOLATION_ERROR = 1.25e-3
 # The slopes of one step: twelve stages, the one at its end, and three more to interpolate.
