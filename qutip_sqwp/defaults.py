@@ -71,6 +71,8 @@ BUDGET_MARGIN = 1.5
 BUDGET_CHANGE = 1.6
 # A mode counts for its photons, or for its part of the field divided by this, if that is more.
 FIELD_WEIGHT = 10
+# A source starts mixed if that takes at most this memory at a rough budget: 300 states.
+MIXED_MEMORY = 512 * 300**2
 # Modes whose strengths come closer than this ratio are left to mix.
 SCHMIDT_GAP = 1.3
 # Relative to the strongest: a mode that is rounding error, the weakest that is kept, and the error

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 
 from .. import defaults
 from .._polynomials import Curve, gauss_points
+from ..errors import SizeLimitError
 from ..light import expansion
 from ..light.ladder import Ladder, Light
 from ..light.overlaps import require_orthogonal
 from ..light.packet import Packet
 from ..light.pulse import checked_packets
+from ..light.quadratic import within_budget
 from ..resolution import Resolution
 from . import covariance
 from .schmidt import Decomposition
@@ -128,7 +130,7 @@ class Gaussian(Light):
         target = defaults.TOL / 10 if self in resolution.fixed else resolution.target
         key = (min(target, resolution.target), resolution.epsilon)
         if key not in self._found:
-            self._found[key] = self._modes(*key)
+            self._found[key] = self._modes(*key, self._starts_mixed)
         return schmidt_ladders(self, self._found[key], resolution, start)
 
     @cached_property
@@ -154,14 +156,34 @@ class Gaussian(Light):
         ends = np.array(curve.edges)[:-1, None] + curve.weights.cumsum(axis=1)
         return np.append(curve.edges[0], ends), arrived / (arrived[-1] or 1)
 
-    def _modes(self, target: float, epsilon: float) -> Modes:
+    @cached_property
+    def _starts_mixed(self) -> bool:
+        """Whether the twins that purify the state should all have left before the light comes.
+
+        That adds the fewest modes. But if many are well filled, each twin leaves beside its own.
+        """
+        excess, twins = covariance.purified(self.excess, defaults.TOL)
+        numbers = excess.diagonal()[len(self.packets) : len(excess) // 2] / 2
+        roughly = defaults.BUDGET_MARGIN - math.log(defaults.TRAJECTORY_TOL)
+        try:
+            within_budget(
+                np.log1p(1 / numbers).tolist(),
+                roughly,
+                Resolution(max_memory=defaults.MIXED_MEMORY),
+            )
+        except SizeLimitError:
+            return twins.shape[1] <= 3
+        return True
+
+    def _modes(self, target: float, epsilon: float, starts_mixed: bool) -> Modes:
         edges, amplitudes, kept = self._curve.edges, self._amplitudes, self.efficiencies
         excess, twins = covariance.purified(self.excess, target / (10 * len(kept)))
         # A common loss splits the outputs afterwards, which keeps the matrices half as large.
         is_common = bool(np.ptp(kept) == 0)
         rows = [amplitudes] if is_common else [amplitudes * np.sqrt(x) for x in (kept, 1 - kept)]
         rows = [np.pad(each, [(0, 0)] * 3 + [(0, twins.shape[1])]) for each in rows]
-        if twins.size:
+        gone = np.eye(len(excess) // 2, dtype=complex)[len(kept) :][: len(kept) * starts_mixed]
+        if twins.size and not starts_mixed:
             rows.append(np.pad((amplitudes @ twins).conj(), [(0, 0)] * 3 + [(len(kept), 0)]))
         values, count = np.concatenate(rows, axis=2), len(self.channels)
         split = np.eye(values.shape[2])
@@ -169,7 +191,7 @@ class Gaussian(Light):
             seen = split[:count]
             split = np.vstack([seen * kept[0] ** 0.5, seen * (1 - kept[0]) ** 0.5, split[count:]])
         loss = epsilon or min(defaults.SOURCE_LOSS * math.sqrt(target), target / 10)
-        curve, tails = _orthonormal(edges, values, loss / max(self.photons, 1))
+        curve, tails = _orthonormal(edges, values, gone, loss / max(self.photons, 1))
         drives = None
         if self.alphas.any():
             unseen = [(0, 0), (0, 0), (0, len(split) - count)]
@@ -187,17 +209,18 @@ class Gaussian(Light):
 
 
 def _orthonormal(
-    edges: list[float], values: np.ndarray, loss: float
+    edges: list[float], values: np.ndarray, gone: np.ndarray, loss: float
 ) -> tuple[Curve, dict[float, np.ndarray]]:
     """The amplitudes, and an unseen tail of weight ``loss`` for each sharp end.
 
-    Together they are made exactly orthonormal, or the state would not be pure.
+    ``gone`` are the rows of what left before the start. Together they are made exactly orthonormal,
+    or the state would not be pure.
     """
     shape, cuts = values.shape, np.array(edges)
     weights = gauss_points(cuts[:-1], cuts[1:], shape[1])[1]
     both = Curve(edges, values.reshape(*shape[:2], -1)).on_each_panel(np.array([-1.0, 1.0]))
     ends, starts = both[:, 1], np.vstack([both[1:, 0], 0 * both[:1, 0]])
-    peak, tails = np.abs(values).max(), {}
+    peak, tails = np.abs(values).max(), {edges[0]: gone} if gone.size else {}
     for t, end, start in zip(edges[1:], ends, starts, strict=True):
         if np.abs(end - start).max() > 1e-8 * peak and (size := np.linalg.norm(end)) > 1e-8 * peak:
             length = max(loss / max(size, peak) ** 2, 1e4 * math.ulp(t))

@@ -95,7 +95,8 @@ class Decomposition:
         Their columns are those of a matrix with a row for each output and a column for each packet.
     tails
         At a sharp end the source's rate would diverge. So each such time has a short, unseen
-        stretch of light after it, of these amplitudes times the root of its length.
+        stretch of light after it, of these amplitudes times the root of its length. The first
+        time may have one too, for whatever has left before.
     weakest, fit
         Modes below this part of the strongest possible one are left out, and the coefficients are
         polynomials to this accuracy.
@@ -119,6 +120,7 @@ class Decomposition:
             1 + norm
         )
         self.allowed, self.field = fit * field, field / self.scale
+        self.starts_empty = rows.edges[0] not in tails
         lengths = [np.linalg.norm(x) ** 2 for x in tails.values()]
         self._shortest = min([*lengths, 1e-6]) / np.abs(amplitudes).max() ** 2 / self._count * 1e-3
 

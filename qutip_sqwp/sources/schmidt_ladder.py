@@ -37,7 +37,7 @@ class Modes:
             drives,
             len(split),
         )
-        self.field = decomposition.field
+        self.field, self.starts_empty = decomposition.field, decomposition.starts_empty
         self.edges = np.array([panels[0].start, *(panel.end for panel in panels)])
         self.mesh = Mesh(self.edges, np.diff(self.edges), breakpoints)
         self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
@@ -118,8 +118,8 @@ class SchmidtLadder(QuadraticLadder):
         return list(values[self._used].tolist())
 
     def initial(self, t: float) -> np.ndarray:
-        count, is_dark = self._modes.count, t <= self._modes.edges[0] or self.size == 1
-        if is_dark:
+        count = self._modes.count
+        if self.size == 1 or (t <= self._modes.edges[0] and self._modes.starts_empty):
             return np.diag(np.arange(self.size) == 0).astype(complex)
         return self.thermal(self._modes.numbers.at(t).reshape(count, count))
 

@@ -231,3 +231,17 @@ def test_a_superposition_is_the_sum_and_serves_as_a_packet():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_many_thermal_packets_have_the_sum_of_their_fluxes(monkeypatch):
+    """Where the source cannot start with all their photons, their twins leave beside them."""
+    monkeypatch.setattr(sqwp.defaults, "MIXED_MEMORY", 1)
+    modes = [packets.hermite_gauss(k, 1.2, 0.15).detuned(2) for k in range(4)]
+    numbers = 1e-3 * 0.5 ** np.arange(4)
+    light = {
+        "L": 0,
+        "pulse": list(map(sqwp.Pulse, modes, map(states.thermal, numbers))),
+        "tol": 1e-4,
+    }
+    flux = sqwp.mesolve(IDLE, GROUND, [-1, *TIMES], e_ops=sqwp.output.flux(), **light).expect[0]
+    close(flux[1:], numbers @ np.abs([each(TIMES) for each in modes]) ** 2, 3e-3 * flux.max())
