@@ -43,6 +43,7 @@ class Grid:
                 break
         self.equations = list(dict.fromkeys(segment.equation for segment in self._segments))
         self.dimension, self.step_count = max(each.dimension for each in self.equations), 0
+        self.is_weighed = any(x.future for each in self.equations for x in each.ladders)
         # Whether the equation changes only by jumps.
         self.is_constant = all(segment.is_constant for segment in self._segments)
 

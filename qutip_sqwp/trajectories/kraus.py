@@ -50,6 +50,7 @@ class SimulatedCurrent(Diffusive):
         self.generators, self._is_fine = generators, grid.is_fine
         self._is_blind = is_blind or not (any(quadratures.efficiency) or store)
         self._count = len(quadratures.factors) + self.hidden_count(grid)
+        self._is_single = self.members == 1 and not grid.is_weighed
         # For each member, rows of a normal number for each current and an exponential one.
         self._draws = np.empty((self.members, _NOISE_CHUNK, self._count + 1))
         self._used = np.full(self.members, _NOISE_CHUNK)
@@ -78,7 +79,7 @@ class SimulatedCurrent(Diffusive):
             return self.normalised(self.expected(batch, step), step.end)
         if self._count > 1 or type(batch) is not Kets:
             return self._sampled(step, *self._any_states(batch, step))
-        if self.members == 1 and step.equation.table.is_dense and not batch.is_weighed:
+        if self._is_single and step.equation.table.is_dense:
             return self._advance_one(batch, step)
         return self._sampled(step, *self._kets(batch, step))
 
@@ -177,13 +178,14 @@ class SimulatedCurrent(Diffusive):
     def _advance_one(self, batch: Batch, step: Step) -> Batch:
         """The same again for one member, for which Python's numbers are faster than arrays."""
         h, order, stretch = step.duration, self._order(step), step.stretch
-        half, output = stretch.half_propagators[step.index], stretch.means[step.index, 1]
-        factor, ket, root = self.quadratures.factors[0][1], batch.array[:, 0], math.sqrt(h)
+        half, output = stretch.half_propagators[step.index].T, stretch.means[step.index, 1].T
+        factor, ket, root = self.quadratures.factors[0][1], batch.array[:, 0].T, math.sqrt(h)
+        # With the kets as rows, one product takes all terms through the second half of the drift.
         terms = np.empty((1 + order, *ket.shape), complex)
-        term = half.dot(ket, terms[0])
+        term = ket.dot(half, terms[0])
         for k in range(order):
-            term = output.dot(term, terms[k + 1])
-        ends = (half @ terms).reshape(1 + order, -1)
+            term = term.dot(output, terms[k + 1])
+        ends = terms.reshape(-1, len(half)).dot(half).reshape(1 + order, -1)
         (p00, p01, p02), (_, p11, p12) = ends[:2].conj().dot(ends[:3].T).tolist()
         flux = abs(factor) ** 2 * p11.real
         total = p00.real + h * flux
@@ -197,7 +199,7 @@ class SimulatedCurrent(Diffusive):
             weights = [1 + 0j, root * units * factor]
             for k in range(2, 1 + order):
                 weights.append(factor * (root * units * weights[-1] - h * factor * weights[-2]) / k)
-            after = np.dot(weights, ends)
+            after = np.array(weights).dot(ends)
             trace = float(np.vdot(after, after).real)
             ratio = trace * abs(spread) * math.exp(exponential + (normal**2 - units**2) / 2)
             if not ratio < total * bound:
@@ -207,7 +209,7 @@ class SimulatedCurrent(Diffusive):
         self.log(step, root * units, mean)
         self.log_likelihood[0] += math.log(trace)
         after *= trace**-0.5
-        return batch.like(after.reshape(batch.array.shape), step.end)
+        return batch.like(np.ascontiguousarray(after.reshape(-1, 1, len(half)).T), step.end)
 
     def _powers(self, order: int, stretch: Stretch) -> np.ndarray:
         """For each step, exp(Ah/2) Xᵏ exp(Ah/2) for all k, one below the other."""
@@ -233,9 +235,10 @@ class SimulatedCurrent(Diffusive):
         return draws.T
 
     def _draw_one(self) -> list[float]:
-        if self._used.item() == _NOISE_CHUNK:
+        if (row := self._used.item()) == _NOISE_CHUNK:
             self._refill(0)
-        self._used[0] = (row := self._used.item()) + 1
+            row = 0
+        self._used[0] = row + 1
         return self._draws[0, row].tolist()
 
     def _refill(self, member: int) -> None:

@@ -145,7 +145,7 @@ class Walk:
         """Whether large mixed states are stored as factors."""
         is_large = self.grid.dimension >= defaults.LOW_RANK_DIMENSION
         # Factors find a click from the logarithm of a trace, which a weight can bring to zero.
-        is_large &= not any(x.future for each in self.grid.equations for x in each.ladders)
+        is_large &= not self.grid.is_weighed
         return is_large and self.loss > 0 and self.has_jumps_only and not self.is_pure
 
     @property

@@ -185,6 +185,13 @@ def test_ensembles_have_the_mean_of_the_cascade(case):
         assert_same_mean(ensemble, exact, slack=1e-3)
 
 
+def test_a_run_from_a_mixed_source_depends_only_on_its_seed():
+    light = {"L": L, "S": S, "pulse": sources.amplifier(2, 1, 0.4), "options": KEEP}
+    together = sqwp.smesolve(H, RHO0, TIMES, **light, ntraj=3, seeds=1)
+    alone = sqwp.smesolve(H, RHO0, TIMES, **light, ntraj=1, seeds=together.seeds[2:])
+    assert distance(alone.runs_states[0], together.runs_states[2]) < 1e-10
+
+
 def test_an_amplifiers_current_is_squeezed_as_its_spectrum_says():
     """The current's correlation is δ(τ) − (2γε/λ) exp(−λ|τ|), with λ = γ + ε."""
     light = {"L": 0, "pulse": sources.amplifier(2, 1, 0.4), "phase": 0.4, "tol": 1e-3}
