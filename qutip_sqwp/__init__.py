@@ -13,6 +13,7 @@ from .analysis.variance import output_variance
 from .errors import (
     ImpossibleRecordError,
     LostLightWarning,
+    NoSteadyStateError,
     SizeLimitError,
     TruncationWarning,
     UnphysicalStateError,
@@ -27,7 +28,7 @@ from .trajectories.filters import filter_counts, filter_homodyne
 from .trajectories.mcsolve import mcsolve
 from .trajectories.smesolve import smesolve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Cascade",
@@ -36,6 +37,7 @@ __all__ = [
     "Form",
     "ImpossibleRecordError",
     "LostLightWarning",
+    "NoSteadyStateError",
     "OutputModes",
     "Packet",
     "Pulse",

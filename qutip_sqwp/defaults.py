@@ -277,6 +277,9 @@ IMPLICIT_DIMENSION, STIFF_ANGLE = 160, 3.0
 DIRECT_DIMENSION, KRYLOV_VECTORS = 36, 150
 # A longer series gains nothing, since its terms cancel. A larger generator is slow to write.
 TAYLOR_TERMS, MOST_GENERATOR_ENTRIES = 22, 2e6
+# Up to this dimension a stationary spectrum is found from a few factorisations, which each give
+# this many vectors. Beyond it they take longer than following the correlation in time.
+LAPLACE_DIMENSION, LAPLACE_MOMENTS = 100, 16
 # Enough for a system and ladders of 4,000 states together, far more than is practical to wait for.
 MAX_MEMORY = 8 * 2**30
 # Past this many steps a run takes a day; nearly always an optical frequency was left in H.

@@ -12,6 +12,7 @@ from ..model.model import Model
 from ..solvers.problem import Problem
 from ..solvers.run import Run
 from ..solvers.search import Search
+from .laplace import laplace
 from .rows import Action, Rows
 
 
@@ -47,6 +48,8 @@ def endless_spectrum(
     is_constant = not (problem.system.count or correlation.varies) and all(
         light.is_stationary or light.support[1] < math.inf for light in problem.pulses
     )
+    is_stationary = is_constant and all(light.is_stationary for light in problem.pulses)
+    has_steady_state = is_stationary and (problem.is_settled or not problem.pulses)
     memories = [light.brightness[1] for light in problem.pulses if light.brightness[0]]
     horizon = start + max(defaults.TAIL_REACH / rate, 10 * max(memories, default=0))
     edges = start + (2.0 ** np.arange(defaults.MOST_STRETCHES + 12) - 1) / rate
@@ -58,8 +61,30 @@ def endless_spectrum(
         rows.integrate(
             integrals, (step for step, _ in rows.steps()), correlation.close, frequencies
         )
+        evolution, accuracy = rows.evolution, 1e-3 * model.resolution.target
+        is_solvable = (
+            has_steady_state and evolution.equation.dimension <= defaults.LAPLACE_DIMENSION
+        )
+        if is_solvable:
+            members = [
+                laplace(
+                    evolution.equation,
+                    start,
+                    each[:, None],
+                    correlation.close,
+                    frequencies,
+                    accuracy,
+                )
+                for each in evolution.states.swapaxes(0, 1)
+            ]
+            integrals[rows.active] += rows.weights.T @ members * np.exp(-1j * frequencies * start)
+        else:
+            follow(rows, integrals, accuracy)
+        return judge(2 * (integrals * np.exp(1j * np.outer(times, frequencies))).real)
+
+    def follow(rows: Rows, integrals: np.ndarray, accuracy: float) -> None:
         rounding = 10 * defaults.OUTPUT_ROUNDING * correlation.sizes[0]
-        faint, left = max(1e-3 * model.resolution.target * rows.sizes.max(), rounding), []
+        faint, left = max(accuracy * rows.sizes.max(), rounding), []
         for end in edges[1:].tolist():
             left.append(rows.largest())
             if left[-1] <= faint:
@@ -78,7 +103,6 @@ def endless_spectrum(
                 raise never_decays(names, seen)
         else:
             raise never_decays(names, seen)
-        return judge(2 * (integrals * np.exp(1j * np.outer(times, frequencies))).real)
 
     for end in edges[6::2].tolist():
         problem, correlation = setup(end)

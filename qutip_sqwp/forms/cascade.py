@@ -84,7 +84,10 @@ class Cascade(Form):
         if not rho0.isket:
             return state
         whole = all(light.lost(t0) <= defaults.LOST_LIGHT for light in self._lights)
-        sources = [each.initial(-math.inf if whole else t0) for each in self._equation.ladders]
+        sources = [
+            each.initial(-math.inf if whole and each.light.packets else t0)
+            for each in self._equation.ladders
+        ]
         if any(factor(source).shape[1] > 1 for source in sources):
             return state
         ket = factor(state.full())[:, -1]

@@ -159,7 +159,7 @@ def quasi_markov(
         f = [d_μ (1 + cos Φ) − d_λ (1 − cos Φ)]/4,      g = −(d_μ + d_λ) sin Φ/4
         d_z = Γ Ω γc ε/(z (Ω² + z²))
 
-    It holds if the amplifier's bandwidth is well above Γ, and it is not of Lindblad form.
+    It holds if the amplifier's bandwidth is well above Γ and Δ, and it is not of Lindblad form.
 
     Parameters
     ----------

@@ -67,7 +67,7 @@ def compare(
 
     For an amplifier with a constant pump nothing is fitted. The broadband bath has its N and M at
     the carrier, and the quasi-Markovian equation has them at each frequency of ``H``. For an atom
-    that is :func:`quasi_markov`; it is left out if ``H`` depends on time or has over 32 levels.
+    on resonance that is :func:`quasi_markov`. It is None if ``H`` varies or has over 32 levels.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def compare(
     """
     times, ops = _checks.times("tlist", tlist, least=2), system_ops(e_ops)
     lights = checked_pulses(pulse, 1)
-    phi, efficiency = _squeezing(lights, S)
+    phi, efficiency = _squeezing(lights, S, times)
     vacuum = broadband(L, 0)  # checks L before the long work
     keys = _checks.choices("fit_to", fit_to, ops)
     if window is None:
@@ -131,14 +131,21 @@ def compare(
     return Comparison(lit, fitted, under(vacuum), fit)
 
 
-def _squeezing(lights: Sequence[Light], S: Any) -> tuple[float, float]:
+def _squeezing(lights: Sequence[Light], S: Any, times: np.ndarray) -> tuple[float, float]:
     """The phase and the efficiency of the bath."""
     if len(lights) == 1 and isinstance(light := lights[0], Amplifier):
         # The system meets S b. An operator there has no limit in white noise.
         turn = 1 if S is None else _checks.complex_number("S", S)
-        return light.phi + cmath.phase(turn), light.efficiency
+        if light.is_stationary:
+            return light.phi + cmath.phase(turn), light.efficiency
+        # The pump's own phase and the detuning turn the light; its strongest moment stands for all.
+        pumped = light.during(times[[0, -1]]).pumped
+        assert pumped
+        strongest = light.gain(float(pumped.times[pumped.number.real.argmax()]))
+        detuned = cmath.phase(complex(light.gamma_c, light.detuning))
+        return cmath.phase(strongest) / 2 - detuned + cmath.phase(turn), light.efficiency
     state = getattr(lights[0], "state", None) if lights else None
     if not isinstance(state, FieldState):
         expected = "light in one packet, a train of it, or one amplifier"
-        raise _checks.wrong_type("pulse", expected, lights[0] if lights else None)
+        raise TypeError(_checks.must("pulse", f"be {expected}", f"it is {list(lights)}"))
     return state.phi, 1

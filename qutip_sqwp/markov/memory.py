@@ -32,8 +32,6 @@ def second_order(system: System, light: Amplifier, phi: float) -> Qobj | None:
     if system.count or system.superoperator is not None or size > defaults.RESOLVENT_LEVELS:
         return None
     H, L, one = system.H.dense(size), system.L[0].dense(size), np.eye(size)
-    if size == 2 and np.count_nonzero(L) == 1 and not L.trace():
-        H = H - np.diag(H.diagonal())  # they dress an atom with its drive alone
     energies, basis = np.linalg.eigh(H)
     spectra = light.efficiency * _one_sided(light, phi, np.subtract.outer(energies, energies))
     couplings = np.array([-1j * L.conj().T, 1j * L])

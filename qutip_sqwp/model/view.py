@@ -8,7 +8,7 @@ import qutip
 from qutip import Qobj, QobjEvo
 
 from .. import _qutip_internals as internals
-from .._algebra import ZERO, Entries, identity
+from .._algebra import ZERO, Entries, identity, unpack
 from .equation import Equation
 from .table import Table
 
@@ -57,6 +57,10 @@ class View:
         return self.equation.table.operators[1:]
 
     def evolving(self, entries: Entries, is_super: bool = False) -> QobjEvo:
+        ladders = self.equation.ladders
+        if not self.equation.system.count and all(each.light.is_stationary for each in ladders):
+            values, (i, j) = np.array(self.equation.coefficients(0.0)), unpack(entries.term)
+            entries = Entries(*entries[:2], entries.value * values[i] * values[j].conj(), 0 * i)
         if entries.term.any() and any(each.is_opaque for each in self.equation.system.operators):
             whole = _Term(self, Table([entries], self.equation.dimension ** (1 + is_super)))
             return QobjEvo(whole.operator, function_style="pythonic")

@@ -50,7 +50,13 @@ def emitter(
     >>> print(f"{result.expect[0][-1]:.6f} {4 / np.e**2:.6f}")
     0.541341 0.541341
     """
-    system = System(H, L, None, c_ops, None)
+    try:
+        return _checked(System(H, L, None, c_ops, None), rho0, channel)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In the emitter: {error}") from None
+
+
+def _checked(system: System, rho0: Qobj | None, channel: int | Sequence[int]) -> "Emitter":
     system.refuse_feedback()
     for each in system.operators:
         if each.template.issuper:

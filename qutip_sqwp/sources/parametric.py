@@ -19,7 +19,7 @@ from .pump import Pumped, steady_moments, thermal_photons
 
 def amplifier(
     gamma_c: float,
-    epsilon: float | Callable[[float], complex] | None = None,
+    epsilon: complex | Callable[[float], complex] | None = None,
     phi: float = 0,
     *,
     db: float | None = None,
@@ -71,7 +71,8 @@ def amplifier(
     if callable(epsilon):
         _checks.function("epsilon", epsilon, "t")
     else:
-        epsilon = _checks.real("epsilon", epsilon)
+        gain, phi = _checks.complex_number("epsilon", epsilon), _checks.real("phi", phi)
+        epsilon, phi = (abs(gain), phi + cmath.phase(gain) / 2) if gain.imag else (gain.real, phi)
         steady_moments(epsilon, gamma_c, detuning)
     efficiency = _checks.real("efficiency", efficiency, 0, 1)
     channels = _checks.one_or_two_channels("channel", channel)

@@ -119,6 +119,7 @@ class Decomposition:
         field = np.linalg.norm(_field_forms(amplitudes) @ excess, axis=1).max() / math.sqrt(
             1 + norm
         )
+        field = field or float(np.abs(amplitudes).max())  # vacuum has none
         self.allowed, self.field = fit * field, field / self.scale
         self.starts_empty = rows.edges[0] not in tails
         lengths = [np.linalg.norm(x) ** 2 for x in tails.values()]

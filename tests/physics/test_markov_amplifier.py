@@ -56,7 +56,7 @@ def test_a_wide_amplifier_tends_to_the_broadband_bath_at_a_complex_phase():
 @pytest.mark.parametrize("unit", [1, 1e-12])
 def test_an_atom_is_compared_with_the_equations_of_the_papers(unit):
     raising = np.exp(0.4j) * LOWER.dag()
-    H = 1.5 * (raising + raising.dag()) + 0.3 * qutip.sigmaz()
+    H = 1.5 * (raising + raising.dag())
     light = amplifier(6 * unit, 1.5 * unit, phi=0.9, efficiency=0.7)
     found = markov.compare(
         unit * H,
@@ -67,7 +67,7 @@ def test_an_atom_is_compared_with_the_equations_of_the_papers(unit):
         e_ops=[NUMBER],
         options=STORED,
     )
-    quasi = markov.quasi_markov(3, 1, 6, 1.5, 0.9, laser_phase=0.4, detuning=0.6, efficiency=0.7)
+    quasi = markov.quasi_markov(3, 1, 6, 1.5, 0.9, laser_phase=0.4, efficiency=0.7)
     white = markov.broadband(LOWER, 2 * np.arctanh(0.25), 0.9, efficiency=0.7)
     assert distance(found.quasi_markov.states, stock_states(quasi, GROUND, TIMES, [])) < 1e-6
     assert distance(found.broadband.states, stock_states(H, GROUND, TIMES, white)) < 1e-6

@@ -1,5 +1,6 @@
 """Amplifiers and emitters, against closed forms and cascades written out in stock QuTiP."""
 
+import math
 import pickle
 
 import numpy as np
@@ -208,3 +209,48 @@ def test_a_large_cavity_settles_with_the_moments_of_a_linear_mode():
     )
     with pytest.raises(ValueError, match="no unique steady"):
         sqwp.steadystate(qutip.qzero(7), L=0, pulse=light)
+
+
+@pytest.mark.parametrize("t0", [0, 0.7])
+def test_a_cascade_from_a_ket_keeps_the_mixed_state_of_its_amplifier(t0):
+    light = sources.amplifier(2, lambda t: math.cos(3 * t) * np.exp(1j * t))
+    form = sqwp.Cascade(IDLE, LOWER, light, n_max=10)
+    flux = qutip.expect(
+        form.sc_ops[0](t0).dag() * form.sc_ops[0](t0), form.initial_state(GROUND, t0)
+    )
+    close(flux, 2 * math.cos(3 * t0) ** 2 / (4 - math.cos(3 * t0) ** 2), 1e-6)
+
+
+def test_the_cascade_of_a_constant_amplifier_is_constant():
+    form = sqwp.Cascade(IDLE, LOWER, sources.amplifier(2, 0.5j), n_max=3)
+    assert form.liouvillian.isconstant and form.H.isconstant
+
+
+@pytest.mark.parametrize("gamma", [1e-6, 1e4])
+def test_a_spectrum_spans_rates_that_lie_far_apart(gamma):
+    light, w = sources.amplifier(gamma, gamma / 2), gamma * np.linspace(-3, 3, 101)
+    found = sqwp.output_spectrum(IDLE, w, [LOWER], phase=0, L=0, pulse=light)
+    np.testing.assert_allclose(found, 1 - 2 / ((w / gamma) ** 2 + 1.5**2), rtol=3e-5)
+
+
+@pytest.mark.parametrize("pulsed", [lambda t: -30, lambda t: 30j])
+def test_the_bath_of_a_comparison_follows_the_phase_of_the_pump(pulsed):
+    light = {"L": LOWER, "e_ops": [qutip.sigmax(), qutip.sigmay()], "tol": 1e-4}
+    start = IDLE, (GROUND + np.exp(0.4j) * EXCITED).unit(), TIMES
+    fitted, known = (
+        sqwp.markov.compare(*start, pulse=sources.amplifier(100, x, detuning=60), **light).fit.r
+        for x in (pulsed, pulsed(0))
+    )
+    close(fitted, known, 0.02)
+
+
+def test_a_comparison_takes_the_noise_at_the_frequency_of_a_detuned_atom():
+    light = {"L": LOWER, "pulse": sources.amplifier(2000, 600), "e_ops": [NUMBER], "tol": 1e-4}
+    number = sqwp.markov.amplifier_noise(1000, 2000, 600)[0]
+    found = sqwp.markov.compare(1000 * NUMBER, None, [0, 0.01], **light).quasi_markov.expect[0]
+    close(found, number / (2 * number + 1), 1e-3)
+
+
+def test_vacuum_is_gaussian_light():
+    light = sources.gaussian([packets.square(1)], [[0]], [[0]])
+    close(sqwp.mesolve(IDLE, EXCITED, [0, 1], L=LOWER, pulse=light).states[1][0, 0], 1 / np.e, 1e-6)
