@@ -15,6 +15,7 @@ from ..resolution import Resolution
 from . import costs
 from .integrator import Demand
 from .kernels import Kernel
+from .real_kernel import RealKernel
 from .runge_kutta import RungeKutta
 
 
@@ -65,12 +66,10 @@ class LowRank(RungeKutta):
     @staticmethod
     def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
         equation, system = segment.equation, segment.equation.system
-        is_forced = resolution.method == LowRank.name
+        is_large = equation.dimension >= defaults.LOW_RANK_DIMENSION and not resolution.method
+        is_apt = is_large and not RealKernel.serves(equation, resolution, demand)
         return (
-            (
-                is_forced
-                or (equation.dimension >= defaults.LOW_RANK_DIMENSION and not resolution.method)
-            )
+            (is_apt or resolution.method == LowRank.name)
             and demand.hermitian
             and resolution.floor == 1
             and not (

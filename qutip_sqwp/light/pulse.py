@@ -86,7 +86,7 @@ class Pulse(Light):
     @property
     def least_error(self) -> float:
         """Terms as large as the photon number cancel in the equation, and leave their rounding."""
-        return math.ulp(abs(getattr(self.state, "alpha", 0)) ** 2)
+        return math.ulp(1) * float(abs(getattr(self.state, "alpha", 0))) ** 2
 
     @property
     def cutoff_count(self) -> int:

@@ -116,7 +116,7 @@ class Gaussian(Light):
 
     @property
     def least_error(self) -> float:
-        return math.ulp(self.photons) + (0 if self.is_classical else defaults.SCHMIDT_ERROR)
+        return math.ulp(1) * self.photons + (0 if self.is_classical else defaults.SCHMIDT_ERROR)
 
     def lost(self, t: float) -> float:
         return float(np.interp(t, *self._arrived))

@@ -211,7 +211,7 @@ def _with_spare_levels(
 ) -> Run[Any]:
     """A rare record can need levels that the light on its own leaves empty."""
     best, spare, hint = None, 0, None
-    least = max((light.least_error for light in problem.pulses), default=0)
+    least = max((x.least_error for x in problem.pulses if x.forms == ("cascade",)), default=0)
     while True:
         search = Search(problem, solve, base.changed(spare=spare), positive=True, fixed_steps=True)
         try:
