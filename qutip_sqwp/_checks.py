@@ -21,7 +21,9 @@ def must(name: str, requirement: str, found: str) -> str:
 
 
 def wrong_type(name: str, expected: str, value: Any) -> TypeError:
-    return TypeError(must(name, f"be {expected}", f"it is of type {type(value).__name__}"))
+    is_empty = isinstance(value, list | tuple) and not value
+    found = "it is empty" if is_empty else f"it is of type {type(value).__name__}"
+    return TypeError(must(name, f"be {expected}", found))
 
 
 def stock_names(**ours: str) -> Callable[[F], F]:
@@ -107,6 +109,19 @@ def per_channel(name: str, value: Any, count: int, *bounds: float) -> list[float
     return [real(name, each, *bounds) for each in listed]
 
 
+def square(name: str, value: Any, count: int) -> Any:
+    """A nested list with a row and a column for each channel, whose entries are constant."""
+    rows = value.tolist() if isinstance(value, np.ndarray) else value
+    rows = rows if isinstance(rows, list | tuple) else [[rows]]
+    lengths = [len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in rows]
+    if lengths != [count] * count:
+        requirement = f"be a {count} × {count} nested list, to match `L`"
+        raise ValueError(must(name, requirement, f"its rows have lengths {lengths}"))
+    if any(isinstance(each, qutip.QobjEvo) for row in rows for each in row):
+        raise TypeError(must(name, "hold numbers or constant operators", "it has a QobjEvo"))
+    return rows
+
+
 def listed(value: Any) -> list[Any]:
     """None, one thing or a list of them, as a new list."""
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
@@ -189,7 +204,7 @@ def array(name: str, value: Any, dtype: type = float) -> np.ndarray:
 def times(name: str, value: Any, *, least: int = 1, strict: bool = False) -> np.ndarray:
     values = array(name, value)
     if values.ndim != 1 or len(values) < least:
-        requirement = f"be a one-dimensional list of at least {least} time(s)"
+        requirement = f"be a one-dimensional list of at least {least} value(s)"
         raise ValueError(must(name, requirement, f"its shape is {values.shape}"))
     steps = np.diff(values)
     disorder = np.flatnonzero(steps <= 0 if strict else steps < 0)

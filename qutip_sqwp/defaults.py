@@ -101,6 +101,8 @@ STEADY_TARGETS = (30.0, 0.1)
 OTHER_TARGETS = (0.3, 0.01)
 # The error allowed in one step, in units of the run's target.
 STEP_ERROR = 0.3
+# After errors that add up to this many of those, each step is allowed less.
+FREE_STEPS = 12
 # The error inside a step may be this many times that, since it does not add up.
 INTERPOLATION_SLACK = 6
 # A source's dephasing is capped for coherences below the target to the power of a quarter of this.
@@ -264,15 +266,17 @@ BATCH_MEMORY = 2**27
 QUIET_SECONDS, COARSE_SHARE = 10, 0.4
 # Below this dimension no rank is low enough to pay.
 LOW_RANK_DIMENSION = 100
+# Without jumps a state keeps its rank, and a factor pays much sooner.
+CLOSED_DIMENSION = 16
 # A low-rank step may cut this part of the target. Its error may be this many times a dense one's,
 # since the columns' errors are all but independent, and mostly turn them into each other.
 RANK_CUT, RANK_SLACK = 4e-3, 3.0
 # After this many explicit steps it shows whether they are stiff. Implicit ones take over if this
 # many of them would cost less, and give up once they are this many behind.
 FIRST_TRIAL, IMPLICIT_STEPS, IMPLICIT_PATIENCE = 12, 40, 8
-# Past this dimension the factors take gigabytes. A step that the fastest rate turns by this much is
-# held by its stability, not by its error.
-IMPLICIT_DIMENSION, STIFF_ANGLE = 160, 3.0
+# Past this many entries the factors take gigabytes. A step that the fastest rate turns by this
+# much is held by its stability, not by its error.
+IMPLICIT_ENTRIES, STIFF_ANGLE = 25_000, 3.0
 # Past this dimension a steady state is found by iteration, with at most this many vectors at once.
 DIRECT_DIMENSION, KRYLOV_VECTORS = 36, 150
 # A longer series gains nothing, since its terms cancel. A larger generator is slow to write.
@@ -314,3 +318,5 @@ RESOLVENT_LEVELS = 32
 FOCK_PHOTONS = 6
 # With this many photons left the source is drained in normal order, which has no singular rate.
 DRAIN_PHOTONS = 0.04
+# From this many system levels on, only a sharp end is drained so.
+DRAINED_LEVELS = 9

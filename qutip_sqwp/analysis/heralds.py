@@ -43,14 +43,18 @@ class Heralds:
             raise ValueError(_checks.must("efficiency", "be that of the `heralds`", found))
         counts, clicks = {}, []
         for key, given in (heralds or {}).items():
-            channel = problem.channel("heralds", key)
+            channel = problem.channel("heralds.keys()", key)
             is_timed = isinstance(given, list | tuple) or _checks.is_array(given)
-            if isinstance(given, float | np.floating):
-                found = f"it has {given}; put a time in a list"
+            if isinstance(given, float | np.floating | bool):
+                found = f"it has {given}; give an exact count, or times in a list"
                 raise TypeError(_checks.must("heralds", "give an integer or a list", found))
             counts[channel] = 0 if is_timed else _checks.integer("heralds", given)
             for t in _checks.array("heralds", given).ravel().tolist() if is_timed else ():
-                clicks.append((_checks.real("heralds", t, *problem.window), channel))
+                if not problem.start <= t <= problem.end:
+                    raise ValueError(
+                        _checks.must("heralds", "have click times within `tlist`", f"it has {t:g}")
+                    )
+                clicks.append((t, channel))
         return cls({channel: shares[channel] for channel in counts}, counts, sorted(clicks))
 
     @property

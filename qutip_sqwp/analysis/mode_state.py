@@ -114,6 +114,8 @@ class _Caught(NamedTuple):
     block: np.ndarray
     crowding: float
     probability: float
+    # The same, with the time of each click in units of its rate.
+    share: float
 
     @property
     def beyond(self) -> float:
@@ -154,13 +156,18 @@ class _Question:
         search = Search(problem, self._solve, base, meshes, catchers.system)
         for _ in range(1 + defaults.MOST_WIDENINGS):
             best = search.best()
-            block, crowding, probability = best.value
+            block, crowding, probability, _ = best.value
             rival = best.value if problem.fixed else best.rival
             _require_possible([rival.probability, probability])
             # On the way, a catching mode can hold more photons than it ends with.
             if crowding <= max(defaults.FIELD_SLACK * problem.tol, 3 * (1 - block.trace().real)):
                 break
             catchers.spare = 2 * catchers.spare + 3
+        if best.value.share < defaults.LEAST_FLOOR:
+            requirement = (
+                f"have a probability above {defaults.LEAST_FLOOR:g}, for the steps to resolve it"
+            )
+            raise ImpossibleRecordError(_checks.must("heralds", requirement, "they are rarer"))
         return search.judged(best).value
 
     def qobj(self, block: np.ndarray) -> Qobj:
@@ -193,7 +200,7 @@ class _Question:
         block = self._wanted(catchers.caught(state, model.system, resolution), numbers)
         scale, rarity = share if share > 0 else math.inf, share * record.weight
         crowding = max(top / max(whole, scale) for top, whole in history)
-        caught = _Caught(block / scale, crowding, rarity * record.natural)
+        caught = _Caught(block / scale, crowding, rarity * record.natural, rarity)
         # Noise would make the search lower the floor again and again.
         self._chances = [*self._chances[: len(resolution.targets) - 1], rarity]
         if len(self._chances) > 2:

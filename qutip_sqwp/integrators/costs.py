@@ -34,9 +34,9 @@ def low_rank_step(equation: Equation, rank: int) -> float:
     return 15 * (120 + products + 1.3e-3 * (sum(counts) + 8 * size) * rank)
 
 
-def implicit_step(equation: Equation, members: int, is_constant: bool) -> float:
-    """With its share of the factorisations, whose fill grows as in a few dimensions."""
-    entries, ladder = equation.dimension**2, equation.ladder_size
+def implicit_step(equation: Equation, entries: int, members: int, is_constant: bool) -> float:
+    """For so many ``entries`` of the state, with its share of the factorisations."""
+    ladder = equation.ladder_size
     band = 4 * entries / max(ladder, equation.system.size) + 8 * (np.log2(ladder) > 5) * ladder
     solving = (3 if is_constant else 7) * (150 + 8e-3 * entries * band * members)
     return float(solving + 2 * (200 + entries * (3 + 1.5e-4 * band**2)))

@@ -39,7 +39,9 @@ class Exponential(Integrator):
         explicit = (3 + angle / 12) * min(
             costs.taylor_step(equation), 2 * costs.explicit_step(equation)
         )
-        implicit = defaults.IMPLICIT_STEPS * costs.implicit_step(equation, 1, True)
+        implicit = defaults.IMPLICIT_STEPS * costs.implicit_step(
+            equation, equation.dimension**2, 1, True
+        )
         return bool(count * costs.exponential_step(equation, angle) < min(explicit, implicit))
 
     def steps(self) -> Iterator[None]:

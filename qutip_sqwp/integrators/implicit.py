@@ -23,8 +23,8 @@ _MOST_ITERATIONS = 14
 class Implicit(Integrator):
     """It takes over when the explicit steps are stiff, and hands back if it is no faster.
 
-    The error is that of the step's polynomial, which starts at the last state. So a fast
-    oscillation that the step would damp away counts in full, unlike in the usual estimates.
+    Its error is that of the step's polynomial, and a fast oscillation that the step would damp away
+    counts in full.
     """
 
     name, is_smooth = "radau", True
@@ -41,7 +41,9 @@ class Implicit(Integrator):
         self._rule = _radau(min(4 + 2 * len(self.resolution.targets), 10))
         self._begin()
         members, explicit = self._y.shape[1], demand.size or (stop - self.start) / 100
-        worth = explicit * costs.implicit_step(equation, members, self.segment.is_constant)
+        worth = explicit * costs.implicit_step(
+            equation, len(self._y), members, self.segment.is_constant
+        )
         worth /= costs.explicit_step(equation, members)
         size, self.end, behind = demand.long_size or 4 * explicit, self.start, 0.0
         demand.steps.append((self.start, math.inf))
@@ -56,6 +58,7 @@ class Implicit(Integrator):
             if error < 1:
                 self.start, self.end = t, stop if stop - t < 1.5 * h else t + h
                 self._y, demand.long_size = self._stages[-1], size
+                demand.spent += error
                 yield
             # The explicit steps that it has cost more than they would have, with a memory of a few.
             behind = max(behind + 1 - (error < 1) * max(h, min(size, self.limit(t)) / 2) / worth, 0)
@@ -74,8 +77,6 @@ class Implicit(Integrator):
     def _begin(self) -> None:
         self._stacked = stacked = Stacked(self.equation, self.states)
         self._table, self._mirror, self._y = stacked.table, stacked.mirror(), stacked.first
-        atol, self._rtol = self.tolerances(self._y.size)
-        self._atol = atol * self.resolution.floor
         self._factored: tuple[float, list[Any]] = (math.nan, [])
         self._matrices: Any = None
         margin = min(2 * self.segment.margin, (self.end - self.start) / 2)
@@ -85,17 +86,20 @@ class Implicit(Integrator):
         """The error of a step, in units of the tolerance."""
         nodes, inverse, to_series = self._rule[:3]
         if self._matrices is None or not self.segment.is_constant:
-            self._matrices = self._generators(t + h * nodes)
+            self._matrices, self._first = (
+                self._generators(t + h * nodes),
+                self._generators(np.array([t])),
+            )
         is_fresh = not 0.9 < self._factored[0] / h < 1.1
         if is_fresh:
             self._factorise(t, h)
-        y, before = self._y, math.inf
+        y, before, (atol, rtol) = self._y, math.inf, self.tolerances(self._y.size)
         stages = np.tile(y, (len(nodes), 1, 1))
         for _ in range(_MOST_ITERATIONS):
             slopes = (self._matrices @ stages.reshape(-1, y.shape[1])).reshape(stages.shape)
             change = self._solved(slopes - np.tensordot(inverse / h, stages - y, 1))
             stages += change
-            scale = self._atol + self._rtol * np.maximum(np.abs(stages[-1]), np.abs(y))
+            scale = atol * self.resolution.floor + rtol * np.maximum(np.abs(stages[-1]), np.abs(y))
             size = _mean_square(np.abs(change).max(axis=0) / scale)
             rate, before = size / before, size
             if size < 0.03 or not rate < 0.6 or 0 < size * rate < 0.03 * (1 - rate):
@@ -104,9 +108,11 @@ class Implicit(Integrator):
             self._factored = (math.nan, [])
             return 100.0 if is_fresh else self._attempt(t, h)
         series = np.tensordot(to_series, np.concatenate([y[None], stages]), 1)
-        # A jump at the start has all orders alike; in a smooth step the next order is the error.
-        last, other = (_mean_square(np.abs(each) / scale) for each in series[:-3:-1])
-        error = last * min(3 * last / (other or 1), 1)
+        # The defect at the start, filtered: for a mode that the step passes over, its amplitude.
+        degrees = np.arange(len(series))
+        slope = np.tensordot(-((-1.0) ** degrees) * degrees * (degrees + 1) / h, series, 1)
+        defect = self._factored[1][0].solve(self._first @ y - slope)
+        error = _mean_square(np.abs(defect) / scale)
         if error < 1:
             self._stages, self._series = stages, series
         if rate > 0.2:

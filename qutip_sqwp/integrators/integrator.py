@@ -44,6 +44,17 @@ class Demand:
     # The length of the whole evolution, over which an allowance is spread.
     span: float = math.inf
 
+    # The errors of all steps so far, each in units of what it was allowed.
+    spent: float = 0.0
+
+    @property
+    def allowance(self) -> float:
+        """The error of the next step, in targets. It falls so that their sum is bounded.
+
+        Otherwise many steps could wear a small, fast oscillation away, and in all runs alike.
+        """
+        return defaults.STEP_ERROR * max(self.spent / defaults.FREE_STEPS, 1) ** -1.3
+
     def is_linear(self, segment: Segment) -> bool:
         """Whether each member obeys the segment's generator alone, and its adjoint does too."""
         system = segment.equation.system
@@ -90,7 +101,7 @@ class Integrator:
 
     def tolerances(self, entries: int) -> tuple[float, float]:
         """Absolute and relative. They bound a mean square; the trace distance goes with its sum."""
-        tolerance = self.resolution.target * defaults.STEP_ERROR / math.sqrt(entries)
+        tolerance = self.resolution.target * self.demand.allowance / math.sqrt(entries)
         chosen = self.resolution.options
         return chosen.get("atol", max(tolerance, 1e-16)), max(chosen.get("rtol", tolerance), 3e-14)
 

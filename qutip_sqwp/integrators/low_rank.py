@@ -1,6 +1,7 @@
 """A large density matrix as R = Y Y†, with Y tall and thin."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from scipy.linalg import lapack
 from .. import defaults
 from .._algebra import multiply
 from ..model.blocks import block_labels
-from ..model.equation import Operators
+from ..model.equation import Equation, Operators
 from ..model.model import Segment
+from ..model.table import Table
 from ..resolution import Resolution
 from . import costs
 from .integrator import Demand
-from .kernels import Kernel
+from .kernels import Instant, Kernel
 from .real_kernel import RealKernel
 from .runge_kutta import RungeKutta
 
@@ -54,6 +56,23 @@ class FactorKernel(Kernel):
         change += multiply(setting[1].drift, factor)
 
 
+class ClosedKernel(FactorKernel):
+    """Without jumps the columns are kets that evolve apart."""
+
+    def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
+        equation, table = self._equation, self._equation.table
+        drift = equation.system.built(
+            ("drift", equation.key), lambda: Table(table.operators[:1], table.size)
+        )
+        spent = None
+        for weights in drift.weights([equation.coefficients(*each) for each in instants]):
+            spent = drift.sparse(weights, spent)
+            yield spent[0]
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        self.factor(out)[:] = multiply(setting, self.factor(y))
+
+
 class LowRank(RungeKutta):
     """Between steps it cuts the columns that have emptied, and adds those that the jumps feed.
 
@@ -66,7 +85,8 @@ class LowRank(RungeKutta):
     @staticmethod
     def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
         equation, system = segment.equation, segment.equation.system
-        is_large = equation.dimension >= defaults.LOW_RANK_DIMENSION and not resolution.method
+        least = defaults.CLOSED_DIMENSION if _is_closed(equation) else defaults.LOW_RANK_DIMENSION
+        is_large = equation.dimension >= least and not resolution.method
         is_apt = is_large and not RealKernel.serves(equation, resolution, demand)
         return (
             (is_apt or resolution.method == LowRank.name)
@@ -85,11 +105,12 @@ class LowRank(RungeKutta):
 
     def _start(self) -> np.ndarray | None:
         equation, state = self.equation, self.states[:, 0]
-        self._kernel: FactorKernel = FactorKernel(equation, self.resolution, self.demand, 1)
+        kind = ClosedKernel if _is_closed(equation) else FactorKernel
+        self._kernel: FactorKernel = kind(equation, self.resolution, self.demand, 1)
         # The cuts are counted, so further refinements need not make them smaller.
         targets, trace = self.resolution.targets, float(state.trace().real)
         self._unit = min(targets[:2]) * trace
-        self._budget = targets[-1] * trace * defaults.STEP_ERROR
+        self._budget = targets[-1] * trace
         width = np.bincount(block_labels(equation, state)).max()
         self._rival = (
             math.inf if self.resolution.method else costs.explicit_step(equation, 1, width)
@@ -104,12 +125,18 @@ class LowRank(RungeKutta):
             return None
         weights, turn = np.linalg.eigh(factor.conj().T @ factor)
         kept = weights.cumsum() > self._unit * defaults.RANK_CUT
-        if costs.low_rank_step(equation, int(kept.sum()) + 2) > self._rival:
+        if (
+            kind is FactorKernel
+            and costs.low_rank_step(equation, int(kept.sum()) + 2) > self._rival
+        ):
             return None
+        self._weights, self._allowed = weights[kept], math.inf
         self.resolution.cuts.append(missed + float(weights[~kept].sum()))
         return self._kernel.pack(factor @ turn[:, kept])
 
     def _prepare(self, t: float, size: float) -> bool:
+        if isinstance(self._kernel, ClosedKernel):
+            return True
         factor, (setting,) = (
             self._kernel.factor(self._y),
             self._kernel.settings([self._instant(self._now)]),
@@ -141,7 +168,7 @@ class LowRank(RungeKutta):
 
     def _scale(self, y: np.ndarray, atol: float) -> np.ndarray:
         """An error in a column changes the state by that much times the column's norm."""
-        norms, budget = np.sqrt(self._weights), self._budget
+        norms, budget = np.sqrt(self._weights), self._budget * self.demand.allowance
         allowed = np.minimum(budget / (norms * math.sqrt(len(norms))), 0.1 * norms) / math.sqrt(
             len(y)
         )
@@ -149,6 +176,8 @@ class LowRank(RungeKutta):
 
     def _attempt(self, h: float, atol: float) -> tuple[float, np.ndarray]:
         error, y = super()._attempt(h, atol)
+        if self._allowed == math.inf:
+            return error, y
         lost = abs(float(y.dot(y) - self._weights.sum()))
         # What begins to leak inside a step shows only in the trace.
         error = max(error, (lost / (10 * self._allowed)) ** 2) if error < 1 else error
@@ -168,3 +197,8 @@ def jumped(operators: Operators, factor: np.ndarray) -> np.ndarray:
     jumps = [*operators.outputs, *(jump for _, jump in operators.unobserved)]
     images = [multiply(jump, factor) for jump in jumps]
     return images[0] if len(images) == 1 else np.hstack(images)
+
+
+def _is_closed(equation: Equation) -> bool:
+    system = equation.system
+    return not equation.ladders and not any(len(each.row) for each in (*system.L, *system.c_ops))

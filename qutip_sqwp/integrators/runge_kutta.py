@@ -43,6 +43,7 @@ class RungeKutta(Integrator):
     """
 
     name, is_smooth = "dop853", True
+    _end_error = 0.0
 
     def steps(self) -> Iterator[None]:
         demand, equation, resolution = self.demand, self.equation, self.resolution
@@ -54,6 +55,7 @@ class RungeKutta(Integrator):
         while self._now:
             t = self._instant(self._now)[0]
             limit = self.limit(t)
+            self._atol, self._rtol = self.tolerances(self.states.size)
             limits = [each.longest_step(t) for each in equation.ladders]
             limits += [max(min(limit, demand.shorter.limit(t)), self._least), resolution.max_step]
             with np.errstate(all="ignore"):
@@ -98,7 +100,6 @@ class RungeKutta(Integrator):
     def _begin(self) -> bool:
         if (y := self._start()) is None:
             return False
-        self._atol, self._rtol = self.tolerances(self.states.size)
         self._stop, self._length = self.end, self.end - self.start
         # At a jump a coefficient must be read on this side.
         margin = min(2 * self.segment.margin, self._length / 2)
@@ -137,6 +138,7 @@ class RungeKutta(Integrator):
             error, y = self._attempt(h, self._atol * floor)
             factor = 0.9 * error**-0.125 if error > 1e-12 else most if error < 1 else 0
             if error < 1:
+                self.demand.spent += self._end_error
                 proposed = min(factor * h, most * size)
                 # A step that was cut short says little of the next.
                 is_sliver = most > 1 and factor > 2
@@ -157,6 +159,7 @@ class RungeKutta(Integrator):
         fifth, third = (float(each.dot(each)) for each in errors)
         error = fifth / math.sqrt((fifth + 0.01 * third) * len(y)) if fifth else 0.0
         if error < 1:
+            self._end_error = error
             self._kernel.derivative(setting, y, self._rows[1 + _STAGES])
             if self._is_wanted():
                 error = max(error, self._interpolation_error(scale, self.demand.reduced))

@@ -1,5 +1,7 @@
 """States as the stacked columns that a superoperator takes, cut to the entries that it reaches."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..model.blocks import reached_entries
@@ -15,11 +17,16 @@ class Stacked:
         occupied = np.asarray(states.any(axis=1)) if states.any() else np.eye(size, dtype=bool)
         key = ("reached", equation.key, np.packbits(occupied).tobytes())
         self.kept = kept = equation.system.built(key, lambda: reached_entries(equation, occupied))
-        self.table: Table = equation.system.built(
+        self.first = states.transpose(2, 0, 1).reshape(size**2, -1)[kept]
+        self._equation = equation
+
+    @cached_property
+    def table(self) -> Table:
+        equation, kept, size = self._equation, self.kept, self._size
+        return equation.system.built(
             ("stacked", equation.key, kept.tobytes()),
             lambda: Table([equation.generator_entries.on(kept, size**2)], len(kept)),
         )
-        self.first = states.transpose(2, 0, 1).reshape(size**2, -1)[kept]
 
     def mirror(self) -> np.ndarray:
         """Where each entry goes in a transpose."""

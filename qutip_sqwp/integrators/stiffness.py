@@ -5,6 +5,7 @@ import math
 from .. import defaults
 from . import costs
 from .integrator import Integrator
+from .stacked import Stacked
 
 # The pace of this many steps tells how many are still to come.
 _PACE = 1000
@@ -22,11 +23,14 @@ def should_hand_over(step: Integrator, stop: float, cost: float) -> bool:
     demand.next_trial, t, members = 1.25 * len(demand.steps), step.start, step.states.shape[1]
     ahead = max(min(segment.end, demand.end) if segment.is_constant else demand.end, stop) - t
     count = max(defaults.IMPLICIT_STEPS, ahead / min(step.limit(t), segment.end - segment.start))
-    implicit = count * costs.implicit_step(equation, members, segment.is_constant)
+    affordable = ahead / (step.end - t or math.inf) * cost * members / count
+    # The cheap tests come first, since the last one writes the superoperator.
     demand.is_stiff = (
-        ahead / (step.end - t or math.inf) * cost * members > implicit
-        and equation.dimension <= defaults.IMPLICIT_DIMENSION
+        affordable > costs.implicit_step(equation, equation.dimension, members, segment.is_constant)
         and (step.end - t) * costs.fastest_rate(equation, t) > defaults.STIFF_ANGLE
+        and costs.taylor_step(equation) < affordable * count / 10
+        and (entries := len(Stacked(equation, step.at(step.end)).kept)) <= defaults.IMPLICIT_ENTRIES
+        and affordable > costs.implicit_step(equation, entries, members, segment.is_constant)
     )
     return demand.is_stiff
 

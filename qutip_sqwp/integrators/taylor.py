@@ -42,10 +42,9 @@ class Taylor(Integrator):
         self._orders = orders = np.arange(defaults.TAYLOR_TERMS + 5 * len(resolution.targets))
         self._divisors = np.cumprod(np.maximum(orders, 1), dtype=float)
         self._terms = terms = np.empty((len(orders), *y.shape), complex)
-        atol, rtol = self.tolerances(y.size)
         self.end, cost = self.start, costs.taylor_step(self.equation)
         while (t := self.end) < stop:
-            terms[0] = y
+            terms[0], (atol, rtol) = y, self.tolerances(y.size)
             for k in orders[1:].tolist():
                 terms[k] = multiply(generator, terms[k - 1])
             flat = terms.reshape(len(terms), -1).view(float)
@@ -59,6 +58,7 @@ class Taylor(Integrator):
             if not np.isfinite(y := self._values(self.end)).all():
                 raise impassable(t)
             demand.steps.append((t, math.inf))
+            demand.spent += ((self.end - t) / h) ** 8
             yield
             if should_hand_over(self, stop, cost):
                 break

@@ -248,12 +248,7 @@ class System:
         count, one = self.channels, identity(self.size)
         if S is None:
             return [[one if j == k else ZERO for k in range(count)] for j in range(count)]
-        rows = S.tolist() if isinstance(S, np.ndarray) else S
-        rows = rows if isinstance(rows, list | tuple) else [[rows]]
-        lengths = [len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in rows]
-        if lengths != [count] * count:
-            requirement = f"be a {count} × {count} nested list, to match `L`"
-            raise ValueError(_checks.must("S", requirement, f"its rows have lengths {lengths}"))
+        rows = _checks.square("S", S, count)
 
         def element(value: Any) -> Entries:
             if isinstance(value, Qobj):

@@ -143,13 +143,7 @@ class Node:
 
     def _scattering(self, S: Any) -> list[list[Terms]]:
         count = len(self._L)
-        rows = np.eye(count) if S is None else S
-        rows = rows.tolist() if isinstance(rows, np.ndarray) else rows
-        rows = rows if isinstance(rows, list | tuple) else [[rows]]
-        lengths = [len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in rows]
-        if lengths != [count] * count:
-            requirement = f"be a {count} × {count} nested list, to match `L`"
-            raise ValueError(_checks.must("S", requirement, f"its rows have lengths {lengths}"))
+        rows = _checks.square("S", np.eye(count) if S is None else S, count)
 
         def element(value: Any) -> Terms:
             if isinstance(value, Qobj):

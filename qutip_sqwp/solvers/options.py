@@ -62,7 +62,7 @@ def checked_options(options: Any, known: Mapping[str, Any]) -> dict[str, Any]:
     breakpoints = _checks.array("options['breakpoints']", merged["breakpoints"])
     merged["breakpoints"] = tuple(sorted(breakpoints.ravel().tolist()))
     if "integrator" in merged:
-        names = ["", *(each.name for each in INTEGRATORS if each.name)]
+        names = ["auto", "", *(each.name for each in INTEGRATORS if each.name)]
         _checks.choice("options['integrator']", merged["integrator"], names)
     if "map" in merged:
         _checks.choice("options['map']", merged["map"], MAPS)

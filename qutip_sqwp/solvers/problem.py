@@ -61,7 +61,7 @@ class Problem:
         self.tol = _checks.real("tol", _checks.positive("tol", tol), 0, 1)
         self.options = checked_options(options, known)
         self._is_quiet = not self.options["progress_bar"] and "progress_bar" in (options or {})
-        self.method = self.options.get("integrator") or ""
+        self.method = (self.options.get("integrator") or "").replace("auto", "")
         # Options that overrule the integrator's own choices.
         self.integrator: dict[str, Any] = {}
         if "atol" in known and "dt" not in known:

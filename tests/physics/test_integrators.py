@@ -118,3 +118,26 @@ def test_a_driven_cavity_without_light_stays_coherent(unit):
     alphas = 4 * (1 - np.exp(-(0.1 + 3j) * times)) / (0.1 + 3j)
     exact = [qutip.coherent_dm(40, alpha, method="analytic") for alpha in alphas]
     assert distance(result.states, exact) < 1e-6 and result.stats["method"] == "taylor"
+
+
+@pytest.mark.parametrize("integrator", ["auto", "dop853", "radau"])
+@pytest.mark.parametrize(("detuning", "size", "tol"), [(1e3, 1e-5, 1e-6), (3e3, 1e-3, 1e-4)])
+def test_many_steps_do_not_wear_a_small_fast_coherence_away(integrator, detuning, size, tol):
+    H = [
+        detuning * qutip.fock_dm(3, 2),
+        [qutip.Qobj(np.diag([1, 0], 1) + np.diag([1, 0], -1)), np.sin],
+    ]
+    light = {"L": 0, "pulse": None, "tol": tol, "options": {"integrator": integrator}}
+    final = sqwp.mesolve(H, qutip.Qobj([1, 0, size]).unit(), [0, 2], **light).final_state
+    angle = 1 - np.cos(2)
+    exact = qutip.Qobj([np.cos(angle), -1j * np.sin(angle), size * np.exp(-2j * detuning)]).unit()
+    assert distance([final], [exact.proj()]) < tol
+
+
+def test_a_closed_system_is_stepped_as_its_kets():
+    a = qutip.destroy(20)
+    H = [0.1 * a.dag() ** 2 * a**2, [1j * (a - a.dag()), lambda t: np.cos(t)]]
+    rho0 = 0.7 * qutip.coherent_dm(20, 1j) + 0.3 * qutip.fock_dm(20, 3)
+    result = sqwp.mesolve(H, rho0, TIMES, L=0, pulse=None)
+    assert distance(result.states, qutip.mesolve(H, rho0, TIMES, options=EXACT).states) < 1e-6
+    assert result.stats["method"] == "low rank"

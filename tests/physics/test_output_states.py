@@ -243,3 +243,22 @@ def test_the_picture_of_a_state_is_its_wigner_function():
     plt.close(figure)
     with pytest.raises(ValueError, match="`state`.*ptrace"):
         sqwp.plot.wigner(qutip.bell_state())
+
+
+def test_a_herald_below_the_floor_is_refused():
+    def chance(photons):
+        light = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.coherent(photons**0.5))
+        heralded = {
+            "mode": [],
+            "dim": [],
+            "system": True,
+            "heralds": {0: 0},
+            "return_probability": True,
+        }
+        return sqwp.output_state(
+            qutip.qzero(2), qutip.basis(2), [0, 1], L=0, pulse=light, **heralded
+        )[1]
+
+    assert np.log(chance(90)) == pytest.approx(-90, abs=3e-5)
+    with pytest.raises(sqwp.ImpossibleRecordError, match="`heralds`"):
+        chance(110)
