@@ -218,6 +218,8 @@ class RungeKutta(Integrator):
 
     def _rate(self, t: float) -> float:
         """The equation's own, so that the unit of time does not matter."""
+        if self.demand.coupling:  # a detector takes out jumps that would cancel the drift
+            return costs.fastest_rate(self.equation, t)
         probe = np.ones((self.equation.dimension, 1, self.equation.dimension), complex)
         return float(np.abs(self.equation.generate(self.equation.operators(t), probe)).max())
 
