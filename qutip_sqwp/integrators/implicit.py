@@ -119,7 +119,7 @@ class Implicit(Integrator):
             self._factored = (math.nan, [])
         return max(error, 0.2 * (rate > 0.2 and is_fresh))
 
-    def _generators(self, times: np.ndarray) -> scipy.sparse.csr_array:
+    def _generators(self, times: np.ndarray) -> scipy.sparse.csr_matrix:
         """Those at the ``times``, along a diagonal."""
         listed = [self.equation.coefficients(t) for t in times.clip(*self._inside).tolist()]
         return self._table.diagonal(self._table.weights(listed))

@@ -42,7 +42,7 @@ class FactorKernel(Kernel):
 
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
         factor, change = self.factor(y), self.factor(out)
-        adjoint, images = factor.conj().T, jumped(setting[1], factor)
+        adjoint, (images, drive) = factor.conj().T, jumped(setting[1], factor)
         try:
             inverse = np.linalg.inv(np.linalg.cholesky(adjoint @ factor))
         except np.linalg.LinAlgError:  # the step was far too long
@@ -54,6 +54,7 @@ class FactorKernel(Kernel):
         np.matmul(images, inside.conj().T @ inverse, out=change)
         change -= factor @ (inverse.conj().T @ upper @ inverse)
         change += multiply(setting[1].drift, factor)
+        change += drive
 
 
 class ClosedKernel(FactorKernel):
@@ -145,7 +146,7 @@ class LowRank(RungeKutta):
         self._allowed = self._unit * (defaults.RANK_CUT + size / self.demand.span)
         weights, turn = np.linalg.eigh(factor.conj().T @ factor)
         weights, factor = np.maximum(weights[::-1], 1e-300), factor @ turn[:, ::-1]
-        images, basis = jumped(setting[1], factor), factor / np.sqrt(weights)
+        images, basis = jumped(setting[1], factor)[0], factor / np.sqrt(weights)
         inside = basis.conj().T @ images
         soon = weights + size * (np.abs(inside) ** 2).sum(axis=1)
         rank = len(weights) - np.count_nonzero(soon[::-1].cumsum() < self._allowed / 10)
@@ -192,11 +193,19 @@ class LowRank(RungeKutta):
         return min(self._rival, costs.low_rank_step(self.equation, 10))
 
 
-def jumped(operators: Operators, factor: np.ndarray) -> np.ndarray:
-    """Each J Y, side by side."""
-    jumps = [*operators.outputs, *(jump for _, jump in operators.unobserved)]
-    images = [multiply(jump, factor) for jump in jumps]
-    return images[0] if len(images) == 1 else np.hstack(images)
+def jumped(operators: Operators, factor: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Each (J − m) Y side by side, and what the means m then add to dY/dt.
+
+    Left in, the mean field of bright light would tie the weak columns stiffly to the strong ones.
+    """
+    images, drive, trace = [], 0.0, np.vdot(factor, factor).real
+    for _, jump in operators.jumps:
+        images.append(multiply(jump, factor))
+        mean = np.vdot(factor, images[-1]) / trace
+        if abs(mean) ** 2 * trace > 0.01 * np.vdot(images[-1], images[-1]).real:
+            images[-1] -= mean * factor
+            drive = drive + mean.conjugate() * (images[-1] + mean / 2 * factor)
+    return images[0] if len(images) == 1 else np.hstack(images), drive
 
 
 def _is_closed(equation: Equation) -> bool:

@@ -41,10 +41,11 @@ def reached_entries(equation: Equation, occupied: np.ndarray) -> np.ndarray:
     size, (row, column, *_) = equation.dimension, equation.generator_entries
     first = np.flatnonzero(occupied | occupied.T)
     sources, targets = np.append(column, np.full(len(first), size**2)), np.append(row, first)
-    graph = scipy.sparse.csr_array((np.ones(len(sources)), (sources, targets)), (size**2 + 1,) * 2)
+    graph = scipy.sparse.csr_matrix((np.ones(len(sources)), (sources, targets)), (size**2 + 1,) * 2)
     return np.sort(breadth_first_order(graph, size**2, return_predecessors=False)[1:])
 
 
 def _components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
-    graph = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (size, size))
+    # A csr_array can have 64-bit indices, which SciPy 1.11 misreads in a graph.
+    graph = scipy.sparse.csr_matrix((np.ones(len(first)), (first, second)), (size, size))
     return np.asarray(connected_components(graph, directed=False)[1], int)

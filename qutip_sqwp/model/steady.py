@@ -24,9 +24,9 @@ def steady_state(equation: Equation, t: float, resolution: Resolution) -> np.nda
     state = _iterated(equation, t, resolution) if is_large and resolution.floor == 1 else None
     if state is None and (state := _factorised(equation, t)) is None:
         raise NoSteadyStateError(
-            "With these `H`, `L` and `c_ops` the system has no unique steady state, or relaxes "
-            "1e10 times more slowly than its fastest rate. Add damping in `c_ops`, also to a "
-            "spectator with L=0, or start from a `rho0` where the call takes one."
+            "Add damping in `c_ops`, also to a spectator with L=0, or start from a `rho0` where "
+            "the call takes one: with these `H`, `L` and `c_ops` the system has no unique steady "
+            "state, or relaxes 1e10 times more slowly than its fastest rate."
         )
     return (state + state.conj().T) / 2
 

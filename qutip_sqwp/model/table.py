@@ -60,12 +60,13 @@ class Table:
             matrix.as_scipy().data[: part.stop - part.start] = values[part]
         return spent
 
-    def diagonal(self, weights: np.ndarray) -> scipy.sparse.csr_array:
+    def diagonal(self, weights: np.ndarray) -> scipy.sparse.csr_matrix:
         """The only operator for each row of weights, along the diagonal of one matrix."""
         (_, columns, rows), count = self._indices[0], np.arange(len(weights))[:, None]
         starts = np.append((rows[:-1] + len(columns) * count).ravel(), len(columns) * len(weights))
         parts = self._mixing.dot(weights.T).T.ravel(), (columns + self.size * count).ravel(), starts
-        return scipy.sparse.csr_array(parts, (self.size * len(weights),) * 2)
+        # Unlike a csr_array it gets the 32-bit indices that SciPy 1.11 factorises.
+        return scipy.sparse.csr_matrix(parts, (self.size * len(weights),) * 2)
 
     @cached_property
     def counts(self) -> list[int]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.sparse import coo_array
+from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
 
 from .. import _checks
@@ -48,7 +48,7 @@ def _merged(lights: Sequence[Light], pulses_too: bool) -> dict[Light, Light]:
     known = {x: _as_gaussian(x) if pulses_too or not isinstance(x, Pulse) else None for x in lights}
     pairs = {(first.light, second.light) for first, second in neighbours(lights)}
     links = np.array([(places[a], places[b]) for a, b in pairs if known[a] and known[b]], int)
-    graph = coo_array((np.ones(len(links)), tuple(links.reshape(-1, 2).T)), (len(lights),) * 2)
+    graph = csr_matrix((np.ones(len(links)), tuple(links.reshape(-1, 2).T)), (len(lights),) * 2)
     labels = connected_components(graph, directed=False)[1]
     for label in np.unique(labels):
         group = [lights[k] for k in np.flatnonzero(labels == label).tolist()]

@@ -141,3 +141,14 @@ def test_a_closed_system_is_stepped_as_its_kets():
     result = sqwp.mesolve(H, rho0, TIMES, L=0, pulse=None)
     assert distance(result.states, qutip.mesolve(H, rho0, TIMES, options=EXACT).states) < 1e-6
     assert result.stats["method"] == "low rank"
+
+
+def test_bright_light_does_not_make_low_rank_steps_stiff():
+    a, packet = qutip.destroy(12), packets.square(2)
+    light = {"L": a / 300, "pulse": sqwp.Pulse(packet, states.coherent(200j)), "e_ops": [a]}
+    options = {"integrator": "low rank", "nsteps": 300}
+    result = sqwp.mesolve(
+        0.4 * a.dag() * a, qutip.basis(12, 1), [0, 1], [a], options=options, **light
+    )
+    decay = 0.5 + 0.5 / 300**2 + 0.4j
+    close(result.expect[0][1], -2j / 3 * packet(0) * (1 - np.exp(-decay)) / decay, 1e-5)
