@@ -24,8 +24,11 @@ def within(seconds, function):
     if not hasattr(signal, "setitimer"):
         return function()
 
+    late = []
+
     def stop(*_):
-        raise KeyboardInterrupt("too slow")
+        late.append(True)
+        raise KeyboardInterrupt
 
     before = signal.signal(signal.SIGALRM, stop)
     signal.setitimer(signal.ITIMER_REAL, seconds)
@@ -33,8 +36,8 @@ def within(seconds, function):
         result = function()
         signal.setitimer(signal.ITIMER_REAL, 0)
         return result
-    except KeyboardInterrupt as reason:
-        if not reason.args:
+    except (KeyboardInterrupt, Exception):  # SciPy's compiled solvers raise errors of their own
+        if not late:
             raise
         return None
     finally:

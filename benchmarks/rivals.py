@@ -68,7 +68,7 @@ def main():
         result, seconds = timed(partial(sqwp.mesolve, **call), 1)
         error = np.abs(result.expect[0] - exact).max() / max(exact.max(), 1)
         problem = virtual_cavity(own or call, cutoff)
-        rival, gap, method = fastest(problem, exact, (*METHODS, *stiff), max(30 * seconds, 1))
+        rival, gap, method = fastest(problem, exact, (*METHODS, *stiff), max(15 * seconds, 1))
         ratios[call["pulse"] is None].append(rival / seconds)
         figures = f"{seconds:10.4f}{error:10.0e}{rival:10.4f}{gap:10.0e}{rival / seconds:8.2f}"
         print(f"  {name:24}{figures}  {method}")
