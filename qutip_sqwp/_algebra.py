@@ -224,13 +224,13 @@ def exponential(matrix: np.ndarray) -> np.ndarray:
     SciPy's has BLAS threads of its own. In a loop they fight NumPy's, at thirty times the cost.
     """
     squarings = max(math.frexp(norm(matrix))[1] + 1, 0)
-    powers = np.empty((4, *matrix.shape), complex)
+    powers = np.empty((4, *matrix.shape), matrix.dtype)
     powers[0], powers[1] = np.eye(len(matrix)), matrix * 0.5**squarings
     np.matmul(powers[1], powers[1], out=powers[2])
     np.matmul(powers[1], powers[2], out=powers[3])
     fourth = powers[2] @ powers[2]
     *lower, result = (
-        (_TAYLOR @ powers.reshape(4, -1).view(float)).view(complex).reshape(powers.shape)
+        (_TAYLOR @ powers.reshape(4, -1).view(float)).view(powers.dtype).reshape(powers.shape)
     )
     for part in reversed(lower):
         result = fourth @ result + part

@@ -44,7 +44,7 @@ def implicit_step(equation: Equation, entries: int, members: int, is_constant: b
 
 def exponential_step(equation: Equation, angle: float) -> float:
     """For a wait in which the fastest rate turns by ``angle``."""
-    return float((10 + np.log2(1 + angle)) * (3 + 2.5e-4 * float(equation.dimension) ** 6))
+    return float((10 + np.log2(1 + angle)) * (3 + 5e-5 * float(equation.dimension) ** 6))
 
 
 def real_step(equation: Equation) -> float:

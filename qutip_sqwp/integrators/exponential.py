@@ -27,10 +27,10 @@ class Exponential(Integrator):
             return False
         if (
             resolution.method
-            or not defaults.SMALL_SYSTEM < equation.dimension <= 3 * defaults.SMALL_SYSTEM
+            or not defaults.SMALL_SYSTEM < equation.dimension <= 4 * defaults.SMALL_SYSTEM
         ):
             is_chosen = resolution.method == Exponential.name
-            return equation.dimension <= defaults.SMALL_SYSTEM * (3 if is_chosen else 1)
+            return equation.dimension <= defaults.SMALL_SYSTEM * (4 if is_chosen else 1)
         # Each different wait needs a propagator of its own.
         times = np.unique([segment.start, stop, *demand.wanted.clip(segment.start, stop)])
         waits = np.diff(times)
@@ -49,9 +49,16 @@ class Exponential(Integrator):
         coefficients = self.equation.coefficients((self.start + self.end) / 2)
         self._generator = table.dense(table.weights([coefficients]))[0, 0]
         self._columns = self.states.transpose(2, 0, 1).reshape(size**2, -1)
+        self._mirror = None
+        if size > defaults.SMALL_SYSTEM and self.equation.system.keeps_hermitian:
+            # On the sum of a Hermitian matrix's real and imaginary parts the generator is real.
+            self._mirror = mirror = np.arange(size**2).reshape(size, size).T.ravel()
+            self._generator = self._generator.real + self._generator.imag[:, mirror]
+            self._columns = (0.5 - 0.5j) * self._columns + (0.5 + 0.5j) * self._columns[mirror]
         self._elapsed, self._latest = 0.0, (0.0, np.eye(size**2))
-        # A wait that is off by this much changes nothing, so even times share one propagator.
-        self._blur = 1e-5 * self.resolution.target / (norm(self._generator) or 1e-300)
+        # Even times share one propagator, and one term of the series makes up for their rounding.
+        self._norm = norm(self._generator) or 1e-300
+        self._blur = 1e-3 * self.resolution.target**0.5 / self._norm
         yield
 
     def at(self, t: float) -> np.ndarray:
@@ -64,16 +71,21 @@ class Exponential(Integrator):
 
     def _states(self, columns: np.ndarray) -> np.ndarray:
         size = self.equation.dimension
+        if self._mirror is not None:
+            columns = (0.5 + 0.5j) * columns + (0.5 - 0.5j) * columns[self._mirror]
         return np.ascontiguousarray(columns.reshape(size, size, -1).transpose(1, 2, 0))
 
     def _advanced(self, t: float) -> np.ndarray:
         wait = min(t, self.end) - self.start - self._elapsed
-        if wait > 1e-9 * self._latest[0] or wait > self._blur:
-            if abs(wait - self._latest[0]) > min(self._blur, 1e-9 * wait):
-                # Each run cuts the wait in another way, so that no two share a rounding error.
-                parts = 2 * len(self.resolution.targets) - 1
-                part = exponential(self._generator * (wait / parts))
-                self._latest = wait, np.linalg.matrix_power(part, parts)
-            self._elapsed += self._latest[0]
-            self._columns = self._latest[1] @ self._columns
+        if wait <= 0:
+            return self._columns
+        if abs(wait - self._latest[0]) > min(self._blur, 1e-9 * wait):
+            # Each run cuts the wait in another way, so that no two share a rounding error.
+            parts = 2 * len(self.resolution.targets) - 1
+            part = exponential(self._generator * (wait / parts))
+            self._latest = wait, np.linalg.matrix_power(part, parts)
+        columns = self._latest[1] @ np.ascontiguousarray(self._columns).view(self._generator.dtype)
+        if abs(rest := wait - self._latest[0]) * self._norm > 1e-7 * self.resolution.target:
+            columns += rest * (self._generator @ columns)
+        self._elapsed, self._columns = min(t, self.end) - self.start, columns.view(complex)
         return self._columns

@@ -40,11 +40,9 @@ class Implicit(Integrator):
         # Each run has a method of its own order.
         self._rule = _radau(min(4 + 2 * len(self.resolution.targets), 10))
         self._begin()
-        members, explicit = self._y.shape[1], demand.size or (stop - self.start) / 100
-        worth = explicit * costs.implicit_step(
-            equation, len(self._y), members, self.segment.is_constant
-        )
-        worth /= costs.explicit_step(equation, members)
+        explicit, cost = demand.pace or ((stop - self.start) / 100, 1)
+        members, is_constant = self._y.shape[1], self.segment.is_constant
+        worth = explicit / cost * costs.implicit_step(equation, len(self._y), members, is_constant)
         size, self.end, behind = demand.long_size or 4 * explicit, self.start, 0.0
         demand.steps.append((self.start, math.inf))
         while (t := self.end) < stop:

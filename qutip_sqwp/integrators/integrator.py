@@ -40,6 +40,8 @@ class Demand:
     # must have been before they are tried again.
     is_stiff: bool = False
     long_size: float | None = None
+    # The size and the cost of the explicit step that they took over from.
+    pace: tuple[float, float] | None = None
     next_trial: float = defaults.FIRST_TRIAL
     # The length of the whole evolution, over which an allowance is spread.
     span: float = math.inf

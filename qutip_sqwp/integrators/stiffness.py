@@ -23,6 +23,7 @@ def should_hand_over(step: Integrator, stop: float, cost: float) -> bool:
     demand.next_trial, t, members = 1.25 * len(demand.steps), step.start, step.states.shape[1]
     ahead = max(min(segment.end, demand.end) if segment.is_constant else demand.end, stop) - t
     count = max(defaults.IMPLICIT_STEPS, ahead / min(step.limit(t), segment.end - segment.start))
+    demand.pace = step.end - t, cost * members
     affordable = ahead / (step.end - t or math.inf) * cost * members / count
     # The cheap tests come first, since the last one writes the superoperator.
     demand.is_stiff = (
