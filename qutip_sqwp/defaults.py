@@ -318,5 +318,5 @@ RESOLVENT_LEVELS = 32
 FOCK_PHOTONS = 6
 # With this many photons left the source is drained in normal order, which has no singular rate.
 DRAIN_PHOTONS = 0.04
-# From this many system levels on, only a sharp end is drained so.
+# From this many system levels on, only a sharp end is drained so, and from the square of that.
 DRAINED_LEVELS = 9

@@ -213,10 +213,12 @@ def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> lis
     if state.is_coherent:
         return [Source(pulse, (1,), (start, end), 0)]
     # A drain's state has no low rank, which costs a large system more than a soft end does.
-    if resolution.system_size >= defaults.DRAINED_LEVELS and end not in pulse.packet.corners()[0]:
+    is_large = resolution.system_size >= defaults.DRAINED_LEVELS
+    if is_large and end not in pulse.packet.corners()[0]:
         parts = _parts(pulse, resolution, start, end)
         return [Source(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
-    switch = max(pulse.packet.time_at(defaults.DRAIN_PHOTONS / state.fluctuation), start)
+    left = defaults.DRAIN_PHOTONS ** (1 + is_large)
+    switch = max(pulse.packet.time_at(left / state.fluctuation), start)
     parts = _parts(pulse, resolution, start, switch) if switch > start else []
     sources = [Source(pulse, dims, (a, b), 0) for a, b, dims in parts]
     return [*sources, Drain(pulse, resolution, switch)]

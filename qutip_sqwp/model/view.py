@@ -19,7 +19,11 @@ class View:
     def __init__(self, equation: Equation) -> None:
         self.equation = self._current = equation
         levels = [count for ladder in equation.ladders for count in ladder.dims]
-        self.template = internals.enlarged_zero(equation.system.template, levels)
+        system = equation.system
+        own = (
+            system.template if system.size == system.template.shape[0] else qutip.qzero(system.size)
+        )
+        self.template = internals.enlarged_zero(own, levels)
         self.args: dict[str, Any] = {}
         self._latest: tuple[float, list[complex]] = (np.nan, [])
 

@@ -319,3 +319,12 @@ def test_the_spectrum_of_faint_fluorescence_is_more_than_rounding(rabi):
     np.testing.assert_allclose(sqwp.output_spectrum(H, w, **none), exact, rtol=1e-3)
     found = sqwp.spectrum(H, None, w, None, lower.dag(), lower, t=0, **none)
     np.testing.assert_allclose(found, exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize("photons", [0, 1])
+def test_a_stock_integrator_runs_on_the_states_that_are_reached(photons):
+    a, pulse = qutip.destroy(9), sqwp.Pulse(sqwp.packets.square(1), sqwp.states.fock(photons))
+    light = {"L": a, "pulse": pulse, "e_ops": [a.dag() * a], "options": {"method": "vern7"}}
+    found = sqwp.mesolve(a.dag() * a, qutip.basis(9, 2), [0, 1], **light).expect[0][1]
+    absorbed = abs((1 - np.exp(-0.5 - 1j)) / (0.5 + 1j)) ** 2
+    assert found == pytest.approx(2 / np.e + photons * absorbed, abs=1e-5)
