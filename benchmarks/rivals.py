@@ -11,14 +11,14 @@ import qutip_sqwp as sqwp
 from . import systems
 from .measure import goal, timed, within
 
-METHODS = ({"method": "adams"}, {"method": "tsit5", "matrix_form": True}, {"method": "vern7"})
+METHODS = ({"method": "tsit5", "matrix_form": True}, {"method": "adams"}, {"method": "vern7"})
 STIFF = ({"method": "bdf"}, {"method": "lsoda"})
-# Each with the rival's arguments, the lowest cutoff that reaches the error, and any stiff methods.
+# Each with the rival's arguments, a cutoff that reaches the error, and any stiff methods.
 WORKLOADS = {
-    "16-level cavity, 6 dB": (systems.kerr_cavity(16, 6), None, 26, ()),
+    "16-level cavity, 6 dB": (systems.kerr_cavity(16, 6), None, 32, ()),
     "7 atoms, 2 photons": (systems.chain(7), systems.chain(7, restricted=True), 2, ()),
-    "Raman memory, 6 dB": (systems.raman_memory(), None, 20, STIFF),
-    "stepwise drive, 6 dB": (systems.stepwise_drive(6), None, 20, ()),
+    "Raman memory, 6 dB": (systems.raman_memory(), None, 24, STIFF),
+    "stepwise drive, 6 dB": (systems.stepwise_drive(6), None, 24, ()),
     "atom, no light": (systems.atom(None), None, 0, ()),
     "40 levels, no light": (systems.kerr_cavity(40, 0, drive=2), None, 0, ()),
     "stepwise, no light": (systems.stepwise_drive(0), None, 0, ()),
@@ -48,6 +48,7 @@ def fastest(problem, exact, methods, patience):
     """The time, error and method of the fastest stock run that reaches 1e-6."""
     (arguments, e_ops), best = problem, (patience, math.nan, "none in time")
     for method in methods:
+        errors = [math.inf]
         for rtol in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10):
             options = {**method, "rtol": rtol, "atol": rtol / 100, "nsteps": 10**8}
             solve = partial(qutip.mesolve, *arguments, e_ops=e_ops, options=options)
@@ -57,6 +58,9 @@ def fastest(problem, exact, methods, patience):
             if (error := np.abs(result.expect[0] - exact).max() / max(exact.max(), 1)) < 1e-6:
                 best = min(best, (seconds, error, method["method"]))
                 break
+            if error > errors[-1] / 1.2 and rtol < 1e-8:
+                raise RuntimeError(f"The cutoff leaves the rival an error of {error:.1e}.")
+            errors.append(error)
     return best
 
 
