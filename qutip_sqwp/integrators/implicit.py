@@ -77,7 +77,7 @@ class Implicit(Integrator):
         self._table, self._mirror, self._y = stacked.table, stacked.mirror(), stacked.first
         self._factored: tuple[float, list[Any]] = (math.nan, [])
         self._matrices: Any = None
-        margin = min(2 * self.segment.margin, (self.end - self.start) / 2)
+        margin = self._margin()
         self._inside = self.start + margin, self.end - margin
 
     def _attempt(self, t: float, h: float) -> float:

@@ -118,3 +118,7 @@ class Integrator:
     def system_states(self, times: np.ndarray) -> np.ndarray:
         """Of shape (times, members, system, system)."""
         return np.array([self.equation.system_states(self.at(t)) for t in times.tolist()])
+
+    def _margin(self) -> float:
+        """How far inside the window a coefficient is read, to be on this side of a jump."""
+        return min(2 * self.segment.margin, (self.end - self.start) / 2)

@@ -131,7 +131,7 @@ class LowRank(RungeKutta):
             and costs.low_rank_step(equation, int(kept.sum()) + 2) > self._rival
         ):
             return None
-        self._weights, self._allowed = weights[kept], math.inf
+        self._weights = weights[kept]
         self.resolution.cuts.append(missed + float(weights[~kept].sum()))
         return self._kernel.pack(factor @ turn[:, kept])
 
@@ -177,7 +177,7 @@ class LowRank(RungeKutta):
 
     def _attempt(self, h: float, atol: float) -> tuple[float, np.ndarray]:
         error, y = super()._attempt(h, atol)
-        if self._allowed == math.inf:
+        if isinstance(self._kernel, ClosedKernel):
             return error, y
         lost = abs(float(y.dot(y) - self._weights.sum()))
         # What begins to leak inside a step shows only in the trace.

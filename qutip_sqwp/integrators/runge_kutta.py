@@ -101,8 +101,7 @@ class RungeKutta(Integrator):
         if (y := self._start()) is None:
             return False
         self._stop, self._length = self.end, self.end - self.start
-        # At a jump a coefficient must be read on this side.
-        margin = min(2 * self.segment.margin, self._length / 2)
+        margin = self._margin()
         self._inside = self.start + margin, self.end - margin
         self._least = max(2 * margin, 64 * math.ulp(max(abs(self.start), abs(self.end))))
         # Times are counted from the end, where a source's rate is singular.

@@ -59,5 +59,4 @@ class Stock(Integrator):
         return self._now[1]
 
     def _limit(self, t: float) -> float:
-        limits = [mesh.limit(t + self.segment.margin) for mesh in self.segment.meshes]
-        return max(min(limits, default=math.inf), 100 * self.segment.margin)
+        return max(self.limit(t + self.segment.margin), 100 * self.segment.margin)

@@ -105,13 +105,6 @@ class Equation:
             extra and extra.matrices(shares.dot(extra.weights(coefficients)))[0],
         )
 
-    def outputs_at(self, times: Sequence[float]) -> list[Any]:
-        """For each channel, its output operator at each of the times."""
-        if not self.table.is_dense:
-            return list(zip(*(self.operators(t).outputs for t in times), strict=True))
-        matrices = self.table.dense(self.table.weights([self.coefficients(t) for t in times]))
-        return [matrices[:, 1 + channel] for channel in range(self.system.channels)]
-
     def generate(self, operators: Operators, states: np.ndarray) -> np.ndarray:
         """dR/dt for any matrices R."""
         change = left(operators.drift, states)

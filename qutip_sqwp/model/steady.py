@@ -38,9 +38,8 @@ def _factorised(equation: Equation, t: float) -> np.ndarray | None:
     scales = np.maximum(abs(generator).max(axis=1).toarray().ravel(), 1e-300)
     rows = scipy.sparse.csr_array(scipy.sparse.diags(1 / scales) @ generator)
     # The trace is kept, so one population's row follows from the others and can hold the trace.
-    is_population = np.arange(size**2) % (size + 1) == 0
-    replaced = int((scales * is_population).argmax())
-    trace = scipy.sparse.csr_array(1.0 * is_population[None])
+    replaced = (size + 1) * int(scales[:: size + 1].argmax())
+    trace = scipy.sparse.csr_array(np.eye(size).reshape(1, -1))
     matrix = scipy.sparse.vstack([rows[:replaced], trace, rows[replaced + 1 :]], format="csc")
     try:
         factors = splu(matrix)

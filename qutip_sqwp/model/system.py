@@ -52,7 +52,6 @@ class System:
         self.S = self._scattering(S)
         # What was built from the entries. It serves every copy that differs only in coefficients.
         self._built: dict[Hashable, Any] = {}
-        self._edges = np.zeros(0)
         self._adopt(self.operators)
 
     @property
@@ -84,16 +83,15 @@ class System:
         if any(map(internals.is_feedback, args.values())):
             found = "it holds one; give that when the solver is made"
             raise ValueError(_checks.must("args", "bring no new feedback", found))
-        changed.args, changed._edges = {**self.args, **args}, np.zeros(0)
+        changed.args = {**self.args, **args}
         changed._adopt(each.with_args(args) for each in self.operators)
         return changed
 
     def resolved(self, edges: np.ndarray) -> "System":
         """A copy whose time dependence is scanned and checked; see ``Operator.resolved``."""
-        if not self.count or (np.array_equal(edges, self._edges) and not self.feedback):
+        if not self.count:
             return self
         resolved = copy.copy(self)
-        resolved._edges = edges
         if self.feedback:
             # A default such as 0 could hide the features that a real state brings out.
             ket = np.exp(np.arange(self.size) * (1j - 1 / self.size))
