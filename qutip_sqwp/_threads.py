@@ -6,7 +6,7 @@ wait for each other and a solve takes up to twenty times as long.
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -21,17 +21,17 @@ _saved: list[list[int]] = []
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Solvers may overlap, in one Python thread or several. The last to end restores the counts."""
     with _lock:
         _saved.append(_saved[0] if _saved else [each.get_num_threads() for each in _libraries()])
-        _set_all(1)
+        _set_threads([1] * len(_libraries()))
     try:
         yield
     finally:
         with _lock:
             counts = _saved.pop()
             if not _saved:
-                for library, count in zip(_libraries(), counts, strict=True):
-                    library.set_num_threads(count or 1)
+                _set_threads(counts)
 
 
 @cache
@@ -43,11 +43,19 @@ def _libraries() -> list[Any]:
         return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def _set_all(count: int) -> None:
-    for library in _libraries():
-        library.set_num_threads(count)
+def _set_threads(counts: Sequence[int]) -> None:
+    for library, count in zip(_libraries(), counts, strict=True):
+        library.set_num_threads(count or 1)
+        # From threadpoolctl 3.8 on, the Python thread that sets OpenBLAS's count owns it until it
+        # lets go, and the other threads' calls are ignored.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
 
 
 def _openblas() -> tuple[Callable[[], int], Callable[[int], None]]:
     """The functions that get and set the thread count, of whichever BLAS is loaded."""
-    return lambda: max((each.get_num_threads() or 1 for each in _libraries()), default=1), _set_all
+
+    def get_count() -> int:
+        return max((each.get_num_threads() or 1 for each in _libraries()), default=1)
+
+    return get_count, lambda count: _set_threads([count] * len(_libraries()))

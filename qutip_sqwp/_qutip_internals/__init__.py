@@ -8,23 +8,35 @@ from typing import Any
 import numpy as np
 import qutip
 from qutip import Qobj, QobjEvo
-from qutip.core.cy.coefficient import Coefficient, InterCoefficient
-from qutip.core.cy.qobjevo import _Feedback
 
-_COMPOUND = ("Sum", "Mul", "Conj", "Norm")
-SPARSE_INDEX = qutip.data.base.idxint_dtype
+from .private import is_instance, needed_for
+
+# The objects in which QuTiP nests coefficients: sums, products, and products with a function.
+_CONTAINERS = (
+    "SumCoefficient",
+    "MulCoefficient",
+    "ConjCoefficient",
+    "NormCoefficient",
+    "_EvoElement",
+    "_ProdElement",
+    "_MapElement",
+)
+SPARSE_INDEX = qutip.qeye(2, dtype="csr").data.as_scipy().indices.dtype
 
 
 def terms(operator: QobjEvo) -> tuple[list[Qobj], list[tuple[Qobj, Any]], list[Any]]:
     """The constant terms, those with a coefficient, and those that only ``matrix_of`` can read."""
-    constants, factors, functions = [], [], []
-    for term, element in zip(operator.to_list(), operator._getstate()["elements"], strict=True):
+    constants = []
+    factors = []
+    functions = []
+    for place, term in enumerate(operator.to_list()):
         if isinstance(term, Qobj):
             constants.append(term)
         elif isinstance(term[0], Qobj):
             factors.append((term[0], _mended(term[1])))
         else:
-            functions.append(element)
+            with needed_for("operators that are given as functions"):
+                functions.append(_mended(operator._getstate()["elements"][place]))
     return constants, factors, functions
 
 
@@ -32,48 +44,74 @@ def matrix_of(element: Any, t: float) -> np.ndarray:
     return element.coeff(t) * element.qobj(t).full()
 
 
-def feedback(operator: QobjEvo) -> dict[str, Any]:
+def feedback(operator: QobjEvo, args: dict[str, Any] | None) -> dict[str, Any]:
     """For each feedback argument, a function of the time and the state, or a solver's code."""
-    return {**operator._feedback_functions, **operator._solver_only_feedback}
+    try:
+        with needed_for("feedback in `args`"):
+            return {**operator._feedback_functions, **operator._solver_only_feedback}
+    except ImportError:
+        if any(map(is_feedback, (args or {}).values())):
+            raise
+        return {}
 
 
 def is_feedback(value: Any) -> bool:
-    return isinstance(value, _Feedback)
+    return is_instance(value, "_Feedback")
 
 
-def tables(coefficient: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def tables(part: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """The times and the values of every array inside a coefficient. Steps give no values."""
-    if isinstance(coefficient, InterCoefficient):
-        times, polynomials, _ = coefficient.__reduce__()[1]
+    if is_instance(part, "InterCoefficient"):
+        times, polynomials, _ = part.__reduce__()[1]
         return [(times, polynomials[-1] * (len(polynomials) > 1))]
-    if isinstance(coefficient, Coefficient) and type(coefficient).__name__.startswith(_COMPOUND):
-        coefficient = coefficient.__reduce__()
-    parts = coefficient if isinstance(coefficient, tuple) else ()
-    return [table for part in parts for table in tables(part)]
+    if _is_container(part):
+        return tables(part.__reduce__())
+    if isinstance(part, tuple):
+        return [table for each in part for table in tables(each)]
+    return []
 
 
 def interpolation(values: np.ndarray, times: np.ndarray) -> Any:
     return _mended(qutip.coefficient(values, tlist=times))
 
 
-def _mended(coefficient: Any) -> Any:
-    """QuTiP takes any grid of tiny times for an even one, unless its spacing is given as 0."""
-    if not isinstance(coefficient, InterCoefficient):
-        return coefficient
-    restore, (times, polynomials, _) = coefficient.__reduce__()[:2]
-    return restore(times, polynomials, 0)
+def _mended(part: Any) -> Any:
+    """A coefficient, or any part of an operator, in which each array is read on its true grid.
+
+    QuTiP takes any grid of tiny times, such as nanoseconds in seconds, for an even one, unless the
+    spacing is given as 0. Its pickles are the only way to give that, and into a product.
+    """
+    if is_instance(part, "InterCoefficient"):
+        restore, (times, polynomials, _) = part.__reduce__()[:2]
+        return restore(times, polynomials, 0)
+    if isinstance(part, tuple):
+        return tuple(map(_mended, part))
+    if not (_is_container(part) and tables(part)):
+        return part
+    restore, arguments, *states = _mended(part.__reduce__())
+    rebuilt = restore(*arguments)
+    for state in states:
+        rebuilt.__setstate__(state)
+    return rebuilt
+
+
+def _is_container(part: Any) -> bool:
+    return type(part).__name__ in _CONTAINERS
 
 
 # The lists in ``.dims`` lose a restriction of the excitations, so these keep QuTiP's own object.
 
 
 def zero_like(operator: QobjEvo) -> Qobj:
-    return Qobj(qutip.data.csr.zeros(*operator.shape), dims=operator._dims)
+    return Qobj(qutip.data.csr.zeros(*operator.shape), dims=_dims(operator))
 
 
 def system_zero(operator: Qobj) -> Qobj:
     """The zero operator on the space that an operator or a superoperator belongs to."""
-    dims = operator._dims[0].oper if operator.issuper else operator._dims
+    if not operator.issuper:
+        return zero_like(operator)
+    with needed_for("superoperators"):
+        dims = operator._dims[0].oper
     return Qobj(qutip.data.csr.zeros(*dims.shape), dims=dims)
 
 
@@ -85,8 +123,14 @@ def enlarged_zero(system: Qobj, levels: list[int]) -> Qobj:
 
 def qobj_like(template: Qobj, matrix: Any, isherm: bool | None = None) -> Qobj:
     """An operator on the space of ``template``, or a superoperator if it is larger."""
-    dims = template._dims if matrix.shape == template.shape else [template._dims] * 2
+    dims = _dims(template)
+    if matrix.shape != template.shape:
+        dims = [dims, dims]
     return Qobj(matrix, dims=dims, isherm=isherm, copy=False)
+
+
+def _dims(operator: Qobj | QobjEvo) -> Any:
+    return operator._dims if hasattr(operator, "_dims") else operator.dims
 
 
 def prepare_mpi_map() -> None:
@@ -95,6 +139,7 @@ def prepare_mpi_map() -> None:
         importlib.import_module("loky.backend.resource_tracker")
 
 
+@needed_for("results of many trajectories")
 def install_sums(result: Any, sampled: "Sums", certain: "Sums | None") -> None:
     """Give a ``MultiTrajResult`` sums that were taken elsewhere, so that QuTiP can merge it.
 
@@ -105,6 +150,7 @@ def install_sums(result: Any, sampled: "Sums", certain: "Sums | None") -> None:
             own.sum_states, own.sum_final_state, own.sum_expect, own.sum2_expect = sums
 
 
+@needed_for("results of many trajectories")
 def mean_and_square(result: Any, index: int) -> tuple[Any, Any]:
     """⟨x⟩ and ⟨|x|²⟩ of one observable of a ``MultiTrajResult``."""
     parts = [(result._sum_rel, 1 / result.num_trajectories), (getattr(result, "_sum_det", None), 1)]

@@ -2,21 +2,25 @@
 
 from typing import Any
 
-from qutip.core.cy.coefficient import FunctionCoefficient, MulCoefficient, StrFunctionCoefficient
+from .private import private_name
+
+
+def _coefficient_class(name: str) -> Any:
+    return private_name("qutip.core.cy.coefficient", name, "networks that depend on time")
 
 
 def product(first: Any, second: Any) -> Any:
     """QuTiP's own ``*`` fits a new spline to two arrays, which is not their product."""
-    return MulCoefficient(first, second)
+    return _coefficient_class("MulCoefficient")(first, second)
 
 
 def postponed(value: Any, args: dict[str, Any]) -> Any:
     """``value``, or a coefficient that waits for the solver's ``args`` if some are missing."""
     if isinstance(value, str):
-        coefficient = StrFunctionCoefficient(value, args)
+        coefficient = _coefficient_class("StrFunctionCoefficient")(value, args)
     elif callable(value) and not hasattr(value, "replace_arguments"):
         try:
-            coefficient = FunctionCoefficient(value, args)
+            coefficient = _coefficient_class("FunctionCoefficient")(value, args)
         except ValueError:  # no signature
             return value
     else:

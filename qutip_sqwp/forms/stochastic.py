@@ -56,7 +56,7 @@ class WeightedEquation:
         def means(t: float, state: Any) -> list[Any]:
             return [trace.dot(kick.matmul_data(t, state).to_array())[0] for kick in kicks]
 
-        return generator.matmul_data, diffusion, means
+        return Functions(generator.matmul_data, diffusion, means)
 
     def check(self, t: float, column: np.ndarray) -> None:
         equation = self._view.equation

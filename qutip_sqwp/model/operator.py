@@ -39,7 +39,9 @@ class Operator:
         self.template, self.size = internals.zero_like(given), given.shape[0]
         # The states on which `matrix` gives it.
         self.kept = np.arange(self.size)
-        self.feedback = internals.feedback(given) if self._factors or self._functions else {}
+        self.feedback = {}
+        if self._factors or self._functions:
+            self.feedback = internals.feedback(given, args)
         parts = [Entries.of(each) for each in constants]
         parts += [Entries.of(op).times(k) for k, (op, _) in enumerate(self._factors, 1)]
         self.count = len(self._factors)

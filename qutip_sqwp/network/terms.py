@@ -128,7 +128,7 @@ def read(
         kind = TypeError if isinstance(error, TypeError) else ValueError
         found = f"it is not: {error}"
         raise kind(_checks.must(name, "be an operator that QuTiP takes", found)) from error
-    if internals.feedback(given):
+    if internals.feedback(given, args):
         found = "it holds one; give that to the solver"
         raise ValueError(_checks.must("args", f"bring no feedback to `{name}`", found))
     if given.dims[0] != given.dims[1]:
