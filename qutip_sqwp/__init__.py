@@ -11,6 +11,7 @@ from .analysis.spectrum import spectrum
 from .analysis.stationary import output_spectrum, steadystate
 from .analysis.variance import output_variance
 from .errors import (
+    CutoffWarning,
     ImpossibleRecordError,
     LostLightWarning,
     NoSteadyStateError,
@@ -23,7 +24,7 @@ from .light.packet import Packet
 from .light.pulse import Pulse
 from .solvers.mesolve import PulseSolver, mesolve
 from .solvers.result import Result
-from .solvers.run import Truncation
+from .solvers.truncation import Truncation
 from .trajectories.filters import filter_counts, filter_homodyne
 from .trajectories.mcsolve import mcsolve
 from .trajectories.smesolve import smesolve
@@ -32,6 +33,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Cascade",
+    "CutoffWarning",
     "Estimate",
     "FockHierarchy",
     "Form",

@@ -48,6 +48,12 @@ class Entries(NamedTuple):
         return cls(row, column, value, np.zeros(len(row), np.int64))
 
     @classmethod
+    def of_sparse(cls, matrix: scipy.sparse.spmatrix) -> "Entries":
+        listed = matrix.tocoo()
+        terms = np.zeros(listed.nnz, np.int64)
+        return cls(listed.row.astype(int), listed.col.astype(int), listed.data + 0j, terms)
+
+    @classmethod
     def join(cls, parts: Iterable["Entries"]) -> "Entries":
         """The sum."""
         return cls(*(np.concatenate(arrays) for arrays in zip(ZERO, *parts, strict=True)))
@@ -129,6 +135,17 @@ class Entries(NamedTuple):
         places = np.full(size, -1)
         places[kept] = np.arange(len(kept))
         return self.moved(places)
+
+    def merged(self, keep_zeros: bool = False) -> "Entries":
+        """With the entries that share a place and a term summed, in a fixed order."""
+        order = np.lexsort((self.column, self.row, self.term))
+        row, column, value, term = self.where(order)
+        is_first = np.ones(len(row), bool)
+        is_first[1:] = (np.diff(row) != 0) | (np.diff(column) != 0) | (np.diff(term) != 0)
+        firsts = np.flatnonzero(is_first)
+        sums = np.add.reduceat(value, firsts) if len(firsts) else value
+        merged = Entries(row[firsts], column[firsts], sums, term[firsts])
+        return merged if keep_zeros else merged.where(sums != 0)
 
     def where(self, kept: np.ndarray) -> "Entries":
         return Entries(*(each[kept] for each in self))
@@ -251,3 +268,14 @@ def trace_distance(first: np.ndarray, second: np.ndarray) -> float:
         suspects = gaps[bounds > 1.001 * largest if chosen is None else chosen]
         largest = np.linalg.svd(suspects, compute_uv=False).sum(axis=-1).max(initial=largest)
     return float(largest / 2)
+
+
+def nearest_unitary(matrix: scipy.sparse.spmatrix) -> scipy.sparse.csr_matrix:
+    """The unitary polar factor of a matrix that is unitary to about 1e-6.
+
+    Each step of the Newton-Schulz iteration, U → U (3 − U†U)/2, squares the defect.
+    """
+    identity_matrix = scipy.sparse.identity(matrix.shape[0])
+    for _ in range(2):
+        matrix = matrix @ (3 * identity_matrix - matrix.conj().T @ matrix) / 2
+    return scipy.sparse.csr_matrix(matrix)

@@ -3,8 +3,10 @@
 import cmath
 import functools
 import inspect
+import io
 import numbers
 import pickle
+import sys
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any, TypeVar, cast
 
@@ -93,8 +95,7 @@ def channel(name: str, value: Any, count: int) -> int:
 
 
 def one_or_two_channels(name: str, value: Any) -> tuple[int, ...]:
-    given = value if isinstance(value, list | tuple) else [value]
-    channels = tuple(integer(name, each) for each in given)
+    channels = tuple(integer(name, each) for each in listed(value))
     if not 1 <= len(channels) == len(set(channels)) <= 2:
         raise ValueError(must(name, "be one channel, or two different ones", f"it is {value}"))
     return channels
@@ -102,11 +103,17 @@ def one_or_two_channels(name: str, value: Any) -> tuple[int, ...]:
 
 def per_channel(name: str, value: Any, count: int, *bounds: float) -> list[float]:
     """One number for all channels, or a list with one for each."""
-    listed = list(value) if isinstance(value, list | tuple) or is_array(value) else [value] * count
-    if len(listed) != count:
-        requirement = f"be one number, or one for each of the {count} channel(s)"
-        raise ValueError(must(name, requirement, f"it has {len(listed)}"))
-    return [real(name, each, *bounds) for each in listed]
+    return [real(name, each, *bounds) for each in one_or_each(name, value, count, "channel(s)")]
+
+
+def one_or_each(name: str, value: Any, count: int, things: str) -> list[Any]:
+    """One value that serves all of ``count`` things, or a list with one for each, as a list."""
+    if not is_list(value):
+        return [value] * count
+    if len(value) != count:
+        requirement = f"be one number, or one for each of the {count} {things}"
+        raise ValueError(must(name, requirement, f"it has {len(value)}"))
+    return list(value)
 
 
 def square(name: str, value: Any, count: int) -> Any:
@@ -124,7 +131,14 @@ def square(name: str, value: Any, count: int) -> Any:
 
 def listed(value: Any) -> list[Any]:
     """None, one thing or a list of them, as a new list."""
-    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+    if value is None:
+        return []
+    return list(value) if is_list(value) else [value]
+
+
+def is_list(value: Any) -> bool:
+    """Whether it is a list, or stands for one as a tuple, a range or an array does."""
+    return isinstance(value, list | tuple | range) or is_array(value)
 
 
 def function(name: str, value: Any, *parameters: str) -> Any:
@@ -180,6 +194,26 @@ def pickles(value: Any) -> bool:
     except (pickle.PicklingError, AttributeError, TypeError):
         return False
     return True
+
+
+def defined_interactively(value: Any) -> list[str]:
+    """The functions and classes inside ``value`` that only a notebook or a prompt defines.
+
+    A pickle holds only their names, and a process that was not forked cannot look those up.
+    """
+    if hasattr(sys.modules["__main__"], "__file__"):
+        return []
+    names = []
+
+    class Finder(pickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            is_named = inspect.isfunction(part) or inspect.isclass(part)
+            if is_named and part.__module__ == "__main__":
+                names.append(part.__name__)
+            return NotImplemented
+
+    Finder(io.BytesIO()).dump(value)
+    return names
 
 
 def array(name: str, value: Any, dtype: type = float) -> np.ndarray:

@@ -12,12 +12,16 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from . import defaults
+from . import _checks, defaults
 from ._polynomials import gauss_points, legendre_series
 
 # Takes times, and returns an array with a row of values for each.
 Sampler = Callable[[np.ndarray], np.ndarray]
+# A fraction of each column's peak, or a function that gives those fractions from the peaks.
+Fit = float | Callable[[np.ndarray], np.ndarray]
 
+# The rounding of a function's values, and of a series through them, is about this part of its peak.
+_FINEST_FIT = 1e-13
 # Three times closer in, the fourth difference of a smooth function falls by 81. It falls by 1 at a
 # jump, by 3 at a kink, and by 9 where the curvature jumps.
 _SMOOTH_FALL = 40
@@ -77,7 +81,7 @@ class Scan:
         edges: np.ndarray,
         knots: ArrayLike = (),
         order: int = defaults.SCAN_ORDER,
-        fit: float = defaults.SCAN_FIT,
+        fit: Fit = defaults.SCAN_FIT,
     ) -> None:
         self._sample, self._order = sample, order
         start, end, count = edges[0], edges[-1], defaults.SCAN_SAMPLES
@@ -91,7 +95,10 @@ class Scan:
         self._peak = np.maximum(np.abs(self.values).max(axis=0), 1e-300)
         # Noise, as from single precision, is not a feature. The eighth difference gains 113.
         noise = np.median(np.abs(np.diff(self.values[:count], 8, axis=0))[::16], axis=0) / 113
-        self._fit = np.clip(30 * noise / self._peak, fit, defaults.SCAN_NOISE * fit)
+        wanted = fit(self._peak) if callable(fit) else fit
+        most_noise = defaults.SCAN_NOISE * (defaults.SCAN_FIT if callable(fit) else fit)
+        self._fit = np.clip(30 * noise / self._peak, wanted, most_noise)
+        self._least_jump = defaults.SCAN_NOISE * (wanted if callable(fit) else defaults.SCAN_FIT)
         self.breakpoints: list[float] = edges[1:-1].tolist()
         self._cover(edges[:-1], edges[1:], defaults.MOST_PANELS + len(edges) + len(joints))
         self.edges = np.append(self.edges, end)
@@ -103,7 +110,7 @@ class Scan:
         first = min(max(int(self.edges.searchsorted(start, "right")) - 1, 0), len(self.series) - 1)
         series = self.series[first : max(int(self.edges.searchsorted(end)), first + 1)].copy()
         series[..., 0] -= series[0, :, 0]
-        return bool((np.abs(series).max(axis=2) <= 1e-13 * self._peak).all())
+        return bool((np.abs(series).max(axis=2) <= _FINEST_FIT * self._peak).all())
 
     def _cover(self, left: np.ndarray, right: np.ndarray, most: int) -> None:
         done, count = [], 0
@@ -127,7 +134,7 @@ class Scan:
         self.edges, self.series = np.sort(starts), series[starts.argsort()]
         # A jump that a cut in the middle happens to hit leaves two smooth panels.
         sides = values[starts.argsort()][:, [0, -1]] / self._peak
-        jumps = np.abs(sides[1:, 0] - sides[:-1, 1]) > defaults.SCAN_NOISE * defaults.SCAN_FIT
+        jumps = np.abs(sides[1:, 0] - sides[:-1, 1]) > np.maximum(self._least_jump, 2 * self._fit)
         self.breakpoints += np.setdiff1d(self.edges[1:][jumps.any(1)], self.breakpoints).tolist()
         self.times = np.append(self.times, nodes[:, 1:-1])
         self.values = np.vstack([self.values, *values[:, 1:-1]])
@@ -186,3 +193,36 @@ class Scan:
             found[live[inner]] = (low + high)[inner] / 2
             live, low, high, before = (x[is_sharp & ~cornered] for x in (live, low, high, size))
         return found
+
+
+def fit_for_angle(angles: np.ndarray, tol: float) -> np.ndarray:
+    """The fit for terms that at their peak would turn a state by ``angles`` during the run.
+
+    A misfit then turns it by at most ``tol``, even if a weak feature lies beside a large value.
+    """
+    return np.clip(tol / np.maximum(angles, 1), _FINEST_FIT, defaults.SCAN_FIT)
+
+
+def scan_of_argument(
+    name: str,
+    sample: Sampler,
+    edges: np.ndarray,
+    knots: ArrayLike = (),
+    order: int = defaults.SCAN_ORDER,
+    fit: Fit = defaults.SCAN_FIT,
+) -> Scan:
+    """The scan of a user's function, which is refused if it draws random numbers."""
+    _require_repeatable(name, sample, np.linspace(edges[0], edges[-1], 66)[1:-1])
+    scan = Scan(sample, edges, knots, order, fit)
+    if not scan.is_complete:
+        # The function may be random only in a short part of the run.
+        _require_repeatable(name, sample, scan.times[::16])
+    return scan
+
+
+def _require_repeatable(name: str, sample: Sampler, times: np.ndarray) -> None:
+    first = sample(times)
+    second = sample(times)
+    if (np.abs(first - second) > defaults.INPUT_SLACK * np.abs(first).max(axis=0)).any():
+        found = "two calls at one time differ; draw any noise first, and pass it as an array"
+        raise ValueError(_checks.must(name, "be a function of time", found))

@@ -115,8 +115,8 @@ FAINT = 1e-4
 LEAST_FLOOR = 1e-40
 # A solver's next run starts one refinement coarser if the error was this far below `tol`.
 AMPLE = 30
-# Rounding leaves this much of an output's natural size, whatever its true value.
-OUTPUT_ROUNDING = 1e-15
+# An output that cannot be told from zero is at most this part of its natural size, or tol².
+ZERO_OUTPUT = 1e-10
 # The real kernel mixes a ladder's levels, and so cannot keep entries below this size exact.
 REAL_KERNEL_FLOOR = 1e-8
 # The tail of a spectrum is followed in stretches that double, from one decay time on.
@@ -281,9 +281,6 @@ IMPLICIT_ENTRIES, STIFF_ANGLE = 25_000, 3.0
 DIRECT_DIMENSION, KRYLOV_VECTORS = 36, 150
 # A longer series gains nothing, since its terms cancel. A larger generator is slow to write.
 TAYLOR_TERMS, MOST_GENERATOR_ENTRIES = 22, 2e6
-# Up to this dimension a stationary spectrum is found from a few factorisations, which each give
-# this many vectors. Beyond it they take longer than following the correlation in time.
-LAPLACE_DIMENSION, LAPLACE_MOMENTS = 100, 16
 # Enough for a system and ladders of 4,000 states together, far more than is practical to wait for.
 MAX_MEMORY = 8 * 2**30
 # Past this many steps a run takes a day; nearly always an optical frequency was left in H.
@@ -312,8 +309,6 @@ WIDE_PRODUCT = 2000
 DENSE_STATE = 256
 # Up to this many levels the system's own superoperators are small enough to be dense.
 SMALL_SYSTEM = 8
-# Up to this many levels the exact tail of a spectrum is faster than integrating until it decays.
-RESOLVENT_LEVELS = 32
 # Up to this many photons the Fock hierarchy is as fast as the cascade, and does not cancel.
 FOCK_PHOTONS = 6
 # With this many photons left the source is drained in normal order, which has no singular rate.

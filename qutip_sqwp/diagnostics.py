@@ -25,9 +25,9 @@ from .solvers.master import MasterEquation
 from .solvers.mesolve import mesolve
 from .solvers.observables import keyed
 from .solvers.options import COMMON, STORAGE
+from .solvers.own_cutoff import converged
 from .solvers.problem import Problem
-from .solvers.run import Truncation
-from .solvers.search import Search
+from .solvers.truncation import Truncation
 from .sources.merging import arranged
 
 __all__ = [
@@ -230,16 +230,18 @@ def convergence(
     for form in chosen:
         arranged(problem.given, form, None, True)
     equation = MasterEquation(problem, rho0, None, times)
-    reference, rows = Search(equation.problem, equation.solve).converge(), []
+    reference = converged(equation.problem, equation.search)
+    rows = []
     for form in chosen:
         for n_max in levels:
             started = time.perf_counter()
             problem.pulses, problem.fixed = arranged(problem.given, form, n_max, True)
             equation = MasterEquation(problem, rho0, None, times)
-            search, fixed = Search(equation.problem, equation.solve), equation.problem.fixed
+            search = equation.search(equation.problem)
+            fixed = equation.problem.fixed
             try:
                 model = search.model(form, (tol / 100,), fixed=fixed, final=False)
-                error = search.run(model).distance(reference)[0]
+                error = search.run(model).distance(reference, tol)
             except (UnphysicalStateError, SizeLimitError, EmptyLadderError):
                 error = math.inf
             rows.append(SweepRow(form, n_max, error, time.perf_counter() - started))

@@ -10,6 +10,10 @@ class TruncationWarning(UserWarning):
     """A result may be off by more than ``tol``."""
 
 
+class CutoffWarning(UserWarning):
+    """An oscillator of the system has too few levels for the result to be within ``tol``."""
+
+
 class LostLightWarning(UserWarning):
     """Part of a pulse came before the first time, so the system never meets it."""
 
@@ -37,6 +41,10 @@ class EmptyLadderError(ValueError):
 
 class NoSteadyStateError(ValueError):
     """A system has no steady state, or more than one."""
+
+
+class UndampedError(ValueError):
+    """A correlation never decays, so it has no spectrum."""
 
 
 class ImpossibleRecordError(ValueError):

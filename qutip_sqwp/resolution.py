@@ -21,6 +21,8 @@ class Resolution:
     form: str = "cascade"
     # Entries of the state down to this size keep their relative accuracy, as faint outputs need.
     floor: float = 1.0
+    # The same for the entries between a faint level and a full one; see ``run.Floors``.
+    coherence_floor: float = 1.0
     # A run that is not final serves only to estimate the error of another.
     final: bool = True
 
@@ -30,6 +32,9 @@ class Resolution:
     varying: bool = True
     # Whether every ladder stays attached throughout, as in the public forms.
     whole: bool = False
+    # Whether a time at which light ends is reported without that light. Just before a sharp end, a
+    # counter has a vanishing chance of a diverging flux, whose mean no sample can show.
+    reports_after_light: bool = False
     # Further levels in each run, for a record that may be far from a typical one.
     spare: int = 0
     # The part of a pulse that a source never emits, if the user chose it.
@@ -44,8 +49,9 @@ class Resolution:
     # The name of one of our integrators, to use it wherever it can serve.
     method: str = ""
     progress: Progress = field(default_factory=Progress)
-    # The weights that low-rank steps have cut from the state.
-    cuts: list[float] = field(default_factory=list)
+    # Bounds on errors of the state that no comparison of two runs need show: the weights that
+    # low-rank steps have cut, and the rounding of a steady state.
+    bounds: list[float] = field(default_factory=list)
     # The user's options for the integrator, which overrule its own choices.
     options: dict[str, Any] = field(default_factory=dict)
     # For each evolution of this run, and of the one before, the start and the size of its steps.
@@ -63,7 +69,7 @@ class Resolution:
 
     def changed(self, **changes: Any) -> "Resolution":
         """That of another run, which has taken no steps yet."""
-        return replace(self, **{"steps": [], "coarser_steps": [], "cuts": [], **changes})
+        return replace(self, **{"steps": [], "coarser_steps": [], "bounds": [], **changes})
 
     def key(self, light: Any) -> Hashable:
         """Equal for two runs that give ``light`` the same ladders."""

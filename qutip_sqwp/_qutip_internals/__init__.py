@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import qutip
+import scipy.sparse
 from qutip import Qobj, QobjEvo
 
 from .private import is_instance, needed_for
@@ -33,11 +34,25 @@ def terms(operator: QobjEvo) -> tuple[list[Qobj], list[tuple[Qobj, Any]], list[A
         if isinstance(term, Qobj):
             constants.append(term)
         elif isinstance(term[0], Qobj):
-            factors.append((term[0], _mended(term[1])))
+            factors.append((term[0], mended(term[1])))
         else:
             with needed_for("operators that are given as functions"):
-                functions.append(_mended(operator._getstate()["elements"][place]))
+                functions.append(mended(operator._getstate()["elements"][place]))
     return constants, factors, functions
+
+
+def sum_of_terms(
+    template: Qobj, constant: Any, factors: list[tuple[Qobj, Any]], functions: list[Any]
+) -> QobjEvo:
+    """The inverse of :func:`terms`, with the constant terms as one sparse matrix."""
+    listed: list[Any] = [list(pair) for pair in factors]
+    listed.append(qobj_like(template, scipy.sparse.csr_matrix(constant)))
+    operator = QobjEvo(listed, compress=False)
+    if not functions:
+        return operator
+    with needed_for("operators that are given as functions"):
+        state = operator._getstate()
+        return QobjEvo._restore(**{**state, "elements": [*state["elements"], *functions]})
 
 
 def matrix_of(element: Any, t: float) -> np.ndarray:
@@ -72,10 +87,10 @@ def tables(part: Any) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def interpolation(values: np.ndarray, times: np.ndarray) -> Any:
-    return _mended(qutip.coefficient(values, tlist=times))
+    return mended(qutip.coefficient(values, tlist=times))
 
 
-def _mended(part: Any) -> Any:
+def mended(part: Any) -> Any:
     """A coefficient, or any part of an operator, in which each array is read on its true grid.
 
     QuTiP takes any grid of tiny times, such as nanoseconds in seconds, for an even one, unless the
@@ -85,10 +100,10 @@ def _mended(part: Any) -> Any:
         restore, (times, polynomials, _) = part.__reduce__()[:2]
         return restore(times, polynomials, 0)
     if isinstance(part, tuple):
-        return tuple(map(_mended, part))
+        return tuple(map(mended, part))
     if not (_is_container(part) and tables(part)):
         return part
-    restore, arguments, *states = _mended(part.__reduce__())
+    restore, arguments, *states = mended(part.__reduce__())
     rebuilt = restore(*arguments)
     for state in states:
         rebuilt.__setstate__(state)
@@ -113,6 +128,20 @@ def system_zero(operator: Qobj) -> Qobj:
     with needed_for("superoperators"):
         dims = operator._dims[0].oper
     return Qobj(qutip.data.csr.zeros(*dims.shape), dims=dims)
+
+
+def tensor_factors(operator: Qobj) -> list[tuple[tuple[int, ...], int | None]]:
+    """The levels of each factor, and its cap if it is a space of ``qutip.enr_destroy``."""
+    if math.prod(operator.dims[0]) == operator.shape[0]:
+        return [((levels,), None) for levels in operator.dims[0]]
+    with needed_for("the check of an enr space; set options['oscillators'] = []"):
+        space = operator._dims[0]
+        return [
+            (tuple(each.dims), each.n_excitations)
+            if is_instance(each, "EnrSpace")
+            else ((each.size,), None)
+            for each in getattr(space, "spaces", [space])
+        ]
 
 
 def enlarged_zero(system: Qobj, levels: list[int]) -> Qobj:

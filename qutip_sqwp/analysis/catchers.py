@@ -6,6 +6,7 @@ with its packet's state after the transmission 1/(1 + ε), which is undone after
 can be large, and the equation is not stiff; undoing it amplifies errors by e².
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -32,7 +33,7 @@ class Catchers:
 
     def __init__(self, problem: Problem, mode: Any, dim: Any, channel: Any) -> None:
         self._problem = problem
-        self.modes = list(mode) if isinstance(mode, list | tuple) else [mode]
+        self.modes = list(mode) if _checks.is_list(mode) else [mode]
         for each in self.modes:
             check_mode(problem, each)
         self.dims = [_checks.integer("dim", x, 1) for x in self._for_each("dim", dim)]
@@ -45,6 +46,12 @@ class Catchers:
             modes, dims = [self.modes[k] for k in places], [self.dims[k] for k in places]
             group = _Cascade(problem, modes, dims)
             self._couplings |= {k: group.coupling(rank) for rank, k in enumerate(places)}
+
+    def behind(self, problem: Problem) -> "Catchers":
+        """The same modes, behind the system of another problem with the same channels."""
+        moved = copy.copy(self)
+        moved._problem = problem
+        return moved
 
     def levels(self, resolution: Resolution) -> list[int]:
         finer = len(resolution.targets) - 1
@@ -77,12 +84,7 @@ class Catchers:
         return state
 
     def _for_each(self, name: str, value: Any) -> list[Any]:
-        is_listed = isinstance(value, list | tuple) or _checks.is_array(value)
-        listed = list(value) if is_listed else [value] * len(self.modes)
-        if len(listed) != len(self.modes):
-            requirement = f"be one number, or one for each of the {len(self.modes)} in `mode`"
-            raise ValueError(_checks.must(name, requirement, f"it has {len(listed)}"))
-        return listed
+        return _checks.one_or_each(name, value, len(self.modes), "in `mode`")
 
 
 class _Cascade:

@@ -11,17 +11,21 @@ from ..light.packet import Packet
 from ..model.reach import reachable
 from ..model.system import System
 from ..solvers.problem import Problem
+from ..solvers.terms import Terms, of_field
 
 
-def collecting_problem(setup: Callable[[np.ndarray], Problem], rho0: Any, tlist: Any) -> Problem:
-    """The problem that ``setup`` makes, if its light is collected during ``tlist``."""
+def collecting_problem(
+    setup: Callable[[np.ndarray], Problem], rho0: Any, tlist: Any, normalised: bool = True
+) -> Problem:
+    """The problem that ``setup`` makes, if its light is collected during ``tlist``.
+
+    Unless the light's state must be ``normalised``, a superoperator may lose a part of the trace.
+    """
     times = _checks.times("tlist", tlist)
     if times[-1] == times[0]:
         raise ValueError(_checks.must("tlist", "span an interval", f"it holds only {times[0]:g}"))
     problem = setup(times).starting(rho0, times)
-    if not problem.system.keeps_hermitian:
-        found = "a superoperator there or in `c_ops` does not, so the light has no state"
-        raise ValueError(_checks.must("H", "keep a state Hermitian", found))
+    problem.require_true_states("the state of the light", normalised)
     return problem
 
 
@@ -45,13 +49,15 @@ def reached(problem: Problem, system: System, levels: int = 1) -> System:
     first = np.zeros(system.size, bool)
     first[::levels] = problem.rho0.any(axis=0)
     photons = sum(light.total_photons for light in problem.pulses)
-    kept = reachable(system, first, photons)
-    small = system.restricted(kept)
-    if small is not system:
-        small.kept = system.kept[kept]
-    return small
+    return system.restricted(reachable(system, first, photons))
 
 
 def first_state(problem: Problem, places: np.ndarray, empty: Any = True) -> np.ndarray:
     """On states that hold the problem's state at ``places``, and where ``empty``, nothing else."""
     return problem.rho0[np.ix_(places, places)] * np.outer(empty, empty)
+
+
+def collected_terms(problem: Problem, channel: int, power: int = 1) -> Terms:
+    """Those of the number of photons that leave a channel, to a ``power``."""
+    duration = min(problem.end - problem.start, 1 / problem.rate)
+    return Terms(problem, [of_field(channel)] * (2 * power), duration**power)

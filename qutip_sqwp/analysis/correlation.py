@@ -15,11 +15,14 @@ from .._threads import one_blas_thread
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
+from ..model.occupancy import Occupancy
 from ..model.operator import Operator
 from ..solvers.options import ANALYSIS, MAP, MAPS, integrator_keys, map_settings
+from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
+from ..solvers.terms import Terms, of_system
 from .rows import Action, Estimate, two_time
 
 # The rows go through QuTiP's maps themselves, which every supported version has.
@@ -199,8 +202,13 @@ def _options(
 
 
 def _correlate(problem: Problem, later: np.ndarray, named: list[Any]) -> Estimate:
-    one = ("1", problem.system.qobj(np.eye(problem.system.size, dtype=complex)))
-    A, B, C = ops = [problem.operator(*(each or one)) for each in named]
+    one = ("1", qutip.qeye_like(problem.system.template))
+    best = converged(problem, partial(_search, later, [each or one for each in named]))
+    return Estimate.of(best.value, best.truncation)
+
+
+def _search(later: np.ndarray, named: list[Any], problem: Problem) -> Search[np.ndarray]:
+    A, B, C = ops = [problem.operator(*each) for each in named]
     problem.require_sendable("`a_op`, `b_op` and `c_op`", ops)
     natural, options = math.prod(op.largest() for op in ops), problem.options
     wanted, workers = later <= problem.end, options["num_cpus"] or qutip.settings.num_cpus
@@ -208,6 +216,7 @@ def _correlate(problem: Problem, later: np.ndarray, named: list[Any]) -> Estimat
     shares = np.array_split(rows, 1 if options["map"] == "serial" else workers)
     tasks = [[later[row, wanted[row]] for row in share] for share in shares if len(share)]
     starts = [problem.times[share] for share in shares if len(share)]
+    terms = Terms(problem, [of_system(op) for op in ops])
     actions = partial(acting, C, A), partial(expecting, B)
 
     def solve(model: Model) -> Run[np.ndarray]:
@@ -220,11 +229,13 @@ def _correlate(problem: Problem, later: np.ndarray, named: list[Any]) -> Estimat
         )
         if any(part is None for part in parts):
             raise TimeoutError("The `timeout` in `map_kw` passed before all times were done.")
-        values[wanted] = np.concatenate([[], *(row for part in parts for row in part)])
-        return Run(values, outputs=[Output(values, natural, problem.least(natural))])
+        values[wanted] = np.concatenate([[], *(row for rows, _ in parts for row in rows)])
+        for _, occupancy in parts:
+            if model.occupancy is not None:  # a worker has filled its own copy
+                model.occupancy.add(occupancy.peaks)
+        return Run(values, outputs=[Output(values, natural, terms)])
 
-    best = Search(problem, solve, meshes=B.meshes).converge()
-    return Estimate.of(best.value, best.truncation)
+    return Search(problem, solve, meshes=B.meshes)
 
 
 @one_blas_thread()
@@ -235,5 +246,5 @@ def _share(
     prepare: Action,
     close: Action,
     shown: bool,
-) -> list[np.ndarray]:
-    return two_time(problem, model, *task, prepare, close, shown)
+) -> tuple[list[np.ndarray], Occupancy | None]:
+    return two_time(problem, model, *task, prepare, close, shown), model.occupancy

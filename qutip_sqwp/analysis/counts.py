@@ -12,10 +12,11 @@ from .. import _checks, defaults
 from ..light.pulse import Pulses
 from ..model.model import Model
 from ..solvers.options import ANALYSIS
+from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
-from .collecting import collecting_problem, first_state, reached
+from .collecting import collected_terms, collecting_problem, reached
 from .heralds import Conditioned, Heralds
 from .rows import Estimate
 
@@ -67,17 +68,22 @@ def photon_counts(
     problem = collecting_problem(setup, rho0, tlist)
     channel, up_to = problem.channel("channel", channel), _checks.integer("up_to", up_to)
     heralds = Heralds({channel: _checks.real("efficiency", efficiency, 0, 1)}, {channel: up_to}, [])
+    best = converged(problem, partial(_search, heralds, channel, up_to))
+    return Estimate.of(np.maximum(best.value, 0), best.truncation)
+
+
+def _search(heralds: Heralds, channel: int, up_to: int, problem: Problem) -> Search[np.ndarray]:
     system = reached(problem, problem.system)
-    rho = first_state(problem, problem.system.kept.searchsorted(system.kept))
+    rho = problem.first_state_on(system)
+    terms = {n: collected_terms(problem, channel, n) for n in (1, 2)}
 
     def solve(model: Model) -> Run[np.ndarray]:
         evolution = Conditioned(problem, model, rho, heralds).evolution
         evolution.advance(problem.end)
         P = evolution.equation.trace(evolution.states).real
         # The pairs of faint light count in their own unit, since g2 divides by the singles.
-        tails = [Output(P[n:], 1, problem.least(1)) for n in (1, 2) if n <= up_to]
-        return Run(P, 2 * P[:, None, None], tails)
+        tails = [Output(P[n:], 1, terms[n]) for n in (1, 2) if n <= up_to]
+        return Run(P, outputs=tails, probabilities=P)
 
     base = heralds.resolution(problem, "up_to")
-    best = Search(problem, solve, base, system_for=lambda _: system).converge()
-    return Estimate.of(np.maximum(best.value, 0), best.truncation)
+    return Search(problem, solve, base, system_for=lambda _: system)

@@ -13,6 +13,7 @@ from .. import defaults
 from .._algebra import left, norm, right
 from .._polynomials import gauss_points
 from .._scan import Mesh
+from ..integrators.costs import fastest_rate
 from ..integrators.integrator import Integrator
 from ..model.model import Model
 from ..solvers.evolution import Evolution
@@ -82,7 +83,7 @@ def _samples(step: Integrator) -> list[tuple[float, float]]:
     edges = np.array([0, length])
     if not step.is_smooth:
         # An exact step may be long, and then whatever is brief comes at its start.
-        rate = norm(step.equation.operators(step.start + length / 2).drift)
+        rate = fastest_rate(step.equation, step.start + length / 2)
         edges = np.append(0, length * 0.5 ** np.arange(int(math.log2(1 + rate * length)), -1, -1))
     times, widths = gauss_points(edges[:-1], edges[1:], defaults.FLUX_SAMPLES)
     return list(zip((step.start + times).ravel().tolist(), widths.ravel().tolist(), strict=True))

@@ -15,9 +15,11 @@ from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
 from ..solvers.options import ANALYSIS
+from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run, is_unresolved
 from ..solvers.search import Search
+from ..solvers.terms import Terms, of_field
 from .correlation import delayed_problem
 from .rows import Estimate, one_time, two_time
 
@@ -74,35 +76,13 @@ def field_correlation(
     _checks.choice("kind", kind, ("G1", "G2", "bb", "g1", "g2"))
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
     problem, later = delayed_problem(setup, rho0, tlist, taulist)
-    pair = channel if isinstance(channel, list | tuple) else (channel, channel)
+    pair = _checks.listed(channel) if _checks.is_list(channel) else [channel, channel]
     if len(pair) != 2:
         raise ValueError(_checks.must("channel", "be one channel or a pair", f"it is {channel}"))
-    first, second = channels = [problem.channel("channel", each) for each in pair]
-    normalise, power = kind in ("g1", "g2"), 1 if kind in ("G2", "g2") else 0.5
-    opening, closing = _SIDES[kind.upper() if normalise else kind]
-    actions = partial(applied, opening, first), partial(traced, closing, second)
-    natural, least = problem.flux_scales(channels, power)
-
-    def flux(model: Model, times: np.ndarray, channel: int) -> np.ndarray:
-        """NaN where it is rounding error."""
-        values = one_time(problem, model, times, partial(traced, "both", channel)).real
-        rounding = problem.flux_scales([channel])[1] * problem.tol / 10
-        return np.where(values > max(defaults.DARK * values.max(), rounding), values, np.nan)
-
-    def solve(model: Model) -> Run[np.ndarray]:
-        values = np.array(two_time(problem, model, problem.times, list(later), *actions))
-        values, scale = values.real if power == 1 else values, None
-        if normalise:
-            scale = (
-                flux(model, problem.times[:, None], first) * flux(model, later, second)
-            ) ** power
-            with np.errstate(invalid="ignore"):
-                values = values / scale
-        return Run(values, outputs=[Output(values, natural, least, scale)])
-
-    best = Search(problem, solve).converge()
+    channels = [problem.channel("channel", each) for each in pair]
+    best = converged(problem, partial(_search, kind, channels, later))
     values = best.value
-    if normalise:
+    if kind in ("g1", "g2"):
         # A run that the user made coarse has had its own warning.
         values[is_unresolved(values, best.rival) & (best.error <= problem.tol)] = np.nan
         if undefined := np.isnan(values).sum():
@@ -113,6 +93,41 @@ def field_correlation(
                 RuntimeWarning,
             )
     return Estimate.of(values, best.truncation)
+
+
+def _search(
+    kind: str, channels: list[int], later: np.ndarray, problem: Problem
+) -> Search[np.ndarray]:
+    """``later`` holds the times t + τ."""
+    first, second = channels
+    normalise, power = kind in ("g1", "g2"), 1 if kind in ("G2", "g2") else 0.5
+    opening, closing = _SIDES[kind.upper() if normalise else kind]
+    actions = partial(applied, opening, first), partial(traced, closing, second)
+    natural = problem.natural_flux(channels, power)
+    terms = Terms(problem, [of_field(each) for each in channels] * round(2 * power))
+    flux_terms = {each: Terms(problem, [of_field(each)] * 2) for each in channels}
+
+    def flux(model: Model, times: np.ndarray, channel: int) -> np.ndarray:
+        """NaN where it is rounding error."""
+        values = one_time(problem, model, times, partial(traced, "both", channel)).real
+        size = values.max()
+        if size < defaults.FAINT * problem.natural_flux([channel]):
+            # A flux that is small throughout may be what is left of a cancellation.
+            size = max(size, flux_terms[channel](model) / 100)
+        return np.where(values > defaults.DARK * size, values, np.nan)
+
+    def solve(model: Model) -> Run[np.ndarray]:
+        values = np.array(two_time(problem, model, problem.times, list(later), *actions))
+        values, scale = values.real if power == 1 else values, None
+        if normalise:
+            scale = (
+                flux(model, problem.times[:, None], first) * flux(model, later, second)
+            ) ** power
+            with np.errstate(invalid="ignore"):
+                values = values / scale
+        return Run(values, outputs=[Output(values, natural, terms, denominators=scale)])
+
+    return Search(problem, solve)
 
 
 def applied(

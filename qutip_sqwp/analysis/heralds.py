@@ -44,7 +44,7 @@ class Heralds:
         counts, clicks = {}, []
         for key, given in (heralds or {}).items():
             channel = problem.channel("heralds.keys()", key)
-            is_timed = isinstance(given, list | tuple) or _checks.is_array(given)
+            is_timed = _checks.is_list(given)
             if isinstance(given, float | np.floating | bool):
                 found = f"it has {given}; give an exact count, or times in a list"
                 raise TypeError(_checks.must("heralds", "give an integer or a list", found))
@@ -56,6 +56,11 @@ class Heralds:
                     )
                 clicks.append((t, channel))
         return cls({channel: shares[channel] for channel in counts}, counts, sorted(clicks))
+
+    @property
+    def total(self) -> int:
+        """The number of all the clicks."""
+        return sum(self.counts.values()) + len(self.clicks)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -17,6 +17,7 @@ from ..light.packet import Packet
 from ..light.pulse import Pulses
 from ..model.model import Model
 from ..solvers.options import ANALYSIS
+from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
@@ -148,12 +149,9 @@ class _Question:
         self._end = float(np.clip(max(ends), *problem.window))
 
     def answer(self) -> _Caught:
-        problem, catchers, heralds = self._problem, self._catchers, self._heralds
-        # Clicks bring up the far tail of the light's state.
-        spare = (sum(heralds.counts.values()) + len(heralds.clicks)) // 2
-        base = heralds.resolution(problem, "heralds", spare)
-        meshes = [mode.mesh for mode in catchers.modes]
-        search = Search(problem, self._solve, base, meshes, catchers.system)
+        problem = self._problem
+        catchers = self._catchers
+        search = self._search()
         for _ in range(1 + defaults.MOST_WIDENINGS):
             best = search.best()
             block, crowding, probability, _ = best.value
@@ -168,7 +166,19 @@ class _Question:
                 f"have a probability above {defaults.LEAST_FLOOR:g}, for the steps to resolve it"
             )
             raise ImpossibleRecordError(_checks.must("heralds", requirement, "they are rarer"))
-        return search.judged(best).value
+        search.judged(best)
+        check_cutoffs(search, best, self._search_for, self._heralds.total)
+        return best.value
+
+    def _search(self) -> Search[_Caught]:
+        # Clicks bring up the far tail of the light's state.
+        base = self._heralds.resolution(self._problem, "heralds", spare=self._heralds.total // 2)
+        meshes = [mode.mesh for mode in self._catchers.modes]
+        return Search(self._problem, self._solve, base, meshes, self._catchers.system)
+
+    def _search_for(self, problem: Problem) -> Search[_Caught]:
+        catchers = self._catchers.behind(problem)
+        return _Question(problem, catchers, self._heralds, self._with_system)._search()
 
     def qobj(self, block: np.ndarray) -> Qobj:
         system, dims = self._problem.system, self._catchers.dims
@@ -206,7 +216,10 @@ class _Question:
         if len(self._chances) > 2:
             _require_possible(self._chances)
         # A rare herald is judged on the normalised state, and lowers the floor as a faint output.
-        outputs = [Output(caught.block, 1, 1), Output(np.array([rarity]), 1, defaults.LEAST_FLOOR)]
+        outputs = [
+            Output(caught.block, 1, least=1, is_on_system=self._with_system),
+            Output(np.array([rarity]), 1, least=defaults.LEAST_FLOOR),
+        ]
         return Run(caught, None, outputs, math.log(rarity) if rarity > 0 else math.nan)
 
     def _wanted(self, state: np.ndarray, numbers: np.ndarray) -> np.ndarray:

@@ -16,11 +16,12 @@ from ..light.piecewise import ORDER
 from ..light.pulse import Pulses
 from ..resolution import Resolution
 from ..solvers.options import ANALYSIS
+from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
-from ..solvers.run import Truncation
 from ..solvers.search import Search
+from ..solvers.truncation import Truncation
 from .collecting import collecting_problem
-from .projection import Projection
+from .projection import Modes, Probes, Projection
 
 
 @dataclass(frozen=True)
@@ -87,12 +88,18 @@ def output_modes(
     1.00000 1.00000
     """
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
-    problem = collecting_problem(setup, rho0, tlist)
+    problem = collecting_problem(setup, rho0, tlist, normalised=False)
     count = _checks.integer("n_modes", n_modes, 1, ORDER * defaults.MOST_MODE_PANELS)
-    projection = Projection(problem, problem.channel("channel", channel), count)
+    channel = problem.channel("channel", channel)
+    probes = Probes()
     shortness = defaults.LONG_WINDOW / (problem.rate * (problem.end - problem.start))
-    base = Resolution(floor=min(max(shortness**2, defaults.FAINT), 1))
-    best = Search(problem, projection.solve, base).converge()
+    floor = min(max(shortness**2, defaults.FAINT), 1)
+    base = Resolution(floor=floor, coherence_floor=floor)
+
+    def search_for(own: Problem) -> Search[Modes]:
+        return Search(own, Projection(own, channel, count, probes).solve, base)
+
+    best = converged(problem, search_for)
     occupations, packets, photons, is_resolved = best.value
     if not is_resolved:
         warn(

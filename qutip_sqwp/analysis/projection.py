@@ -16,11 +16,24 @@ from ..model.model import Model
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from . import panels
+from .collecting import collected_terms
 from .emission import emission
 from .leading import leading
 
 # The occupations, a function that makes the packets, the photons, and whether the panels sufficed.
 Modes = tuple[np.ndarray, Callable[[], tuple[Packet, ...]], float, bool]
+
+
+class Probes:
+    """The panels and the modes of the very first run. Every run is compared on those."""
+
+    _first: tuple[np.ndarray, np.ndarray] | None = None
+
+    def on(self, edges: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """Their coefficients on the panels of a run that has found these ``modes``."""
+        self._first = self._first or (edges, modes)
+        first_edges, first_modes = self._first
+        return _overlaps(edges, first_edges) @ first_modes
 
 
 class Projection:
@@ -32,11 +45,12 @@ class Projection:
     _errors: np.ndarray
     _steps: float
     _latest: Run[Modes]
-    # The first run's panels and modes. Every run is compared on those.
-    _probes: tuple[np.ndarray, np.ndarray] | None = None
+    _has_begun = False
 
-    def __init__(self, problem: Problem, channel: int, count: int) -> None:
+    def __init__(self, problem: Problem, channel: int, count: int, probes: Probes) -> None:
+        self._probes = probes
         self._problem, self._channel, self._count = problem, channel, count
+        self._terms = collected_terms(problem, channel)
         self._corners = panels.corners(problem)
 
     def solve(self, model: Model) -> Run[Modes]:
@@ -45,8 +59,8 @@ class Projection:
         least = 1e-6 * (incoming or resolution.floor)
         fit = defaults.MODE_FIT * problem.tol * (resolution.target / problem.tol) ** 0.9
         most = defaults.MOST_MODE_PANELS * (1 + (len(resolution.targets) - 1) / 4)
-        if len(resolution.targets) == 1 or self._probes is None:
-            self._probes = None
+        if len(resolution.targets) == 1 or not self._has_begun:
+            self._has_begun = True
             self._begin(model, fit, least)
         elif len(resolution.targets) > 2 and not self._latest.value[3]:
             # No finer run helps once the panels are used up, and NaN ends the search.
@@ -66,11 +80,11 @@ class Projection:
             if is_resolved or (parts := np.ceil(_parts(self._errors / fit) - 0.1)).sum() > most:
                 break
             self._edges = subdivide(edges, np.diff(edges) / parts)
-        self._edges, self._probes = edges, self._probes or (edges, vectors)
-        probes = _overlaps(edges, self._probes[0]) @ self._probes[1]
+        self._edges = edges
+        probes = self._probes.on(edges, vectors)
         compared = (probes.conj().T @ matrix @ probes, values, np.array([photons]))
         modes = values, partial(_packets, edges, vectors.conj()), photons, is_resolved
-        outputs = [Output(each, 1, problem.least(incoming or 1)) for each in compared]
+        outputs = [Output(each, 1, self._terms) for each in compared]
         self._latest = Run(modes, None, outputs)
         return self._latest
 

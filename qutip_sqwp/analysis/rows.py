@@ -16,10 +16,11 @@ from .._polynomials import fourier_integral, gauss_points, legendre_series
 from ..integrators.integrator import Integrator
 from ..model.equation import Equation
 from ..model.model import Model
+from ..resolution import Resolution
 from ..solvers.evolution import Evolution
 from ..solvers.options import progress_bar
 from ..solvers.problem import Problem
-from ..solvers.run import Truncation
+from ..solvers.truncation import Truncation
 
 # Maps the equation, the time and a batch of states to new states, or to a value for each.
 Action = Callable[[Equation, float, np.ndarray], np.ndarray]
@@ -41,6 +42,10 @@ class Rows:
         self.evolution = Evolution(model, 0 * problem.rho0[None], False)
         self.active, self.sizes = np.zeros(0, int), np.zeros(len(times))
         self._mix = np.zeros((1, 0), complex)
+
+    @property
+    def resolution(self) -> Resolution:
+        return self._model.resolution
 
     @property
     def weights(self) -> np.ndarray:
@@ -185,6 +190,10 @@ class Estimate(np.ndarray):
         estimate = values.view(cls)
         estimate.truncation = truncation
         return estimate
+
+    def __array_finalize__(self, source: Any) -> None:
+        # Copies and parts of the values have the same error.
+        self.truncation = getattr(source, "truncation", None)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         plain = np.asarray(array)

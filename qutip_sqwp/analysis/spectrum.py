@@ -1,8 +1,10 @@
 """The time-dependent power spectrum."""
 
 import math
-from collections.abc import Sequence
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,21 +12,33 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
+from .._scan import Mesh
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
 from ..model.operator import Operator
 from ..model.system import System
 from ..solvers.options import ANALYSIS
+from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
+from ..solvers.terms import Terms, of_system
 from .correlation import expecting
-from .endless import Correlation, endless_spectrum, never_decays
-from .resolvent import Resolvent
 from .rows import Estimate, Rows
+from .tail import (
+    Closing,
+    OutlastsScan,
+    Stretch,
+    doubling_edges,
+    endless_stretches,
+    integrated_spectrum,
+    never_decays,
+)
 
 _NAMES = "`a_op` and `b_op`"
+# Under light that never ends, the first scan covers this many stretches: 63 decay times.
+_FIRST_DOUBLINGS = 6
 
 
 def spectrum(
@@ -89,120 +103,134 @@ def spectrum(
     ends = [light.support[1] for light in problem.pulses]
     end = max([float(times[-1]), *(each for each in ends if each < math.inf)])
 
-    @cache
-    def resolved(until: float) -> tuple[Problem, Operator, Operator]:
-        named = [("a_op", a_op), ("b_op", b_op)]
-        started = problem.starting(rho0, np.array([t0], float), until, "t0", acting=named)
-        return started, started.operator(*named[0]), started.operator(*named[1])
-
-    def correlation(until: float) -> tuple[Problem, Correlation]:
-        started, A, B = resolved(until)
-        actions = partial(_fluctuation, B), partial(expecting, A)
-        return started, Correlation(*actions, (B.largest(), A.largest()), A.meshes, A.count > 0)
-
-    started, A, B = resolved(end)
-    judge = partial(_judged, started, A, B)
-    if math.inf in ends:
-        best = endless_spectrum(correlation, times, end, frequencies, judge, _NAMES)
-    else:
-        solve = _Spectrum(started, frequencies, times, A, B).solve
-        best = Search(started, solve, meshes=A.meshes).converge()
+    question = _Question(rho0, t0, times, frequencies, a_op, b_op, end)
+    best = question.endless(problem) if math.inf in ends else question.finite(problem)
     return Estimate.of(best.value[places.ravel()].reshape(*asked.shape, -1), best.truncation)
+
+
+@dataclass(frozen=True)
+class _Question:
+    """The spectrum of ``a_op`` and ``b_op`` at the ``times``. Its tail begins at ``tail_start``."""
+
+    rho0: Qobj | None
+    t0: float
+    times: np.ndarray
+    frequencies: np.ndarray
+    a_op: Any
+    b_op: Any
+    tail_start: float
+
+    def finite(self, problem: Problem) -> Run[np.ndarray]:
+        """Under light that ends, the tail is that of the system alone."""
+        return converged(self._started(problem, self.tail_start), self._search)
+
+    def endless(self, problem: Problem) -> Run[np.ndarray]:
+        """The problem is scanned for longer and longer, until its correlation ends in time."""
+        rate = self._started(problem, self.tail_start).decay_rate
+        meshes: list[Mesh] = []
+        for doublings in range(_FIRST_DOUBLINGS, defaults.MOST_STRETCHES + 2, 2):
+            started = self._started(problem, self.tail_start + (2**doublings - 1) / rate)
+            try:
+                return converged(started, partial(self._search, meshes=tuple(meshes)))
+            except OutlastsScan:
+                # A longer scan is coarser, so what this one found is kept.
+                meshes += [*started.system.meshes, *started.operator("a_op", self.a_op).meshes]
+        sizes = [started.operator(*each).largest() for each in self._named]
+        raise never_decays(_NAMES, math.prod(sizes))
+
+    @property
+    def _named(self) -> list[tuple[str, Any]]:
+        return [("a_op", self.a_op), ("b_op", self.b_op)]
+
+    def _started(self, problem: Problem, end: float) -> Problem:
+        return problem.starting(
+            self.rho0, np.array([self.t0], float), end, "t0", acting=self._named
+        )
+
+    def _search(self, problem: Problem, meshes: Sequence[Mesh] = ()) -> Search[np.ndarray]:
+        A, B = (problem.operator(*each) for each in self._named)
+        natural = (A.largest() or 1) * B.largest() / problem.decay_rate
+        terms = Terms(problem, [of_system(A), of_system(B)], 1 / problem.decay_rate)
+        closing = _closing(A)
+        tail: Callable[[Rows], Iterable[Stretch]]
+        if any(light.support[1] == math.inf for light in problem.pulses):
+            lasting = [light for light in problem.pulses if light.support[1] == math.inf]
+            varies = problem.system.count or A.count or not all(x.is_stationary for x in lasting)
+            tail = partial(endless_stretches, problem, closing, self.tail_start, not varies)
+        else:
+            tail = _DarkTail(problem, A).stretches
+
+        def solve(model: Model) -> Run[np.ndarray]:
+            values, bound = integrated_spectrum(
+                problem=problem,
+                model=model,
+                times=self.times,
+                frequencies=self.frequencies,
+                prepare=partial(_fluctuation, B),
+                closing=closing,
+                tail=tail,
+                start=self.tail_start,
+                names=_NAMES,
+            )
+            return Run(values, outputs=[Output(values, natural, terms, bound=bound)])
+
+        return Search(problem, solve, meshes=[*meshes, *A.meshes])
 
 
 def _fluctuation(B: Operator, equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
     """(B − ⟨B⟩) R, whose evolution carries the product of the means along."""
-    one, mean = np.eye(equation.system.size), expecting(B, equation, t, states)[0]
+    one = np.eye(equation.system.size)
+    mean = expecting(B, equation, t, states)[0]
     return equation.act(B.matrix(t) - mean * one, states, one)
 
 
-def _judged(problem: Problem, A: Operator, B: Operator, values: np.ndarray) -> Run[np.ndarray]:
-    natural = (A.largest() or 1) * B.largest() / problem.decay_rate
-    return Run(values, outputs=[Output(values, natural, problem.least(natural))])
+def _closing(A: Operator) -> Closing:
+    def matrix(equation: Equation, t: float) -> np.ndarray:
+        return np.kron(A.matrix(t), equation.weight_matrix)
+
+    return Closing(partial(expecting, A), matrix, A.largest())
 
 
-class _Spectrum:
-    """After the light and the last start time comes the tail, in stretches that double."""
+class _DarkTail:
+    """The tail after the light has ended. Each stretch of it is scanned for itself."""
 
-    def __init__(
-        self, problem: Problem, frequencies: np.ndarray, times: np.ndarray, A: Operator, B: Operator
-    ) -> None:
-        self._problem, self._frequencies, self._times = problem, frequencies, times
-        self._A, self._B = A, B
-        self._stretch, self._resolvent = cache(self._scanned), cache(self._exact_tail)
-        first, *others = problem.system.operators
-        self._is_damped = first.template.issuper or any(len(each.entries.row) for each in others)
-        self._rate = problem.decay_rate
-        self._edges = problem.end + (2.0 ** np.arange(defaults.MOST_STRETCHES) - 1) / self._rate
-        horizon = max(
-            problem.end + defaults.TAIL_REACH / self._rate,
-            *problem.options["breakpoints"],
-            -math.inf,
-        )
-        while self._edges[-2] <= horizon:
-            self._edges = np.append(self._edges, 2 * self._edges[-1] - problem.end)
+    def __init__(self, problem: Problem, A: Operator) -> None:
+        self._problem = problem
+        self._A = A
+        self._scans: dict[int, tuple[System, Operator]] = {}
+        reach = problem.end + defaults.TAIL_REACH / problem.decay_rate
+        horizon = max([reach, *problem.options["breakpoints"]])
+        self._edges = doubling_edges(problem.end, problem.decay_rate, horizon)
         # The stretches before this one are searched for anything that depends on time.
         self._horizon = int(self._edges.searchsorted(horizon, "right"))
 
-    def solve(self, model: Model) -> Run[np.ndarray]:
-        problem, times, frequencies = self._problem, self._times, self._frequencies
-        rows = Rows(
-            problem, model, times, np.full(len(times), problem.end), partial(_fluctuation, self._B)
-        )
-        rows.evolution.demand.everywhere = True
-        integrals = np.zeros((len(times), len(frequencies)), complex)
-        steps = (step for step, _ in rows.steps())
-        rows.integrate(integrals, steps, partial(expecting, self._A), frequencies)
-        self._add_tail(integrals, rows, model)
-        values = 2 * (integrals * np.exp(1j * np.outer(times, frequencies))).real
-        return _judged(problem, self._A, self._B, values)
-
-    def _add_tail(self, integrals: np.ndarray, rows: Rows, model: Model) -> None:
-        target, evolution, sizes = model.resolution.target, rows.evolution, [math.inf] * 3
-        rounding = 10 * defaults.OUTPUT_ROUNDING * self._B.largest()
-        faint = max(target * rows.sizes.max(), rounding)
-        for k, (start, end) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
-            members = evolution.equation.system_states(evolution.states)
-            matrices, (system, A) = np.tensordot(rows.weights.T, members, 1), self._stretch(k)
-            if np.abs(matrices).max() < max(1e-3 * faint, 1e-15 * rows.sizes.max(), 1e-300):
-                return
-            is_settled = self._is_settled(k)
-            if is_settled and system.size <= defaults.RESOLVENT_LEVELS:
-                if (lasting := self._resolvent(k).persistent(matrices)) > 30 * faint * A.largest():
-                    raise never_decays(_NAMES, lasting)
-                tails = self._resolvent(k).transform(matrices, self._frequencies)
-                integrals += tails * np.exp(-1j * self._frequencies * start)
-                return
-            evolution.follow(Model(system, [], model.resolution, (start, end), A.meshes), members)
-            rows.rescale()
-            close = partial(expecting, A)
-            sizes.append(rows.integrate(integrals, evolution.steps(end), close, self._frequencies))
-            # Before then, a part of the state that does not shine may still be on its way out.
-            is_last = (is_settled and 2**k > 30 * system.size) or k + 1 >= self._horizon
-            if is_last and sizes[-1] <= faint * A.largest():
-                return
-            is_hopeless = not (self._is_damped or A.count) and sizes[-1] > faint * A.largest()
-            if is_hopeless or (k + 1 >= self._horizon and sizes[-1] > 0.99 * sizes[-4]):
-                break
-        raise never_decays(_NAMES, sizes[-1])
+    def stretches(self, rows: Rows) -> Iterator[Stretch]:
+        evolution = rows.evolution
+        for k, (start, end) in enumerate(pairwise(self._edges.tolist())):
+            system, A = self._scanned(k)
+            model = Model(system, [], rows.resolution, (start, end), A.meshes)
+            evolution.follow(model, evolution.equation.system_states(evolution.states))
+            yield Stretch(start, end, _closing(A), self._is_final(k), k + 1 >= self._horizon)
 
     def _scanned(self, k: int) -> tuple[System, Operator]:
-        edges = self._problem.edges(*self._edges[k : k + 2])
-        with np.errstate(all="ignore"):  # a pulse's own formula may overflow this far from it
-            return self._problem.system.resolved(edges), self._A.resolved(edges)
+        if k not in self._scans:
+            problem = self._problem
+            edges = problem.edges(*self._edges[k : k + 2])
+            with np.errstate(all="ignore"):  # a pulse's own formula may overflow this far from it
+                self._scans[k] = (
+                    problem.system.resolved(edges, problem.tol),
+                    self._A.resolved(edges),
+                )
+        return self._scans[k]
 
-    def _is_settled(self, first: int) -> bool:
+    def _is_final(self, first: int) -> bool:
         """Whether nothing changes from this stretch on."""
         seen = []
         for k in range(first, max(self._horizon, first + 1)):
-            (system, A), (start, end) = self._stretch(k), self._edges[k : k + 2]
+            system, A = self._scanned(k)
+            start, end = self._edges[k : k + 2]
             if not (system.is_constant_on(start, end) and A.is_constant_on(start, end)):
                 return False
-            seen.append(
-                [*system.coefficients((start + end) / 2), *A.coefficients((start + end) / 2)]
-            )
+            middle = (start + end) / 2
+            seen.append([*system.coefficients(middle), *A.coefficients(middle)])
         return np.allclose(seen, seen[0], rtol=1e-13, atol=0)
-
-    def _exact_tail(self, k: int) -> Resolvent:
-        (system, A), middle = self._stretch(k), self._edges[k : k + 2].mean()
-        return Resolvent(Equation(system), middle, A.matrix(middle))

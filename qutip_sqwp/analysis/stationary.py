@@ -1,8 +1,8 @@
 """The steady state under stationary light, and the spectra of what then leaves."""
 
 import cmath
-import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,20 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
+from .._algebra import multiply
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
 from ..solvers.evolution import Evolution
 from ..solvers.options import ANALYSIS
+from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
-from .endless import Correlation, endless_spectrum
+from ..solvers.terms import Terms, of_field
 from .field import applied, traced
 from .rows import Estimate
+from .tail import Closing, endless_stretches, integrated_spectrum
 
 
 def steadystate(
@@ -62,12 +65,16 @@ def steadystate(
         Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
     )
 
+    return problem.system.qobj(converged(problem, _steady_search).value, hermitian=True)
+
+
+def _steady_search(problem: Problem) -> Search[np.ndarray]:
     def solve(model: Model) -> Run[np.ndarray]:
         evolution = Evolution(model, problem.rho0[None])
         rhos = evolution.equation.system_states(evolution.states)
         return Run(rhos[0], rhos)
 
-    return problem.system.qobj(Search(problem, solve).converge().value, hermitian=True)
+    return Search(problem, solve)
 
 
 def output_spectrum(
@@ -114,7 +121,17 @@ def output_spectrum(
     frequencies = _checks.vector("wlist", wlist)
     turn = None if phase is None else cmath.exp(-1j * _checks.real("phase", phase))
     problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
-    channel, problem = problem.channel("channel", channel), _settled(problem)
+    channel = problem.channel("channel", channel)
+    memory = defaults.BYTES_PER_POINT * len(frequencies)
+    problem.admit(memory, f"{len(frequencies)} frequencies", "Shorten `wlist`")
+    best = converged(_settled(problem), partial(_spectrum_search, frequencies, turn, channel))
+    return Estimate.of(best.value, best.truncation)
+
+
+def _spectrum_search(
+    frequencies: np.ndarray, turn: complex | None, channel: int, problem: Problem
+) -> Search[np.ndarray]:
+    """``turn`` is exp(−iθ) for the noise of a quadrature, and None for the power spectrum."""
 
     def kicked(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
         changed = applied("left", channel, equation, t, states)
@@ -122,25 +139,41 @@ def output_spectrum(
             changed = turn * changed + applied("right", channel, equation, t, states) / turn
         return changed - equation.trace(changed)[:, None] * states
 
-    def close(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
-        value = traced("right", channel, equation, t, states)
-        return (
-            value
-            if turn is None
-            else value / turn + turn * traced("left", channel, equation, t, states)
-        )
-
-    def judge(values: np.ndarray) -> Run[np.ndarray]:
-        outputs = [Output(values, 1, problem.least(1))]
+    def closed(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
+        raised = traced("right", channel, equation, t, states)
         if turn is None:
-            return Run(values[0], outputs=outputs)
-        return Run(1 + values[0], None, outputs, np.log(np.maximum(1 + values, 1e-300)))
+            return raised
+        return raised / turn + turn * traced("left", channel, equation, t, states)
 
-    size = math.sqrt(problem.flux_scales([channel])[0])
-    correlation = Correlation(kicked, close, (size, size))
-    setup, names = lambda end: (problem, correlation), "the output under this `H` and `L`"
-    best = endless_spectrum(setup, np.zeros(1), 0.0, frequencies, judge, names)
-    return Estimate.of(best.value, best.truncation)
+    def closing_matrix(equation: Equation, t: float) -> np.ndarray:
+        # The ladders of stationary light have W = 1.
+        identity = np.eye(equation.dimension, dtype=complex)
+        field = multiply(equation.operators(t).outputs[channel], identity)
+        return field.conj().T if turn is None else field.conj().T / turn + turn * field
+
+    closing = Closing(closed, closing_matrix, problem.natural_flux([channel], 0.5))
+    terms = Terms(problem, [of_field(channel)] * 2, 1 / max(problem.decay_rate, problem.rate))
+
+    def solve(model: Model) -> Run[np.ndarray]:
+        (values,), bound = integrated_spectrum(
+            problem=problem,
+            model=model,
+            times=np.zeros(1),
+            frequencies=frequencies,
+            prepare=kicked,
+            closing=closing,
+            tail=partial(endless_stretches, problem, closing, 0.0, True),
+            start=0.0,
+            names="the output under this `H` and `L`",
+        )
+        if turn is None:
+            return Run(values, outputs=[Output(values, 1, terms, bound=bound)])
+        noise = 1 + values
+        # The bound counts against the deepest squeezing.
+        deepest = Output(noise.min(keepdims=True), 0, bound=bound)
+        return Run(noise, None, [deepest], np.log(np.maximum(noise, 1e-300)))
+
+    return Search(problem, solve)
 
 
 def _settled(problem: Problem) -> Problem:

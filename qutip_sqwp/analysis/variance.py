@@ -17,6 +17,7 @@ from ..resolution import Resolution
 from ..solvers.displacement import displacement, undisplaced
 from ..solvers.evolution import Evolution
 from ..solvers.options import ANALYSIS
+from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.run import Run
 from ..solvers.search import Search
@@ -74,26 +75,34 @@ def output_variance(
     channel, phases = problem.channel("channel", channel), _checks.array("phase", phase)
     _checks.vector("phase", phases.ravel())
     check_mode(problem, mode)
-    problem, system = undisplaced(problem)
-
-    def solve(model: Model) -> Run[np.ndarray]:
-        xx, pp, xp = _covariance(problem, model, mode, channel)
-        cos, sin = np.cos(phases), np.sin(phases)
-        variances = xx * cos**2 + pp * sin**2 + 2 * xp * cos * sin
-        # A coarse run can overshoot a strongly squeezed variance. NaN agrees with no other run.
-        logarithms = np.log(np.where(variances > 0, variances, np.nan))
-        return Run(logarithms, logarithms=logarithms)
-
-    search = Search(problem, solve, Resolution(copies=2), [mode.mesh], lambda _: system)
+    search_for = partial(_search, mode, channel, phases)
+    search = search_for(problem)
     best = search.best()
     if np.isnan(best.value).any():
         found = "a variance is lost in the errors; lower `tol`, or leave `n_max` and `form` out"
         raise ValueError(_checks.must("pulse", "be squeezed less", found))
     # A displacement that had to stay leaves the rounding errors of its photon number.
-    rounding = sum(math.ulp(abs(displacement(each)) ** 2) for each in problem.pulses)
+    rounding = sum(math.ulp(abs(displacement(each)) ** 2) for each in search.problem.pulses)
     best.error = max(best.error, rounding / math.exp(best.value.min()) / defaults.FIELD_SLACK)
     decibels = 10 / math.log(10) * search.judged(best).value
+    check_cutoffs(search, best, search_for)
     return Estimate.of(decibels, best.truncation) if phases.ndim else float(decibels)
+
+
+def _search(mode: Packet, channel: int, phases: np.ndarray, given: Problem) -> Search[np.ndarray]:
+    """For the natural logarithms of the variances."""
+    problem, system = undisplaced(given)
+
+    def solve(model: Model) -> Run[np.ndarray]:
+        xx, pp, xp = _covariance(problem, model, mode, channel)
+        cos = np.cos(phases)
+        sin = np.sin(phases)
+        variances = xx * cos**2 + pp * sin**2 + 2 * xp * cos * sin
+        # A coarse run can overshoot a strongly squeezed variance. NaN agrees with no other run.
+        logarithms = np.log(np.where(variances > 0, variances, np.nan))
+        return Run(logarithms, logarithms=logarithms)
+
+    return Search(problem, solve, Resolution(copies=2), [mode.mesh], lambda _: system)
 
 
 def _covariance(problem: Problem, model: Model, mode: Packet, channel: int) -> list[float]:

@@ -4,7 +4,7 @@ import cmath
 import copy
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +13,8 @@ import scipy.sparse
 from qutip import Qobj, QobjEvo
 
 from .. import _checks, defaults
+from .. import _qutip_internals as internals
+from .._algebra import Entries
 from .._qutip_internals.stochastic import METHODS, registered
 from ..errors import UnknownOptionError
 from ..light.ladder import Ladder, Light
@@ -66,6 +68,8 @@ class Form:
             raise TypeError("`Form` is abstract: use SqueezedHierarchy, FockHierarchy or Cascade.")
         system = System(H, L, S, c_ops, args)
         system.refuse_feedback()
+        if not system.count:
+            system = system.resolved(np.zeros(2))
         if n_max is None:
             raise _checks.wrong_type("n_max", "a number", n_max)
         pulses, fixed = arranged(checked_pulses(pulse, system.channels), self.name, n_max, True)
@@ -166,11 +170,11 @@ class Form:
         sources = [each.initial(t0) for each in self._equation.ladders]
         return self.qobj(reduce(np.kron, sources, matrix))
 
-    def lifted(self, op: Qobj) -> Qobj:
-        """``op ⊗ 1``, which acts on the system inside the larger space."""
+    def lifted(self, op: Qobj | QobjEvo) -> Qobj | QobjEvo:
+        """``op ⊗ 1``, which acts on the system inside the larger space. It may depend on time."""
         return self._tensor(op, None)
 
-    def observable(self, op: Qobj) -> Qobj:
+    def observable(self, op: Qobj | QobjEvo) -> Qobj | QobjEvo:
         """``op ⊗ W``, whose plain expectation value on the larger space is that of ``op``."""
         return self._tensor(op, self._equation.weight)
 
@@ -208,11 +212,15 @@ class Form:
             ladder.most_rate = defaults.STOCK_ANGLE / (dt * (ladder.n_max + 1))
         return Equation(self._equation.system, ladders)
 
-    def _tensor(self, op: Qobj, matrix: np.ndarray | None) -> Qobj:
-        own = self._equation.system.operator("op", op).matrix(0)
-        other = np.eye(self._equation.ladder_size) if matrix is None else matrix
-        parts = (qutip.data.CSR(scipy.sparse.csr_matrix(x, dtype=complex)) for x in (own, other))
-        return self._view.qobj(qutip.data.kron(*parts))
+    def _tensor(self, op: Qobj | QobjEvo, matrix: np.ndarray | None) -> Qobj | QobjEvo:
+        """op ⊗ matrix, which depends on time if ``op`` does."""
+        system = self._equation.system
+        operator = system.operator("op", op)
+        on_ladders = np.eye(self._equation.ladder_size) if matrix is None else matrix
+        widen = partial(_widened, self._view.template, on_ladders)
+        if not operator.count:
+            return widen(system.qobj(operator.matrix(0)))
+        return operator.as_qutip().linear_map(widen)
 
     def _matrix(self, R: Qobj) -> np.ndarray:
         if not isinstance(R, Qobj):
@@ -229,3 +237,10 @@ class Form:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: n_max={self.n_max}, dimension {self._equation.dimension}>"
+
+
+def _widened(template: Qobj, on_ladders: np.ndarray, op: Qobj) -> Qobj:
+    on_system = Entries.of(op).sparse(op.shape[0])
+    product = scipy.sparse.csr_matrix(scipy.sparse.kron(on_system, on_ladders), dtype=complex)
+    product.eliminate_zeros()
+    return internals.qobj_like(template, product)

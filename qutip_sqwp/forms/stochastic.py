@@ -24,7 +24,7 @@ class WeightedEquation:
     def __init__(self, equation: Equation, factors: list[complex]) -> None:
         self._view, size = View(equation), equation.dimension
         self._fields = [X.scaled(c) for X, c in zip(self._view.jumps(), factors, strict=False)]
-        weight = np.eye(equation.ladder_size) if equation.weight is None else equation.weight
+        weight = equation.weight_matrix
         self._weight = np.kron(np.eye(size // len(weight)), weight)
         self._superoperators: dict[bool, list[QobjEvo]] = {}
         self._has_warned = False

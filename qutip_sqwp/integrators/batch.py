@@ -198,6 +198,10 @@ class Batch(ABC):
     def system_states(self) -> np.ndarray: ...
 
     @abstractmethod
+    def mean_populations(self) -> np.ndarray:
+        """Those of the system's states, averaged over the members."""
+
+    @abstractmethod
     def expect(self, operator: Any) -> np.ndarray:
         """The mean of a SciPy sparse operator on the system."""
 
@@ -277,6 +281,12 @@ class Kets(Batch):
     def expect(self, operator: Any) -> np.ndarray:
         image = (operator @ self.array.reshape(operator.shape[0], -1)).reshape(self.array.shape)
         return np.einsum("ibk,ibk->b", self.weighed(self.array).conj(), image)
+
+    def mean_populations(self) -> np.ndarray:
+        rows = [
+            x.reshape(self.equation.system.size, -1) for x in (self.weighed(self.array), self.array)
+        ]
+        return np.einsum("ij,ij->i", rows[0].conj(), rows[1]).real / self.array.shape[1]
 
     def driven(self, step: Step, drifts: Sequence[Matrix]) -> Batch:
         if not isinstance(drifts[0], np.ndarray):
@@ -397,6 +407,9 @@ class Matrices(Batch):
     def system_states(self) -> np.ndarray:
         return self.equation.system_states(self.weighed(self.array))
 
+    def mean_populations(self) -> np.ndarray:
+        return self.system_states().diagonal(axis1=1, axis2=2).real.mean(axis=0)
+
     def _missed(self, operators: Operators, array: np.ndarray) -> np.ndarray:
         change = np.zeros_like(array)
         for share, jump in self.unseen(operators):
@@ -415,7 +428,7 @@ def _root(weight: np.ndarray) -> np.ndarray:
 
 
 def first_columns(ladder: Ladder, t: float) -> np.ndarray:
-    return factor(ladder.initial(t), 1e-9)
+    return factor(ladder.initial(t))
 
 
 def scaled(array: np.ndarray, factors: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """exp(G Δt) of a small constant equation, so that a long wait costs no more than a short one."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -55,6 +56,7 @@ class Exponential(Integrator):
             self._mirror = mirror = np.arange(size**2).reshape(size, size).T.ravel()
             self._generator = self._generator.real + self._generator.imag[:, mirror]
             self._columns = (0.5 - 0.5j) * self._columns + (0.5 + 0.5j) * self._columns[mirror]
+        self._first_columns = self._columns
         self._elapsed, self._latest = 0.0, (0.0, np.eye(size**2))
         # Even times share one propagator, and one term of the series makes up for their rounding.
         self._norm = norm(self._generator) or 1e-300
@@ -68,6 +70,22 @@ class Exponential(Integrator):
         states = self._states(np.hstack([self._advanced(t) for t in times.tolist()]))
         reduced = self.equation.system_states(states)
         return reduced.reshape(len(times), -1, *reduced.shape[1:])
+
+    def sampled_system_states(self) -> np.ndarray:
+        """At times that double, and halfway between: what is brief comes at the step's start."""
+        duration = self.end - self.start
+        halvings = max(math.frexp(self._norm * duration)[1], 3)
+        propagator = exponential(self._generator * (duration / 2**halvings))
+        first = np.ascontiguousarray(self._first_columns).view(self._generator.dtype)
+        samples = []
+        for _ in range(halvings - 1):
+            columns = first
+            for _ in range(3):
+                columns = propagator @ columns
+                samples.append(columns.view(complex))
+            propagator = propagator @ propagator
+        samples.append(self._advanced(self.end))
+        return self.equation.system_states(self._states(np.hstack(samples)))
 
     def _states(self, columns: np.ndarray) -> np.ndarray:
         size = self.equation.dimension

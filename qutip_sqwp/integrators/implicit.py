@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 from scipy.sparse.linalg import splu
 
 from .. import defaults
+from ..model.factorise import factors_fit
 from ..model.model import Segment
 from ..resolution import Resolution
 from . import costs
@@ -40,6 +41,12 @@ class Implicit(Integrator):
         # Each run has a method of its own order.
         self._rule = _radau(min(4 + 2 * len(self.resolution.targets), 10))
         self._begin()
+        # One factorisation serves each conjugate pair of stages.
+        memory = self.resolution.max_memory / len(self._rule[3])
+        if not factors_fit(self._generators(np.array([self.start])), memory):
+            self.end = self.start
+            demand.give_up_implicit(math.inf)
+            return
         explicit, cost = demand.pace or ((stop - self.start) / 100, 1)
         members, is_constant = self._y.shape[1], self.segment.is_constant
         worth = explicit / cost * costs.implicit_step(equation, len(self._y), members, is_constant)
@@ -92,12 +99,13 @@ class Implicit(Integrator):
         if is_fresh:
             self._factorise(t, h)
         y, before, (atol, rtol) = self._y, math.inf, self.tolerances(self._y.size)
+        floors = self._floors()
         stages = np.tile(y, (len(nodes), 1, 1))
         for _ in range(_MOST_ITERATIONS):
             slopes = (self._matrices @ stages.reshape(-1, y.shape[1])).reshape(stages.shape)
             change = self._solved(slopes - np.tensordot(inverse / h, stages - y, 1))
             stages += change
-            scale = atol * self.resolution.floor + rtol * np.maximum(np.abs(stages[-1]), np.abs(y))
+            scale = atol * floors + rtol * np.maximum(np.abs(stages[-1]), np.abs(y))
             size = _mean_square(np.abs(change).max(axis=0) / scale)
             rate, before = size / before, size
             if size < 0.03 or not rate < 0.6 or 0 < size * rate < 0.03 * (1 - rate):
@@ -116,6 +124,23 @@ class Implicit(Integrator):
         if rate > 0.2:
             self._factored = (math.nan, [])
         return max(error, 0.2 * (rate > 0.2 and is_fresh))
+
+    def _floors(self) -> np.ndarray | float:
+        """For each entry of the state, the size down to which it keeps its relative accuracy.
+
+        In a state |Rᵢⱼ|² ≤ Rᵢᵢ Rⱼⱼ, and an error of Rᵢⱼ changes an intensity only in proportion
+        to that bound. So a fast transient far below it may be damped away, not followed.
+        """
+        resolution = self.resolution
+        if not (self.demand.hermitian and resolution.floor < resolution.coherence_floor):
+            return resolution.floor
+        rows, columns = np.divmod(self._stacked.kept, self.equation.dimension)
+        populations = np.zeros(self.equation.dimension)
+        populations[rows[rows == columns]] = np.abs(self._y[rows == columns, 0])
+        amplitudes = np.sqrt(populations.clip(resolution.floor, 1))
+        return np.minimum(amplitudes[rows] * amplitudes[columns], resolution.coherence_floor)[
+            :, None
+        ]
 
     def _generators(self, times: np.ndarray) -> scipy.sparse.csr_matrix:
         """Those at the ``times``, along a diagonal."""

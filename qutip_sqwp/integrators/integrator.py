@@ -119,6 +119,10 @@ class Integrator:
         """Of shape (times, members, system, system)."""
         return np.array([self.equation.system_states(self.at(t)) for t in times.tolist()])
 
+    def sampled_system_states(self) -> np.ndarray:
+        """At enough times of the latest step to show how full each state has been."""
+        return self.system_states(np.array([self.end]))
+
     def _margin(self) -> float:
         """How far inside the window a coefficient is read, to be on this side of a jump."""
         return min(2 * self.segment.margin, (self.end - self.start) / 2)

@@ -132,7 +132,7 @@ class LowRank(RungeKutta):
         ):
             return None
         self._weights = weights[kept]
-        self.resolution.cuts.append(missed + float(weights[~kept].sum()))
+        self.resolution.bounds.append(missed + float(weights[~kept].sum()))
         return self._kernel.pack(factor @ turn[:, kept])
 
     def _prepare(self, t: float, size: float) -> bool:
@@ -162,7 +162,7 @@ class LowRank(RungeKutta):
         factor = np.hstack(columns)
         if costs.low_rank_step(self.equation, factor.shape[1]) > 1.2 * self._rival:
             return False
-        self.resolution.cuts.append(float(cut))
+        self.resolution.bounds.append(float(cut))
         self._weights = (np.abs(factor) ** 2).sum(axis=0)
         self._restart(self._kernel.pack(factor))
         return True
@@ -183,7 +183,7 @@ class LowRank(RungeKutta):
         # What begins to leak inside a step shows only in the trace.
         error = max(error, (lost / (10 * self._allowed)) ** 2) if error < 1 else error
         if error < 1:
-            self.resolution.cuts.append(lost)
+            self.resolution.bounds.append(lost)
         return error, y
 
     def _interpolation_error(self, scale: np.ndarray, reduced: bool = False) -> float:

@@ -25,10 +25,14 @@ def should_hand_over(step: Integrator, stop: float, cost: float) -> bool:
     count = max(defaults.IMPLICIT_STEPS, ahead / min(step.limit(t), segment.end - segment.start))
     demand.pace = step.end - t, cost * members
     affordable = ahead / (step.end - t or math.inf) * cost * members / count
+    # Where a faint intensity lowers the floor, explicit steps also follow transients that implicit
+    # ones may damp away, and so stay far below their limit of stability.
+    is_faint = step.resolution.floor < step.resolution.coherence_floor
+    stiff_angle = defaults.STIFF_ANGLE / (10 if is_faint else 1)
     # The cheap tests come first, since the last one writes the superoperator.
     demand.is_stiff = (
         affordable > costs.implicit_step(equation, equation.dimension, members, segment.is_constant)
-        and (step.end - t) * costs.fastest_rate(equation, t) > defaults.STIFF_ANGLE
+        and (step.end - t) * costs.fastest_rate(equation, t) > stiff_angle
         and costs.taylor_step(equation) < affordable * count / 10
         and (entries := len(Stacked(equation, step.at(step.end)).kept)) <= defaults.IMPLICIT_ENTRIES
         and affordable > costs.implicit_step(equation, entries, members, segment.is_constant)

@@ -45,6 +45,8 @@ class Source(PulseLadder):
         ends = [(packet, packet.support[1]) for packet in pulse.packets]
         least = max(1e3 * math.ulp(end) * abs(packet.sample(end)[0]) ** 2 for packet, end in ends)
         self._epsilon = epsilon and max(epsilon, least)
+        if self.size > 1 and self.end >= pulse.support[1]:
+            self.shared_error = (self._epsilon - epsilon) * state.photons
         if isinstance(state, FieldState) and self.size > 1:
             self.turn = cmath.exp(1j * (state.phi + math.pi / 2))
 

@@ -22,7 +22,9 @@ def state_from_qobj(state: qutip.Qobj, modes: int) -> FieldState | JointState:
         requirement = f"have one mode for each of the {modes} packet(s)"
         raise ValueError(_checks.must("state", requirement, f"its dims are {state.dims}"))
     if modes > 1:
-        kept = np.linalg.norm(kets, axis=1) > defaults.LEAST_AMPLITUDE
+        amplitudes = np.linalg.norm(kets, axis=1)
+        excited = float(np.linalg.norm(amplitudes[places > 0]))
+        kept = amplitudes > defaults.LEAST_AMPLITUDE * excited**2
         return JointState(_occupations(places[kept], dims, state.shape[0]), kets[kept])
     whole = np.zeros((state.shape[0], kets.shape[1]), complex)
     whole[places] = kets
@@ -66,9 +68,15 @@ def factor(matrix: np.ndarray, negligible: float = 1e-14) -> np.ndarray:
     return vectors[:, kept] * np.sqrt(weights[kept])
 
 
-def trimmed(kets: np.ndarray) -> np.ndarray:
-    """The kets without their empty top levels, read-only."""
-    occupied = np.flatnonzero(np.abs(kets).max(axis=1) > defaults.LEAST_AMPLITUDE)
+def trimmed(kets: np.ndarray, is_exact: bool = True) -> np.ndarray:
+    """The kets without their empty top levels, read-only.
+
+    If they are ``is_exact``, a faint state keeps the levels that give its pairs of photons.
+    Otherwise every level holds the rounding of the largest.
+    """
+    excited = float(np.linalg.norm(kets[1:])) if is_exact else 1.0
+    least = defaults.LEAST_AMPLITUDE * min(excited, 1) ** 2
+    occupied = np.flatnonzero(np.abs(kets).max(axis=1) > least)
     kets = kets[: occupied[-1] + 1].astype(complex)
     kets.flags.writeable = False
     return kets
@@ -87,7 +95,7 @@ def _in_best_frame(kets: np.ndarray) -> FieldState:
         unitary = oscillator.gaussian_unitary(len(kets), 2 * len(kets), alpha, squeezing, phi)
         core = unitary.conj().T @ kets
         if np.linalg.norm(unitary @ core - kets) < 1e-10:
-            framed = FieldState(squeezing, phi, alpha, kets=trimmed(core))
+            framed = FieldState(squeezing, phi, alpha, kets=trimmed(core, is_exact=False))
             candidates.append(replace(framed, written=written))
     return min(candidates, key=_levels_needed)
 

@@ -106,6 +106,8 @@ class Ladder(ABC):
     future: Callable[[Any], np.ndarray] | None = None
     # A bound on a rate of decay that would diverge, for steps that cannot follow it.
     most_rate = math.inf
+    # A bound on the error that it has in every run alike, because floating point allows no less.
+    shared_error = 0.0
     # If it is one mode with C = g (u b + v b†) + β and H = i s (b² − b†²)/2, where u, v and s are
     # real and b = a/turn: that phase. Then ``mode_factors`` gives the rest.
     turn: complex | None = None

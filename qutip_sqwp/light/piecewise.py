@@ -15,7 +15,7 @@ from scipy.interpolate import PchipInterpolator
 
 from .. import _checks, defaults
 from .._polynomials import gauss_points, legendre_series
-from .._scan import Scan
+from .._scan import Scan, scan_of_argument
 from .shapes import Shape
 
 ORDER = 8
@@ -81,7 +81,7 @@ def fit_function(f: Callable[[float], complex], edges: np.ndarray) -> Piecewise:
             raise ValueError(_checks.must("f", "return one number", "it returns an array"))
         return values.reshape(-1, 1)
 
-    scan = Scan(sample, edges, order=ORDER, fit=defaults.PACKET_FIT)
+    scan = scan_of_argument("f", sample, edges, order=ORDER, fit=defaults.PACKET_FIT)
     if not scan.is_complete:
         found = "it is too rough to resolve; sample it and use from_samples"
         raise ValueError(_checks.must("f", "be piecewise smooth", found))

@@ -125,14 +125,10 @@ def checked_packets(
     name: str, packet: Any, channel: Any
 ) -> tuple[tuple[Packet, ...], tuple[int, ...]]:
     """One packet or a list, and the channel of each."""
-    packets = tuple(packet) if isinstance(packet, list | tuple) else (packet,)
+    packets = tuple(_checks.listed(packet))
     if not packets or not all(isinstance(each, Packet) for each in packets):
         raise _checks.wrong_type(name, "a Packet from sqwp.packets, or a list", packet)
-    is_listed = isinstance(channel, list | tuple) or _checks.is_array(channel)
-    channels = list(channel) if is_listed else [channel] * len(packets)
-    if len(channels) != len(packets):
-        requirement = f"have one entry for each of the {len(packets)} packet(s)"
-        raise ValueError(_checks.must("channel", requirement, f"it has {len(channels)}"))
+    channels = _checks.one_or_each("channel", channel, len(packets), "packet(s)")
     return packets, tuple(_checks.integer("channel", each) for each in channels)
 
 
@@ -167,10 +163,7 @@ def require_form(form: str, pulses: Sequence[Light]) -> None:
 def fixed_levels(n_max: Any, pulses: Sequence[Light]) -> dict[Light, tuple[int, ...]]:
     """The levels for each packet of each pulse, from the argument ``n_max``."""
     count = sum(pulse.cutoff_count for pulse in pulses)
-    listed = n_max if isinstance(n_max, list | tuple) else [n_max] * max(count, 1)
-    if len(listed) != max(count, 1):
-        requirement = f"be one number, or one for each of the {count} packet(s)"
-        raise ValueError(_checks.must("n_max", requirement, f"it has {len(listed)}"))
+    listed = _checks.one_or_each("n_max", n_max, max(count, 1), "packet(s)")
     levels = iter([_checks.integer("n_max", each) + 1 for each in listed])
     return {pulse: tuple(next(levels) for _ in range(pulse.cutoff_count)) for pulse in pulses}
 

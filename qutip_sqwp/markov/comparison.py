@@ -12,6 +12,7 @@ from qutip import Qobj
 
 from .. import _checks, defaults
 from ..light.ladder import Light
+from ..light.packet import Packet
 from ..light.pulse import Pulses, checked_pulses
 from ..light.state import FieldState
 from ..model.system import System
@@ -19,7 +20,7 @@ from ..solvers.mesolve import mesolve
 from ..solvers.result import Result
 from ..sources.parametric import Amplifier
 from .baths import broadband
-from .fits import BroadbandFit, fit_broadband, inside_window, system_ops
+from .fits import BroadbandFit, best_broadband, inside_window, system_ops
 from .memory import carrier_noise, second_order
 
 
@@ -123,9 +124,9 @@ def compare(
         fit = BroadbandFit(math.asinh(math.sqrt(N)), residual)
         return Comparison(lit, white, under(vacuum), fit, quasi)
     assert rho0 is not None  # only stationary light has a steady state
-    fit = fit_broadband(
+    fit = best_broadband(
         H, rho0, times, c_ops, L=L, e_ops=[ops[key] for key in keys], data=data(lit),
-        window=window, phi=phi, efficiency=efficiency, args=args,
+        window=window, phi=phi, efficiency=efficiency, args=args, checks_cutoffs=False,
     )  # fmt: skip
     fitted = under(broadband(L, fit.r, phi, efficiency=efficiency))
     return Comparison(lit, fitted, under(vacuum), fit)
@@ -148,4 +149,24 @@ def _squeezing(lights: Sequence[Light], S: Any, times: np.ndarray) -> tuple[floa
     if not isinstance(state, FieldState):
         expected = "light in one packet, a train of it, or one amplifier"
         raise TypeError(_checks.must("pulse", f"be {expected}", f"it is {list(lights)}"))
-    return state.phi, 1
+    return state.phi + _phase_of(S) + _constant_phase(lights[0].packets[0]), 1
+
+
+def _phase_of(S: Any) -> float:
+    """The phase of an S that is a number, or a multiple of the identity; otherwise 0."""
+    if S is None:
+        return 0.0
+    element = _checks.square("S", S, 1)[0][0]
+    if not isinstance(element, Qobj):
+        return cmath.phase(_checks.complex_number("S", element))
+    matrix = element.full()
+    is_number = np.allclose(matrix, matrix[0, 0] * np.eye(*matrix.shape), atol=defaults.INPUT_SLACK)
+    return cmath.phase(matrix[0, 0]) if is_number else 0.0
+
+
+def _constant_phase(packet: Packet) -> float:
+    """θ of a packet that is exp(iθ) times a real one; 0 for a detuned or chirped packet."""
+    times = [packet.time_at(weight) for weight in np.linspace(0.05, 0.95, 19)]
+    squares = packet(times) ** 2
+    is_constant = abs(squares.sum()) > 0.999 * np.abs(squares).sum()
+    return cmath.phase(squares.sum()) / 2 if is_constant else 0.0

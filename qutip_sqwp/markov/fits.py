@@ -19,6 +19,7 @@ from ..model.system import System
 from ..output import FieldObservable
 from ..solvers.mesolve import mesolve
 from ..solvers.observables import keyed
+from ..solvers.result import Result
 from .baths import broadband, quasi_markov
 
 # The fit starts from the best of these, up to 22 dB, so it avoids local minima.
@@ -88,6 +89,38 @@ def fit_broadband(
     >>> print(f"{sqwp.markov.fit_broadband(*problem, L=a, e_ops=[a.dag() * a], data=data).r:.3f}")
     0.400
     """
+    return best_broadband(
+        H,
+        rho0,
+        tlist,
+        c_ops,
+        L=L,
+        e_ops=e_ops,
+        data=data,
+        window=window,
+        phi=phi,
+        efficiency=efficiency,
+        args=args,
+        checks_cutoffs=True,
+    )
+
+
+def best_broadband(
+    H: Any,
+    rho0: Qobj,
+    tlist: ArrayLike,
+    c_ops: Any,
+    *,
+    L: Qobj,
+    e_ops: Any,
+    data: Any,
+    window: tuple[float, float] | None,
+    phi: float,
+    efficiency: float,
+    args: dict[str, Any] | None,
+    checks_cutoffs: bool,
+) -> BroadbandFit:
+    """See :func:`fit_broadband`. If it ``checks_cutoffs``, it warns of too few levels."""
     times, ops = _checks.times("tlist", tlist, least=2), system_ops(e_ops)
     values = np.atleast_2d(_checks.array("data", getattr(data, "expect", data), complex))
     if values.shape != (len(ops), len(times)):
@@ -96,9 +129,13 @@ def fit_broadband(
     inside = inside_window(times, window)
     System(H, L, None, c_ops, args, times)  # so that a fault in L is not blamed on the bath
 
+    def under(r: float, **settings: Any) -> Result:
+        bath = [*_checks.listed(c_ops), *broadband(L, r, phi, efficiency=efficiency)]
+        return mesolve(H, rho0, times, bath, L=0, pulse=None, e_ops=ops, args=args, **settings)
+
     def misfit(r: Sequence[float]) -> np.ndarray:
-        bath = [*_checks.listed(c_ops), *broadband(L, r[0], phi, efficiency=efficiency)]
-        model = mesolve(H, rho0, times, bath, L=0, pulse=None, e_ops=ops, args=args, tol=_FIT_TOL)
+        # A trial may fill levels that the best bath leaves empty, so only that one is checked.
+        model = under(r[0], tol=_FIT_TOL, options={"oscillators": []})
         return (
             np.ascontiguousarray(
                 (_checks.array("e_ops", model.expect, complex) - values)[:, inside]
@@ -119,6 +156,8 @@ def fit_broadband(
     )
     if np.ptp(costs) < 100 * _FIT_TOL or best.x[0] > _TRIAL_R[-1] + 0.49:
         warn("These `e_ops` in this `window` do not determine r.", RuntimeWarning)
+    if checks_cutoffs:
+        under(best.x[0])
     return BroadbandFit(float(best.x[0]), math.sqrt(4 * best.cost / len(best.fun)))
 
 

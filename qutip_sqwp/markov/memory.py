@@ -9,9 +9,11 @@ import numpy as np
 from qutip import Qobj
 
 from .. import _qutip_internals as internals
-from .. import defaults
 from ..model.system import System
 from ..sources.parametric import Amplifier
+
+# The equation is a dense superoperator, which takes 16 MB at this many levels.
+_MOST_LEVELS = 32
 
 
 def carrier_noise(light: Amplifier, phi: float) -> tuple[float, complex]:
@@ -29,7 +31,7 @@ def second_order(system: System, light: Amplifier, phi: float) -> Qobj | None:
     O(τ) turned by H. The order of the commutators is that of Yeoman and Barnett.
     """
     size = system.size
-    if system.count or system.superoperator is not None or size > defaults.RESOLVENT_LEVELS:
+    if system.count or system.superoperator is not None or size > _MOST_LEVELS:
         return None
     H, L, one = system.H.dense(size), system.L[0].dense(size), np.eye(size)
     energies, basis = np.linalg.eigh(H)

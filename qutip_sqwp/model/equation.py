@@ -79,6 +79,10 @@ class Equation:
         parts = [np.eye(each.size) if each.weight is None else each.weight for each in self.ladders]
         return reduce(np.kron, parts)
 
+    @property
+    def weight_matrix(self) -> np.ndarray:
+        return np.eye(self.ladder_size) if self.weight is None else self.weight
+
     def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
         """``lag`` is what rounding took off ``t``."""
         values = self.system.coefficients(t)

@@ -83,7 +83,7 @@ class Layout:
     def trace(self) -> np.ndarray:
         """The weight of each packed entry of one member in the weighted trace."""
         equation = self._blocks.equation
-        weight = np.eye(equation.ladder_size) if equation.weight is None else equation.weight
+        weight = equation.weight_matrix
         whole = np.kron(np.eye(equation.system.size), weight.T) + 0j
         return self.pack(whole[:, None]).ravel()
 

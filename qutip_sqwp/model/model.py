@@ -14,6 +14,7 @@ from .._scan import Mesh
 from ..light.ladder import Ladder, Light
 from ..resolution import Resolution
 from .equation import Equation
+from .occupancy import Occupancy
 from .steady import steady_state
 from .system import System
 
@@ -37,7 +38,8 @@ class Model:
     """The segments from ``window[0]`` to ``window[1]``. It checks their size at once.
 
     The steps also resolve ``meshes``: those of whatever the caller weighs the output with.
-    A ``settled`` system starts in its steady state under the stationary light.
+    A ``settled`` system starts in its steady state under the stationary light. If the run
+    ``is_watched``, it leaves in ``occupancy`` how full the system's states have been.
     """
 
     def __init__(
@@ -48,7 +50,9 @@ class Model:
         window: tuple[float, float],
         meshes: Sequence[Mesh] = (),
         settled: System | None = None,
+        is_watched: bool = False,
     ) -> None:
+        self.occupancy = Occupancy(system.size) if is_watched else None
         self.system, self.resolution, self.window = system, resolution, window
         self._settled = settled
         self.bare, self._meshes = Equation(system), [*system.meshes, *meshes]
@@ -77,6 +81,8 @@ class Model:
                 self._attached[k].append(ladder)
         sizes = [math.prod(each.size for each in group) for group in self._attached.values()]
         resolution.admit(max(sizes, default=1))
+        # The weight of the light that every run loses alike.
+        self.shared_error = sum(ladder.shared_error for ladder in ladders)
         self.n_max = max((ladder.n_max for ladder in ladders), default=0)
 
     @cached_property
@@ -89,7 +95,8 @@ class Model:
             return None
         ladders = [each for each in self._attached[0] if each.light.is_stationary]
         equation = Equation(settled, ladders)
-        state = steady_state(equation, self.window[0], self.resolution)
+        state, error = steady_state(equation, self.window[0], self.resolution)
+        self.resolution.bounds.append(error)
         states = state.reshape(settled.size, 1, equation.ladder_size, settled.size, 1, -1)
         after = (0, self.system.size // settled.size - 1)
         states = np.pad(states, [(0, 0), after, (0, 0), (0, 0), after, (0, 0)])
@@ -116,7 +123,8 @@ class Model:
                 equation = Equation(self.system, ladders) if ladders else self.bare
             # A packet is on at both its ends, so an edge is reported by the side that has light.
             now, then = ({each.light for each in self._attached[i]} for i in (k, k + 1))
-            last = end + (-margin if now < then else margin)
+            is_later = now != then if self.resolution.reports_after_light else now < then
+            last = end + (-margin if is_later else margin)
             meshes = [*self._meshes, *(mesh for ladder in ladders for mesh in ladder.meshes)]
             inside = start + margin, end - margin
             is_constant = all(each.is_constant_on(*inside) for each in ladders)

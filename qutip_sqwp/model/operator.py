@@ -3,7 +3,8 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from qutip import Qobj, QobjEvo, qeye
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
 from .._algebra import Entries
-from .._scan import Mesh, Scan
+from .._scan import Mesh, Scan, fit_for_angle, scan_of_argument
 from ..errors import warn
 
 
@@ -28,14 +29,12 @@ class Operator:
     ) -> None:
         self.name, self._start = name, 0.0 if tlist is None else float(tlist[0])
         self._scan: Scan | None = None
-        try:
+        # The operator as the user wrote it, if this one is on another space.
+        self._written: Operator | None = None
+        with reading(name):
             given = QobjEvo(_plain(value, tlist), args=args, tlist=tlist, compress=False)
             constants, self._factors, self._functions = internals.terms(given)
             self.coefficients(self._start)
-        except (TypeError, ValueError, KeyError, NameError, IndexError, AttributeError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            found = f"it is not: {error}"
-            raise kind(_checks.must(name, "be an operator that QuTiP takes", found)) from error
         self.template, self.size = internals.zero_like(given), given.shape[0]
         # The states on which `matrix` gives it.
         self.kept = np.arange(self.size)
@@ -70,6 +69,29 @@ class Operator:
             else self._constant
         )
 
+    def as_qutip(self) -> QobjEvo:
+        """The operator in QuTiP's format, with its present ``args``."""
+        constant = self.entries.where(self.entries.term == 0)
+        return internals.sum_of_terms(
+            self.template, constant.sparse(self.size), self._factors, self._functions
+        )
+
+    def samples(self) -> list[Entries]:
+        """Operators that show its form: its own terms, or a function's values at a few times."""
+        if not self.is_opaque:
+            return [self.entries]
+        return [self._at(t)._replace(term=0 * self.entries.term) for t in self.telling_times()]
+
+    def on_other_space(self, entries: Entries, size: int) -> "Operator":
+        """The operator with these ``entries`` and the same coefficients. It keeps its scale."""
+        moved = copy.copy(self)
+        moved._written = self
+        moved.entries = entries
+        moved.size = size
+        moved.kept = np.arange(size)
+        vars(moved).pop("_constant", None)
+        return moved
+
     def with_args(self, args: dict[str, Any]) -> "Operator":
         changed = copy.copy(self)
         changed._factors = [(op, factor.replace_arguments(args)) for op, factor in self._factors]
@@ -77,30 +99,47 @@ class Operator:
         changed.feedback = {key: each for key, each in self.feedback.items() if key not in args}
         return changed
 
-    def resolved(self, edges: np.ndarray) -> "Operator":
-        """A copy, scanned from the first of ``edges`` to the last; the others are breakpoints."""
+    def resolved(self, edges: np.ndarray, tol: float = math.inf, power: int = 1) -> "Operator":
+        """A copy, scanned from the first of ``edges`` to the last; the others are breakpoints.
+
+        If the operator to this ``power`` is a rate, what the scan overlooks changes a state by at
+        most ``tol``.
+        """
         if not self.count:
             return self
+        if self._written is not None:
+            resolved = self._written.resolved(edges, tol, power).on_other_space(
+                self.entries, self.size
+            )
+            resolved.kept = self.kept
+            return resolved
         resolved = copy.copy(self)
-        resolved._start, resolved._scan = float(edges[0]), None
-        if edges[-1] - edges[0] > 1e3 * math.ulp(np.abs(edges).max()):
-            self._require_repeatable(np.linspace(edges[0], edges[-1], 66)[1:-1])
+        resolved._start = float(edges[0])
+        resolved._scan = None
+        duration = edges[-1] - edges[0]
+        if duration > 1e3 * math.ulp(np.abs(edges).max()):
             tables = [table for _, each in self._factors for table in internals.tables(each)]
             knots = np.concatenate([[], *(times for times, _ in tables)])
-            resolved._scan = scan = Scan(self._sample, edges, knots)
-            if not scan.is_complete:
-                self._require_repeatable(scan.times[::16])
+            # The scan has a column for each coefficient, and two for each function.
+            sizes = [np.abs(Entries.of(op).value).max(initial=0) for op, _ in self._factors]
+            sizes += [1.0, 1.0] * len(self._functions)
+
+            def fit(peaks: np.ndarray) -> np.ndarray:
+                return fit_for_angle(np.multiply(sizes, peaks) ** power * duration, tol)
+
+            resolved._scan = scan_of_argument(self.name, self._sample, edges, knots, fit=fit)
         return resolved
 
-    def warn_past_tables(self, start: float, end: float) -> None:
+    def warn_past_tables(self, start: float, end: float, owner: str = "") -> None:
         """QuTiP holds an array's last value, which is seldom meant if it was still changing."""
+        named = f"`{self.name}` {owner}".strip()
         for times, values in (table for _, c in self._factors for table in internals.tables(c)):
             slack = 1e-6 * (times[-1] - times[0])
             passed = [start < times[0] - slack, end > times[-1] + slack]
             changes = np.abs(np.diff(values)[[0, -1]]) if len(values) > 1 else np.zeros(2)
             if (passed & (changes > defaults.INPUT_SLACK * np.abs(values).max())).any():
                 warn(
-                    f"An array in `{self.name}` covers the `tlist` from {times[0]:g} to "
+                    f"An array in {named} covers the `tlist` from {times[0]:g} to "
                     f"{times[-1]:g}, and is held constant outside it, but this call needs it from "
                     f"{start:g} to {end:g}. Give a function, or a qutip.coefficient on more times.",
                     UserWarning,
@@ -117,6 +156,8 @@ class Operator:
 
     def largest(self) -> float:
         """The largest absolute value of an element, at any time of the scan."""
+        if self._written is not None:
+            return self._written.largest()
         if not self.count:
             return float(np.abs(self.entries.value).max(initial=0))
         times, values = self._samples()
@@ -128,6 +169,8 @@ class Operator:
 
         For a superoperator: how far from keeping a state Hermitian.
         """
+        if self._written is not None:
+            return self._written.asymmetry()
         if not len(self.entries.row):
             return 0.0, self._start
         (times, values), (row, column, value, term) = self._samples(), self.entries
@@ -142,6 +185,26 @@ class Operator:
         sizes = np.abs(values[:, :factors]) @ np.abs(pairs[1 : 1 + factors])
         scale = max(np.abs(pair).max(), self.largest(), 1e-3 * sizes.max())
         return float(gaps.max() / (scale or 1)), float(times[gaps.argmax()])
+
+    def missing_conjugate(self, t: float) -> float:
+        """The size of the largest element at ``t`` whose mirror image is not its conjugate.
+
+        Each element is judged by its own size, so that a far larger one elsewhere hides nothing.
+        """
+        terms = self._at(t)
+        matrix = terms.sparse(self.size)
+        gaps = abs(matrix - matrix.conj().T)
+        sizes = terms._replace(value=np.abs(terms.value)).sparse(self.size)
+        excess = (gaps - defaults.INPUT_SLACK * (sizes + sizes.T)).data.max(initial=0)
+        # A change of basis leaves the rounding of the largest element in all the others.
+        is_rounding = excess <= 100 * math.ulp(sizes.data.max(initial=0))
+        return 0.0 if is_rounding else float(excess)
+
+    def telling_times(self) -> list[float]:
+        """Times at which each coefficient is largest, and a few more from all over the scan."""
+        times, values = self._samples()
+        spread = np.sort(times)[:: max(len(times) // 8, 1)]
+        return sorted({*times[np.abs(values).argmax(axis=0)].tolist(), *spread.tolist()})
 
     @cached_property
     def _constant(self) -> np.ndarray:
@@ -179,12 +242,6 @@ class Operator:
             raise ValueError(_checks.must(self.name, "be finite", found))
         return values
 
-    def _require_repeatable(self, times: np.ndarray) -> None:
-        first, second = self._sample(times), self._sample(times)
-        if (np.abs(first - second) > defaults.INPUT_SLACK * np.abs(first).max(axis=0)).any():
-            found = "two calls at one time differ; draw any noise first, and pass it as an array"
-            raise ValueError(_checks.must(self.name, "be a function of time", found))
-
 
 class Coefficient(Operator):
     """Holds a function that packets give, so their own meshes resolve it. It is zero elsewhere."""
@@ -196,6 +253,22 @@ class Coefficient(Operator):
 
     def is_constant_on(self, start: float, end: float) -> bool:
         return all(end <= first or last <= start for first, last in self._supports)
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Names the argument in whatever QuTiP raises for an operator that it cannot read.
+
+    For a malformed string that is a plain ``Exception``.
+    """
+    try:
+        yield
+    except (ImportError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        found = f"it is not: {error}"
+        raise kind(_checks.must(name, "be an operator that QuTiP takes", found)) from error
 
 
 def _plain(value: Any, tlist: np.ndarray | None) -> Any:

@@ -1,6 +1,8 @@
 """The steady state of a constant equation, in any unit of time."""
 
 import inspect
+import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -9,53 +11,109 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from .. import defaults
 from .._algebra import multiply, norm
-from ..errors import NoSteadyStateError
+from ..errors import NoSteadyStateError, SizeLimitError
 from ..resolution import Resolution
+from .blocks import reached_entries
 from .equation import Equation
+from .factorise import factor_memory, factors_fit
 
 # SciPy renamed it in version 1.12.
 _RELATIVE = "rtol" if "rtol" in inspect.signature(gmres).parameters else "tol"
+# GMRES cannot get below about this relative residual.
+_LEAST_RESIDUAL = 1e-13
 
 
-def steady_state(equation: Equation, t: float, resolution: Resolution) -> np.ndarray:
-    """The matrix R with trace one."""
-    # A factorisation fills in badly once system and light are both large.
+class SteadyState(NamedTuple):
+    """The matrix R with trace one, and a bound on the trace distance that rounding leaves in it."""
+
+    matrix: np.ndarray
+    error: float
+
+
+def steady_state(equation: Equation, t: float, resolution: Resolution) -> SteadyState:
+    """The only R with G R = 0, by a sparse factorisation or else by iteration."""
+    # A factorisation fills in badly once system and light are both large. An iteration does not
+    # give the small entries of a faint state their own digits.
     is_large = equation.dimension > defaults.DIRECT_DIMENSION and equation.ladder_size > 1
-    state = _iterated(equation, t, resolution) if is_large and resolution.floor == 1 else None
-    if state is None and (state := _factorised(equation, t)) is None:
-        raise NoSteadyStateError(
-            "Add damping in `c_ops`, also to a spectator with L=0, or start from a `rho0` where "
-            "the call takes one: with these `H`, `L` and `c_ops` the system has no unique steady "
-            "state, or relaxes 1e10 times more slowly than its fastest rate."
-        )
-    return (state + state.conj().T) / 2
+    prefers_iteration = is_large and resolution.floor == 1
+    if prefers_iteration and (found := _iterated(equation, t, resolution)):
+        return found
+    generator, kept = _defined_part(equation, t)
+    if not factors_fit(generator, resolution.max_memory):
+        may_iterate = resolution.floor == 1 and not prefers_iteration
+        if may_iterate and (found := _iterated(equation, t, resolution)):
+            return found
+        purpose = f"the steady state of {equation.dimension} states"
+        remedy = "Use a smaller system, or evolve a `rho0` for a long time"
+        raise SizeLimitError.of(factor_memory(generator), resolution.max_memory, purpose, remedy)
+    if found := _factorised(generator, kept, equation.dimension):
+        return found
+    raise NoSteadyStateError(
+        "Add damping in `c_ops`, also to a spectator with L=0, or start from a `rho0` where "
+        "the call takes one: with these `H`, `L` and `c_ops` the system has no unique steady "
+        "state, or relaxes 1e10 times more slowly than its fastest rate."
+    )
 
 
-def _factorised(equation: Equation, t: float) -> np.ndarray | None:
-    size, table = equation.dimension, equation.generator
+def _defined_part(equation: Equation, t: float) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
+    """The generator on the entries of R that a state can have, and their places in its columns.
+
+    Those are all the entries, except under a superoperator such as that of ``qutip.piqs``, whose
+    states are block-diagonal. It shows itself by leaving a coherence alone although one of its two
+    levels decays, which no evolution of a whole density matrix does.
+    """
+    table = equation.generator
     generator = table.diagonal(table.weights([equation.coefficients(t)]))
+    size = equation.dimension
+    given = equation.widened_superoperator()
+    if given is None:
+        return generator, np.arange(size**2)
+    is_touched = np.zeros(size**2, bool)
+    is_touched[np.append(given.row, given.column)] = True
+    decays = given.sparse(size**2).diagonal()[:: size + 1].real < 0
+    is_undefined = ~is_touched.reshape(size, size) & np.logical_or.outer(decays, decays)
+    if not is_undefined.any():
+        return generator, np.arange(size**2)
+    kept = reached_entries(equation, ~is_undefined)
+    return generator[kept][:, kept], kept
+
+
+def _factorised(
+    generator: scipy.sparse.csr_matrix, kept: np.ndarray, size: int
+) -> SteadyState | None:
+    """By LU, on the entries ``kept`` of a matrix of this ``size``. None if it is not unique."""
     # Each row in its own unit, so that a slow decay counts beside a fast one.
     scales = np.maximum(abs(generator).max(axis=1).toarray().ravel(), 1e-300)
-    rows = scipy.sparse.csr_array(scipy.sparse.diags(1 / scales) @ generator)
+    rows = scipy.sparse.csr_matrix(scipy.sparse.diags(1 / scales) @ generator)
     # The trace is kept, so one population's row follows from the others and can hold the trace.
-    replaced = (size + 1) * int(scales[:: size + 1].argmax())
-    trace = scipy.sparse.csr_array(np.eye(size).reshape(1, -1))
+    is_population = kept % (size + 1) == 0
+    replaced = int((scales * is_population).argmax())
+    trace = scipy.sparse.csr_matrix(1.0 * is_population)
     matrix = scipy.sparse.vstack([rows[:replaced], trace, rows[replaced + 1 :]], format="csc")
     try:
         factors = splu(matrix)
     except RuntimeError:
         return None
-    sides = np.column_stack([np.arange(size**2) == replaced, _generic(size**2)])
-    solved = factors.solve(sides)
-    if not np.abs(solved).max() < 1 / defaults.SINGULAR:
+    generic = _generic(len(kept))
+    if not np.abs(factors.solve(generic)).max() < 1 / defaults.SINGULAR:
         return None
+    unit_trace = (np.arange(len(kept)) == replaced) + 0j
+    solved = factors.solve(unit_trace)
     # Refinement gives the small entries of a faint state their own digits.
     for _ in range(2):
-        solved += factors.solve(sides - matrix @ solved)
-    return solved[:, 0].reshape(size, size).T
+        solved += factors.solve(unit_trace - matrix @ solved)
+    # The response to rounding each term of each row: a slow rate loses digits beside a fast one.
+    rounding = factors.solve(math.ulp(1) * generic * (abs(matrix) @ np.abs(solved)))
+    state = np.zeros(size**2, complex)
+    state[kept] = solved
+    return _hermitian(state.reshape(size, size).T, float(np.abs(rounding[is_population]).sum()))
 
 
-def _iterated(equation: Equation, t: float, resolution: Resolution) -> np.ndarray | None:
+def _hermitian(state: np.ndarray, error: float) -> SteadyState:
+    return SteadyState((state + state.conj().T) / 2, error)
+
+
+def _iterated(equation: Equation, t: float, resolution: Resolution) -> SteadyState | None:
     """By GMRES, with the evolution between jumps inverted exactly. None if it stalls."""
     size, operators = equation.dimension, equation.operators(t)
     one, rate = np.eye(size, dtype=complex), norm(operators.drift) or 1
@@ -85,7 +143,12 @@ def _iterated(equation: Equation, t: float, resolution: Resolution) -> np.ndarra
     if (probe := solved(generic / np.linalg.norm(generic), 0.03 / size)) is None:
         return None
     amplified = size**1.5 * np.linalg.norm(probe) * np.linalg.norm(source)
-    return solved(-source, max(resolution.target / max(float(amplified), 10), 1e-13))
+    wanted = resolution.target / max(float(amplified), 10)
+    residual = max(wanted, _LEAST_RESIDUAL)
+    if (state := solved(-source, residual)) is None:
+        return None
+    # What lies within the run's target shows in the comparison of two runs.
+    return _hermitian(state, (residual - wanted) * float(amplified))
 
 
 def _sylvester(left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:

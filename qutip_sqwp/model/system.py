@@ -1,6 +1,7 @@
 """The system (S, L, H) and its extra collapse operators."""
 
 import copy
+import math
 import numbers
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
@@ -12,9 +13,10 @@ from qutip import Qobj, QobjEvo
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
-from .._algebra import ZERO, Entries, identity, monomial
+from .._algebra import ZERO, Entries, identity, monomial, nearest_unitary
 from .._scan import Mesh
 from .operator import Operator
+from .truncated import Enlargement
 
 T = TypeVar("T")
 
@@ -35,24 +37,48 @@ class System:
         self.template = internals.system_zero(first.template)
         self.size = self.own_size = self.template.shape[0]
         self.kept = np.arange(self.size)
+        # For each state, that of the user's space which it holds.
+        self.origins = self.kept
+        self._enlargement: Enlargement | None = None
         self._require_dims(first, allow_super=True)
         if self.size < 2:  # QuTiP takes a 1 × 1 operator for a number
             found = "it has one; for the light alone, use any system with L=0"
             raise ValueError(_checks.must("H", "have at least two levels", found))
         extra = [self.operator(f"c_ops[{k}]", c, True) for k, c in enumerate(_checks.listed(c_ops))]
+        if _is_empty(L) and _is_empty(S):
+            # A network whose last channel was closed. A dark channel changes nothing.
+            L = 0
+            S = None
         couplings = self._couplings(L)
         self.operators, self.channels = [first, *couplings, *extra], len(couplings)
-        offsets = np.cumsum([0] + [each.count for each in self.operators])
-        parts = [op.entries.renumbered(k) for op, k in zip(self.operators, offsets, strict=False)]
-        supers = [k for k, each in enumerate(self.operators) if each.template.issuper]
-        self.count, self.H = int(offsets[-1]), ZERO if 0 in supers else parts[0]
-        self.L = parts[1 : 1 + self.channels]
-        self.c_ops = [parts[k] for k in range(1 + self.channels, len(parts)) if k not in supers]
-        self.superoperator = Entries.join(parts[k] for k in supers) if supers else None
+        self._collect_entries()
         self.S = self._scattering(S)
         # What was built from the entries. It serves every copy that differs only in coefficients.
         self._built: dict[Hashable, Any] = {}
         self._adopt(self.operators)
+
+    def _collect_entries(self) -> None:
+        """Sets H, L, c_ops and the superoperator over one list of coefficients."""
+        offsets = np.cumsum([0] + [each.count for each in self.operators])
+        parts = [op.entries.renumbered(k) for op, k in zip(self.operators, offsets, strict=False)]
+        supers = [k for k, each in enumerate(self.operators) if each.template.issuper]
+        self.count = int(offsets[-1])
+        self.H = ZERO if 0 in supers else parts[0]
+        self.L = parts[1 : 1 + self.channels]
+        self.c_ops = [parts[k] for k in range(1 + self.channels, len(parts)) if k not in supers]
+        self.superoperator = Entries.join(parts[k] for k in supers) if supers else None
+
+    def enlarged(self, enlargement: Enlargement) -> "System":
+        """The system with more levels in its oscillators. It reads operators as this one does."""
+        larger = copy.copy(self)
+        larger.size = larger.own_size = enlargement.larger.size
+        larger.kept = larger.origins = np.arange(larger.size)
+        larger._enlargement = enlargement
+        larger._built = {}
+        larger._adopt(map(enlargement.of_operator, self.operators))
+        larger._collect_entries()
+        larger.S = [[enlargement.of_entries(each) for each in row] for row in self.S]
+        return larger
 
     @property
     def dims(self) -> list[int]:
@@ -87,17 +113,44 @@ class System:
         changed._adopt(each.with_args(args) for each in self.operators)
         return changed
 
-    def resolved(self, edges: np.ndarray) -> "System":
+    def resolved(self, edges: np.ndarray, tol: float = defaults.TOL) -> "System":
         """A copy whose time dependence is scanned and checked; see ``Operator.resolved``."""
-        if not self.count:
-            return self
         resolved = copy.copy(self)
         if self.feedback:
             # A default such as 0 could hide the features that a real state brings out.
             ket = np.exp(np.arange(self.size) * (1j - 1 / self.size))
             resolved.feed(edges[0], np.outer(ket, ket.conj()) / np.vdot(ket, ket))
-        resolved._adopt((each.resolved(edges) for each in resolved.operators), check=True)
+        if self.count:
+            scanned = [
+                each.resolved(edges, tol, resolved._power(each)) for each in resolved.operators
+            ]
+            resolved._adopt(scanned, check=True)
+        resolved._require_conjugates(edges[-1] - edges[0], tol)
         return resolved
+
+    @property
+    def decay_rate(self) -> float:
+        """The fastest rate of a jump operator or a superoperator; 0 if there is none."""
+        first, *others = self.operators
+        lossy = [first, *others] if first.template.issuper else others
+        return max(each.largest() ** (1 if each.template.issuper else 2) for each in lossy)
+
+    def trace_loss(self) -> float:
+        """The largest rate at which the user's superoperators change the trace of a state."""
+        if self.superoperator is None:
+            return 0.0
+        _, columns, values, terms = self.superoperator.where(
+            self.superoperator.row % (self.own_size + 1) == 0
+        )
+        supers = [each for each in self.operators if each.template.issuper]
+        largest = 0.0
+        for t in {t for each in supers for t in each.telling_times()}:
+            rates = values * np.array(self.coefficients(t), complex)[terms]
+            changes = np.zeros(self.own_size**2, complex)
+            np.add.at(changes, columns, rates)
+            rounding = defaults.ROUNDING_FLOOR * np.bincount(columns, np.abs(rates), len(changes))
+            largest = max(largest, (np.abs(changes) - rounding).max())
+        return float(largest)
 
     def restricted(self, kept: np.ndarray) -> "System":
         """The system on some of its states, which it never leaves."""
@@ -106,7 +159,9 @@ class System:
         small, places = copy.copy(self), np.full(self.size, -1)
         places[kept] = np.arange(len(kept))
         small.size = small.own_size = len(kept)
-        small.kept, small._built = kept, self.built(("restricted", kept.tobytes()), dict)
+        small.kept = self.kept[kept]
+        small.origins = self.origins[kept]
+        small._built = self.built(("restricted", kept.tobytes()), dict)
         small.H, small.S = self.H.moved(places), [[x.moved(places) for x in row] for row in self.S]
         small.L, small.c_ops = ([x.moved(places) for x in each] for each in (self.L, self.c_ops))
         if self.superoperator is not None:
@@ -139,6 +194,7 @@ class System:
         joint.size, joint.count = self.size * levels, self.count + 1
         joint.template, joint._built = qutip.qzero([self.size, levels]), {}
         joint.kept = np.arange(joint.size)
+        joint.origins = self.origins.repeat(levels)
         joint.L, joint.c_ops = ([x.widened(levels) for x in each] for each in (self.L, self.c_ops))
         joint.S = [[each.widened(levels) for each in row] for row in self.S]
         catcher = identity(self.size).kron(monomial((levels,), (0, -1)), levels).times(joint.count)
@@ -163,6 +219,8 @@ class System:
         """``value``, in any format that QuTiP takes, as a finite operator on the system."""
         operator = Operator(name, value, self.args, self._tlist)
         self._require_dims(operator, allow_super)
+        if self._enlargement is not None:
+            operator = self._enlargement.of_operator(operator)
         operator.kept = self.kept
         return operator
 
@@ -218,8 +276,28 @@ class System:
         if not H.template.issuper and (check or not H.count or self._tlist is None):
             gap, t = H.asymmetry()
             if gap > defaults.INPUT_SLACK:
-                found = f"it is not at t = {t:g}; put losses in `c_ops`"
-                raise ValueError(_checks.must("H", "be Hermitian", found))
+                raise _not_hermitian(t)
+
+    def _power(self, operator: Operator) -> int:
+        """The power of an operator that is a rate."""
+        return 1 if operator is self.operators[0] or operator.template.issuper else 2
+
+    def _require_conjugates(self, duration: float, tol: float) -> None:
+        """Judges what H lacks of being Hermitian by its effect, not by the largest element.
+
+        A missing conjugate is refused. What is only the rounding of each element is taken off.
+        """
+        H = self.operators[0]
+        gap, t = H.asymmetry()
+        if H.template.issuper or gap < 100 * math.ulp(1):
+            return
+        lifetime = 1 / self.decay_rate if self.decay_rate else 0.0
+        duration = max(duration, lifetime)
+        if H.missing_conjugate(t) * duration > tol:
+            raise _not_hermitian(t)
+        if gap * H.largest() * duration > tol / 100:
+            self.H = Entries.join([self.H, self.H.dag()]).scaled(0.5)
+            self._built = {}
 
     def _require_dims(self, operator: Operator, allow_super: bool) -> None:
         given, own = operator.template, self.template
@@ -254,15 +332,38 @@ class System:
             return one.scaled(_checks.complex_number("S", value))
 
         matrix = [[element(each) for each in row] for row in rows]
-        whole = scipy.sparse.bmat([[each.sparse(self.size) for each in row] for row in matrix])
-        defect = abs((whole.conj().T @ whole - scipy.sparse.identity(whole.shape[0])).tocsr()).max()
-        if defect > defaults.INPUT_SLACK:
-            raise ValueError(_checks.must("S", "be unitary", f"S†S is off by {defect:.3g}"))
-        return matrix
+        blocks = unitary_blocks([[each.sparse(self.size) for each in row] for row in matrix])
+        return [[Entries.of_sparse(each) for each in row] for row in blocks]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_built": {}}
 
 
+def _not_hermitian(t: float) -> ValueError:
+    found = f"it is not at t = {t:g}; put losses in `c_ops`"
+    return ValueError(_checks.must("H", "be Hermitian", found))
+
+
+def unitary_blocks(blocks: list[list[Any]]) -> list[list[Any]]:
+    """The sparse blocks of a scattering matrix, checked, and without the rounding of its input.
+
+    A loop, or bright light, would multiply what such an S lacks of being unitary.
+    """
+    whole = scipy.sparse.csr_matrix(scipy.sparse.bmat(blocks))
+    defect = abs(whole.conj().T @ whole - scipy.sparse.identity(whole.shape[0])).max()
+    if defect > defaults.INPUT_SLACK:
+        raise ValueError(_checks.must("S", "be unitary", f"S†S is off by {defect:.3g}"))
+    if defect < 8 * math.ulp(1):
+        return blocks
+    whole = nearest_unitary(whole)
+    size = blocks[0][0].shape[0]
+    channels = [slice(k * size, (k + 1) * size) for k in range(len(blocks))]
+    return [[whole[j, k] for k in channels] for j in channels]
+
+
 def _is_zero(value: Any) -> bool:
     return isinstance(value, numbers.Number) and value == 0
+
+
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not value

@@ -4,10 +4,12 @@ import numbers
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from qutip import Qobj, QobjEvo
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
+from ..model.system import unitary_blocks
 from .terms import ONE, Terms, largest, read
 
 
@@ -150,12 +152,18 @@ class Node:
                 return self._read("S", value, {}, None)[0]
             return Terms.of(_checks.complex_number("S", value))
 
-        matrix = [[element(each) for each in row] for row in rows]
-        defect = max(
-            largest(sum((row[j].dag() @ row[k] for row in matrix), Terms.of(-(j == k))).constant)
-            for j in range(count)
-            for k in range(j + 1)
-        )
-        if defect > defaults.INPUT_SLACK:
-            raise ValueError(_checks.must("S", "be unitary", f"S†S is off by {defect:.3g}"))
-        return matrix
+        return _unitary([[element(each) for each in row] for row in rows])
+
+
+def _unitary(S: list[list[Terms]]) -> list[list[Terms]]:
+    """A scattering matrix, checked and made exactly unitary. Numbers stay numbers if they can."""
+    if not S:
+        return S
+    constants = [[each.constant for each in row] for row in S]
+    sizes = {each.shape[0] for row in constants for each in row if not np.isscalar(each)}
+    identity = scipy.sparse.identity(max(sizes, default=1), format="csr")
+    blocks = [[each * identity if np.isscalar(each) else each for each in row] for row in constants]
+    mended = unitary_blocks(blocks)
+    if mended is blocks:
+        return S
+    return [[Terms.of(each if sizes else each[0, 0]) for each in row] for row in mended]

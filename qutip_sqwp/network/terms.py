@@ -17,6 +17,7 @@ from .. import _checks
 from .. import _qutip_internals as internals
 from .._algebra import Entries
 from .._qutip_internals import coefficients
+from ..model.operator import reading
 
 # A sparse matrix, or a number that stands for its multiple of the identity on any space.
 Constant = Any
@@ -121,13 +122,9 @@ def read(
     name: str, value: Any, args: dict[str, Any], tlist: np.ndarray | None
 ) -> tuple[Terms, Qobj]:
     """``value``, in any format of QuTiP's, and the zero on its space."""
-    try:
+    with reading(name):
         given = QobjEvo(_prepared(value, args, tlist), args=args, compress=False)
         constants, factors, functions = internals.terms(given)
-    except (TypeError, ValueError, LookupError, NameError, AttributeError, SyntaxError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        found = f"it is not: {error}"
-        raise kind(_checks.must(name, "be an operator that QuTiP takes", found)) from error
     if internals.feedback(given, args):
         found = "it holds one; give that to the solver"
         raise ValueError(_checks.must("args", f"bring no feedback to `{name}`", found))

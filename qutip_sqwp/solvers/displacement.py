@@ -39,6 +39,7 @@ def undisplaced(problem: Problem) -> tuple[Problem, System]:
             pulses[k] = Pulse(pulse.packet, replace(pulse.state, alpha=0j), pulse.channel)
     changed = copy.copy(problem)
     changed.pulses = tuple(pulses)
+    changed.displaced_pulses = problem.pulses
     return changed, system
 
 

@@ -32,6 +32,9 @@ class Evolution:
                 model.steady[1][:, None] * states.trace(0, 0, 2)[:, None],
             )
         self.states = carry(states, first, self.equation, self.t)
+        self.occupancy = model.occupancy
+        if self.occupancy is not None:
+            self.occupancy.add_matrices(self.equation.system_states(self.states))
         hermitian = hermitian and model.system.keeps_hermitian
         self.demand = Demand(model.window[1], hermitian, size=resolution.options.get("first_step"))
         self.demand.span = (model.window[1] - self.t) or math.inf
@@ -90,6 +93,8 @@ class Evolution:
 
     def _across(self, segment: Segment, stop: float) -> Iterator[Integrator]:
         setup, kinds = (segment, self._resolution, self.demand), list(INTEGRATORS)
+        if self.occupancy is not None:  # the caller may have changed the states
+            self.occupancy.add_matrices(self.equation.system_states(self.states))
         if stop <= self.t:
             yield Integrator(*setup, self.states, (self.t, stop))
         while self.t < stop:
@@ -98,6 +103,8 @@ class Evolution:
             for _ in step.steps():
                 reached = step.end
                 yield step
+                if self.occupancy is not None:
+                    self.occupancy.add_matrices(step.sampled_system_states())
             if reached > self.t:
                 self.t, self.states, self.methods[step.name] = reached, step.at(reached), None
             if not kind.may_resume:

@@ -1,6 +1,7 @@
 """One run of the master equation."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .. import _checks, defaults
 from .. import _qutip_internals as internals
 from ..forms import VIEWS
 from ..model.model import Model
+from ..resolution import Resolution
 from .displacement import undisplaced
 from .evolution import Evolution
 from .observables import Observables
@@ -17,16 +19,20 @@ from .options import progress_bar
 from .problem import Problem
 from .result import Result, stores_states
 from .run import Output, Run
+from .search import Search
 
 
 class MasterEquation:
     """Evolves ``rho0``: a state, a vectorised one, or a superoperator, column by column."""
 
     def __init__(self, problem: Problem, rho0: Any, e_ops: Any, times: np.ndarray) -> None:
-        system, self._like, self._scale = problem.system, rho0, 1.0
+        system = problem.system
+        self._like = rho0
+        self._scale = 1.0
         self._is_map = isinstance(rho0, Qobj) and rho0.issuper
         self.problem = problem = problem.starting(rho0, times, feedback=True)
-        rhos = problem.rho0 = self._columns(problem, rho0) if self._is_map else problem.rho0[None]
+        self._map_columns = self._columns(problem, rho0) if self._is_map else None
+        rhos = self._first_states(problem)
         self._observables = observables = Observables(e_ops, problem)
         of_states = any(isinstance(op, Qobj | QobjEvo) for op in observables.given.values())
         if self._is_map and (of_states or observables.fields or system.feedback):
@@ -36,11 +42,10 @@ class MasterEquation:
             found = "it is a superoperator"
             raise ValueError(_checks.must("rho0", "be a state for `store_hierarchy`", found))
         is_bright = any(light.least_error > problem.tol / 1e4 for light in problem.pulses)
-        if is_bright and not (
+        needs_light = (
             observables.fields or system.feedback or problem.options.get("store_hierarchy")
-        ):
-            self.problem, driven = undisplaced(problem)
-            self.problem.system = driven
+        )
+        self._is_displaced_apart = is_bright and not needs_light
         self._stored = stores_states(problem.options, observables.given)
         memory, whole = 16 * rhos.size * len(times), system.size
         if self._stored:
@@ -50,13 +55,39 @@ class MasterEquation:
         self._stride = 1 if self._stored else math.ceil(memory / defaults.COMPARED_MEMORY)
         self._hermitian = not self._is_map and self.problem.system.keeps_hermitian
 
-    def solve(self, model: Model) -> Run[Result | None]:
+    def search(self, problem: Problem) -> Search[Result | None]:
+        """For the equation's own problem, or for the same with more levels."""
+        whole = bool(problem.options.get("store_hierarchy"))
+        base = Resolution(whole=whole, copies=len(self._first_states(problem)))
+        observables = self._observables
+        if problem.written_states is not None:
+            observables = Observables(observables.fields, problem)
+        system = problem.system
+        if self._is_displaced_apart:
+            problem, system = undisplaced(problem)
+        solve = partial(self._solve, problem, observables)
+        return Search(problem, solve, base, system_for=lambda _: system)
+
+    def _first_states(self, problem: Problem) -> np.ndarray:
+        """The system's matrices at the start, of shape (members, size, size)."""
+        if self._map_columns is None:
+            return problem.rho0[None]
+        places = problem.written_states
+        if places is None:
+            return self._map_columns
+        rhos = np.zeros((len(self._map_columns), problem.system.size, problem.system.size), complex)
+        rhos[:, places[:, None], places] = self._map_columns
+        return rhos
+
+    def _solve(
+        self, problem: Problem, observables: Observables, model: Model
+    ) -> Run[Result | None]:
         """A run that is not final gives only what is compared."""
-        problem, observables, options = self.problem, self._observables, self.problem.options
+        options = problem.options
         times, final, whole = problem.times, model.resolution.final, model.resolution.whole
         result = Result(observables.given, options, "sqwp.mesolve") if final else None
         bar = progress_bar(options, len(times) - 1, final)
-        evolution = Evolution(model, problem.rho0, self._hermitian)
+        evolution = Evolution(model, self._first_states(problem), self._hermitian)
         evolution.is_limited = final
         evolution.demand.reduced = not observables.fields and not whole
         compared, fields, means = [], [], []
@@ -87,7 +118,7 @@ class MasterEquation:
         outputs = observables.outputs(columns)
         for (weights, _), *parts in zip(observables.matrices.values(), *means, strict=False):
             size = float(np.abs(weights).max()) / defaults.FIELD_SLACK
-            outputs += [Output(np.concatenate(parts), size, size)] if parts else []
+            outputs += [Output(np.concatenate(parts), size, least=size)] if parts else []
         if result is not None:
             result.e_data.update(zip(observables.fields, map(list, columns), strict=True))
             result.last = self._qobj(rhos[-1].copy()) if options["store_final_state"] else None

@@ -16,9 +16,9 @@ from ..light.pulse import Pulses
 from ..resolution import Resolution
 from .master import MasterEquation
 from .options import COMMON, STORAGE, integrator_keys
+from .own_cutoff import check_cutoffs
 from .problem import Problem
 from .result import Result
-from .search import Search
 
 # The operators always act on the state as a matrix, so matrix_form changes nothing.
 OPTIONS = {**COMMON, **STORAGE, "store_hierarchy": False, "integrator": "", "matrix_form": True}
@@ -118,10 +118,9 @@ class PulseSolver:
             problem.system = problem.system.with_args(args)
         equation = MasterEquation(problem, rho0, e_ops, _checks.times("tlist", tlist))
         prepared = time.perf_counter()
-        base = Resolution(
-            whole=problem.options["store_hierarchy"], copies=len(equation.problem.rho0)
-        )
-        best = Search(equation.problem, equation.solve, base, hint=self._hint).converge()
+        search = replace(equation.search(equation.problem), hint=self._hint)
+        best = search.converge()
+        check_cutoffs(search, best, equation.search)
         found, result = best.model.resolution, best.value
         self._problem = problem
         if best.error <= problem.tol:

@@ -1,6 +1,7 @@
 """The ``e_ops`` of a solver: those that QuTiP takes, and observables of the output field."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..integrators.integrator import Integrator
 from ..output import FieldObservable
 from .problem import Problem
 from .run import Output
+from .terms import Terms, of_field
 
 
 class Observables:
@@ -72,11 +74,24 @@ class Observables:
     def outputs(self, columns: Sequence[np.ndarray]) -> list[Output]:
         """The values of each field observable, as two runs compare them."""
         return [
-            Output(
-                values, *self._problem.flux_scales([op.channel], 1 if op.kind == "flux" else 0.5)
-            )
-            for op, values in zip(self.fields.values(), columns, strict=True)
+            blank._replace(values=values)
+            for blank, values in zip(self._blank_outputs, columns, strict=True)
         ]
+
+    @cached_property
+    def _blank_outputs(self) -> list[Output]:
+        outputs = []
+        for op in self.fields.values():
+            is_flux = op.kind == "flux"
+            channels = [op.channel] * (2 if is_flux else 1)
+            natural = self._problem.natural_flux(channels, 0.5)
+            terms = Terms(self._problem, [of_field(each) for each in channels])
+            outputs.append(Output(np.zeros(0), natural, terms, is_intensity=is_flux))
+        return outputs
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only the calling process compares runs.
+        return {key: each for key, each in vars(self).items() if key != "_blank_outputs"}
 
 
 def keyed(e_ops: Any) -> dict[Any, Any]:

@@ -1,6 +1,7 @@
 """The ``options`` of the solvers."""
 
 import difflib
+import multiprocessing
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ COMMON: dict[str, Any] = {
     "max_memory": defaults.MAX_MEMORY,
     "max_step": 0,
     "breakpoints": (),
+    "oscillators": None,
 }
 STORAGE: dict[str, Any] = {
     "store_states": None,
@@ -92,3 +94,9 @@ def map_settings(options: Mapping[str, Any]) -> dict[str, Any]:
         prepare_mpi_map()
         settings.update(options["mpi_options"])
     return settings
+
+
+def forks_workers(map_name: str) -> bool:
+    """Whether the workers of a map are copies of this process, as they are not on Windows."""
+    context = getattr(parallel, "mp_context", multiprocessing)
+    return map_name == "parallel" and context.get_start_method() == "fork"

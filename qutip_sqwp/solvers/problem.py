@@ -10,19 +10,21 @@ import numpy as np
 from qutip import Qobj
 
 from .. import _checks, defaults
-from .._algebra import Entries
+from .._algebra import ZERO, Entries
 from .._progress import Progress
 from ..errors import SizeLimitError
-from ..light.ladder import FORMS
+from ..light.ladder import FORMS, Light
 from ..light.pulse import checked_pulses, warn_of_lost_light
 from ..model.equation import Equation
 from ..model.operator import Operator
+from ..model.oscillators import FEWEST_LEVELS, Space
 from ..model.reach import reachable
 from ..model.steady import steady_state
 from ..model.system import System
+from ..model.truncated import Enlargement, Oscillator, find_oscillators, space_of
 from ..resolution import Resolution
 from ..sources.merging import arranged
-from .options import checked_options, integrator_keys
+from .options import checked_options, forks_workers, integrator_keys
 
 
 class Problem:
@@ -38,7 +40,21 @@ class Problem:
     start: float
     end: float
     progress: Progress
-    is_settled = False
+    # The system whose steady state under the stationary light is the first state, if any.
+    settled: System | None = None
+    # A bound on the error of ``rho0``, if it was solved for.
+    start_error = 0.0
+    # The factors of the system's space whose cutoff is checked.
+    oscillators: Sequence[Oscillator] = ()
+    # The light with its displacements, if those have been turned into drives.
+    displaced_pulses: tuple[Light, ...] = ()
+    # In a problem with more levels than the user's: where the user's states lie.
+    written_states: np.ndarray | None = None
+    # The system before it is cut to what it can reach; the operators of a correlation; and the
+    # levels that the user's ``rho0`` occupies, with its matrix on those.
+    _whole: System
+    _acting: list[Operator]
+    _given_state: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(
         self,
@@ -92,13 +108,17 @@ class Problem:
         problem.times, problem.start = times, float(times[0])
         problem.end = float(times[-1]) if end is None else end
         edges = self.edges(problem.start, problem.end)
-        problem.system = self.system.resolved(edges)
+        problem.system = self.system.resolved(edges, self.tol)
+        problem._whole = problem.system
+        problem._acting = [problem.system.operator(*each) for each in acting or ()]
+        problem.oscillators = problem._find_oscillators()
         if rho0 is None:
             problem._settle(acting is not None)
         elif isinstance(rho0, Qobj) and rho0.issuper and feedback:
             problem.rho0 = np.zeros(0)  # the caller reads the columns of a map
         else:
-            problem._restrict(rho0, [self.system.operator(*each).entries for each in acting or ()])
+            problem._given_state = problem.system.occupied("rho0", rho0)
+            problem._restrict(*problem._given_state)
         for each in self.system.operators:
             each.warn_past_tables(problem.start, problem.end)
         warn_of_lost_light(self.pulses, problem.start, name)
@@ -106,6 +126,43 @@ class Problem:
         problem.pulses = tuple(during[light] for light in self.pulses)
         problem.fixed = {during[light]: levels for light, levels in self.fixed.items()}
         return problem
+
+    @property
+    def space(self) -> Space:
+        """The tensor factors of the user's space."""
+        return space_of(self._whole.operators[0])
+
+    def enlarged(self, enlargement: Enlargement) -> "Problem | None":
+        """The same problem with more levels; None if it can reach none of them, nor feel them."""
+        larger = copy.copy(self)
+        larger.oscillators = []
+        larger.pulses = self.displaced_pulses or self.pulses
+        larger.system = self._whole.enlarged(enlargement)
+        larger._acting = [enlargement.of_operator(each) for each in self._acting]
+        larger.written_states = enlargement.places
+        if self._given_state is not None:
+            occupied, matrix = self._given_state
+            # The comparison needs every state that this problem keeps.
+            kept = enlargement.places[self.system.kept]
+            larger._restrict(enlargement.places[occupied], matrix, kept)
+        elif self.rho0.size:
+            larger._settle(before_pulses=True)
+        is_closed = larger.system.size == self.system.size
+        return None if is_closed and _same_generator(self.system, larger.system) else larger
+
+    def _find_oscillators(self) -> list[Oscillator]:
+        system = self.system
+        chosen = self.options["oscillators"]
+        if chosen is None and system.size < FEWEST_LEVELS and len(system.dims) == 1:
+            return []
+
+        def find() -> list[Oscillator]:
+            scattering = [each for row in system.S for each in row]
+            return find_oscillators(system.operators, scattering, chosen, self._acting)
+
+        # The terms of an operator are the same in every run, unless it is a function.
+        is_fixed = not (self._acting or any(each.is_opaque for each in system.operators))
+        return system.built(("oscillators", repr(chosen)), find) if is_fixed else find()
 
     def _settle(self, before_pulses: bool) -> None:
         lasting = [light for light in self.pulses if light.support[0] == -math.inf]
@@ -116,27 +173,42 @@ class Problem:
             raise ValueError(_checks.must("rho0", "be a state", found))
         if self.system.count:
             raise ValueError(_checks.must("rho0", "be given if `H` depends on time", "it is None"))
-        Resolution(system_size=self.system.size, max_memory=self.options["max_memory"]).admit(1)
-        self.is_settled = bool(lasting)
-        if self.is_settled:
+        self.require_true_states("a steady state")
+        resolution = Resolution(
+            targets=(self.tol / 10,),
+            system_size=self.system.size,
+            max_memory=self.options["max_memory"],
+        )
+        resolution.admit(1)
+        if lasting:
+            self.settled = self.system
             self.rho0 = np.eye(self.system.size, dtype=complex) / self.system.size
         else:
-            self.rho0 = steady_state(Equation(self.system), 0, Resolution())
+            self.rho0, self.start_error = steady_state(Equation(self.system), 0, resolution)
 
-    def _restrict(self, rho0: Any, acting: Sequence[Entries]) -> None:
+    def _restrict(
+        self, occupied: np.ndarray, matrix: np.ndarray, also_kept: Sequence[int] | np.ndarray = ()
+    ) -> None:
+        """Cuts the system to what it can reach from ``matrix``, on the levels ``occupied``."""
         system = self.system
-        occupied, matrix = system.occupied("rho0", rho0)
         kept = np.arange(system.size)
         is_open = system.feedback or self.options.get("store_hierarchy")
         if len(occupied) < system.size > 2 and not is_open:
             photons = sum(light.total_photons for light in self.pulses)
-            found = reachable(system, np.isin(kept, occupied), photons, acting)
-            # QuTiP takes an operator on one state for a number.
-            kept = found if len(found) > 1 else np.union1d(found, [(found[0] + 1) % system.size])
+            acting = [each.entries for each in self._acting]
+            kept = reachable(system, np.isin(kept, occupied), photons, acting)
+            kept = np.union1d(kept, np.array(also_kept, int))
+            if len(kept) == 1:  # QuTiP takes an operator on one state for a number
+                kept = np.union1d(kept, [(kept[0] + 1) % system.size])
             self.system = system.restricted(kept)
         self.admit(32 * len(kept) ** 2, f"{len(kept)} system states", "Use a smaller `H`")
         self.rho0 = np.zeros((len(kept),) * 2, complex)
         self.rho0[np.ix_(*[kept.searchsorted(occupied)] * 2)] = matrix
+
+    def first_state_on(self, system: System) -> np.ndarray:
+        """``rho0`` on the states of the problem's own system that ``system`` keeps."""
+        places = self.system.kept.searchsorted(system.kept)
+        return self.rho0[np.ix_(places, places)]
 
     def edges(self, start: float, end: float) -> np.ndarray:
         """Two times, and the user's breakpoints between them."""
@@ -150,6 +222,10 @@ class Problem:
             raise ValueError(_checks.must(name, "take no feedback from `args`", "it does"))
         operator.warn_past_tables(self.start, self.end)
         return operator.resolved(self.edges(self.start, self.end))
+
+    @property
+    def is_settled(self) -> bool:
+        return self.settled is not None
 
     @property
     def window(self) -> tuple[float, float]:
@@ -170,20 +246,26 @@ class Problem:
     @cached_property
     def decay_rate(self) -> float:
         """The system's fastest, or else any rate of the problem."""
-        first, *others = self.system.operators
-        jumps = [first, *others] if first.template.issuper else others
-        rates = [each.largest() ** (1 if each.template.issuper else 2) for each in jumps]
-        return max(rates) or first.largest() or self.rate
+        return self.system.decay_rate or self.system.operators[0].largest() or self.rate
 
-    def flux_scales(self, channels: Sequence[int], power: float = 1) -> tuple[float, float]:
-        """The natural size of a product of fluxes to the ``power``, and the least resolved."""
-        photons = max((pulse.brightness[0] for pulse in self.pulses), default=0) or 1
-        natural = math.prod((self.rates[each] or self.rate) ** power for each in channels)
-        return natural, self.least(natural * photons ** (power * len(channels)))
+    def natural_flux(self, channels: Sequence[int], power: float = 1) -> float:
+        """The natural size of a product of the fluxes in ``channels``, to the ``power``."""
+        return math.prod((self.rates[each] or self.rate) ** power for each in channels)
 
-    def least(self, natural: float) -> float:
-        """Below this size an output is judged absolutely."""
-        return natural * min(defaults.OUTPUT_ROUNDING / self.tol, 1)
+    def require_true_states(self, purpose: str, normalised: bool = True) -> None:
+        """Refuse a superoperator that does not keep states Hermitian, or ``normalised``."""
+        if not self.system.keeps_hermitian:
+            found = "a superoperator there or in `H` does not; only mesolve takes a counting field"
+            raise ValueError(
+                _checks.must("c_ops", f"keep the state Hermitian for {purpose}", found)
+            )
+        duration = max(self.end - self.start, 1 / self.decay_rate)
+        if normalised and self.system.trace_loss() * duration > self.tol / 10:
+            found = (
+                "a superoperator there or in `H` does not; write a loss as a jump to a further "
+                "level"
+            )
+            raise ValueError(_checks.must("c_ops", f"keep the trace for {purpose}", found))
 
     def admit(self, memory: float, purpose: str, remedy: str) -> None:
         """Refuse a result that would not fit."""
@@ -192,10 +274,19 @@ class Problem:
 
     def require_sendable(self, names: str, value: Any) -> None:
         """Refuse what the chosen map cannot send to its workers."""
-        if self.options.get("map") in ("parallel", "mpi") and not _checks.pickles(value):
+        chosen = self.options.get("map")
+        if chosen not in ("parallel", "mpi"):
+            return
+        if not _checks.pickles(value):
             raise ValueError(
-                f"{names} must pickle for options['map'] = {self.options['map']!r}, which lambdas "
+                f"{names} must pickle for options['map'] = {chosen!r}, which lambdas "
                 "and local functions do not. Define them at the top level, or use the map 'loky'."
+            )
+        if not forks_workers(chosen) and (unknown := _checks.defined_interactively(value)):
+            raise ValueError(
+                f"{names} must be known to the workers of options['map'] = {chosen!r}, which "
+                f"start afresh here and cannot see {unknown[0]!r} of a notebook or a prompt. "
+                "Import it from a file, or use the map 'loky'."
             )
 
     def channel(self, name: str, value: Any) -> int:
@@ -204,3 +295,14 @@ class Problem:
     @property
     def max_step(self) -> float:
         return float(self.options["max_step"] or math.inf)
+
+
+def _same_generator(first: System, second: System) -> bool:
+    """Whether two systems on the same states have equal operators, up to rounding."""
+    parts = [[each.H, *each.L, *each.c_ops, each.superoperator or ZERO] for each in (first, second)]
+    for own, other in zip(*parts, strict=True):
+        gap = Entries.join([own, other.scaled(-1)]).merged()
+        size = np.abs(own.value).max(initial=0)
+        if np.abs(gap.value).max(initial=0) > defaults.ROUNDING_FLOOR * size:
+            return False
+    return True

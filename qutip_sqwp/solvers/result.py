@@ -6,7 +6,7 @@ import qutip
 
 from ..forms import Form
 from .observables import picklable
-from .run import Truncation
+from .truncation import Truncation
 
 
 class Result(qutip.Result):

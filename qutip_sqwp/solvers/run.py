@@ -1,6 +1,7 @@
 """What one run gave, and how far it lies from another."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
@@ -9,108 +10,241 @@ import numpy as np
 from .. import defaults
 from .._algebra import trace_distance
 from ..model.model import Model
+from .truncation import Truncation
 
 T = TypeVar("T")
 
-
-@dataclass(frozen=True)
-class Truncation:
-    """The ``form`` that gave a result, its highest level ``n_max``, and the estimated ``error``.
-
-    The error is the largest trace distance of the system's state at the output times. Any other
-    output enters relative to its peak, divided by 30.
-
-    Examples
-    --------
-    >>> pulse = sqwp.Pulse(sqwp.packets.square(1), sqwp.states.fock(2))
-    >>> sqwp.mesolve(qutip.sigmax(), qutip.basis(2, 0), [0, 1], L=qutip.destroy(2),
-    ...              pulse=pulse).truncation.n_max
-    2
-    """
-
-    form: str
-    n_max: int
-    error: float
+# What rounding leaves of the terms that are summed for an output.
+_ROUNDING = 1e-15
+# An output this far below its terms cannot be told from their rounding, and counts as zero.
+_ZERO = 1e-13
+# The terms of an output are measured, which takes an evolution, only if it lies this far below its
+# natural size. Above that their rounding is harmless unless `tol` is near its own floor.
+_SUSPECT = 1e-8
+# Two runs that differ by more than this part of an output have not told it from zero.
+_UNDECIDED = 0.05
 
 
 class Output(NamedTuple):
-    """Values that are judged against their peak, or against ``least`` if that is larger.
+    """Values that two runs must agree on to 30 ``tol`` of their peak, however faint they are.
 
-    Entries of size one in the state would give values of the size ``natural``. Values that are
-    ratios come with their ``denominators``, and are judged one by one.
+    Attributes
+    ----------
+    values
+        Of any shape.
+    natural
+        The size that they would have if the entries of the state that they read were of size one.
+    terms
+        Measures in a model the size that they would have if nothing cancelled. Without it, a value
+        that is small is taken for a faint one.
+    least
+        If their peak is below this size, they are judged against this size instead.
+    denominators
+        Values that are ratios come with these, and are judged one by one.
+    is_intensity
+        Whether they are of the form tr[X R X†] for the state R itself.
+    is_on_system
+        Whether they are a matrix whose first tensor factor is the system.
+    bound
+        A bound on an absolute error that both runs may share.
     """
 
     values: np.ndarray
     natural: float
-    least: float
+    terms: Callable[[Model], float] | None = None
+    least: float = 0.0
     denominators: np.ndarray | None = None
+    is_intensity: bool = False
+    is_on_system: bool = False
+    bound: float = 0.0
+
+
+class Floors(NamedTuple):
+    """How small the entries of the state are that must keep their relative accuracy.
+
+    ``coherences`` leaves out the outputs that are intensities. For those an entry between a faint
+    level and a full one matters only at the geometric mean of the two populations.
+    """
+
+    entries: float = 1.0
+    coherences: float = 1.0
+
+    def lowered(self, other: "Floors") -> "Floors":
+        return Floors(min(self.entries, other.entries), min(self.coherences, other.coherences))
+
+    def covers(self, other: "Floors") -> bool:
+        """Whether steps with these floors also resolve what needs the ``other`` ones."""
+        margin = defaults.FAINT * defaults.FIELD_SLACK
+        return all(theirs >= margin * own for own, theirs in zip(self, other, strict=True))
+
+
+class Comparison(NamedTuple):
+    """How far a run lies from another, on the scale of ``tol``.
+
+    An output that they have not told from zero enters ``gap`` by what is promised for a zero. It
+    enters ``strict_gap`` by how far it still lies above rounding, since it may yet turn out to be
+    small and not zero. ``floors`` are those that the outputs in disagreement need.
+    """
+
+    gap: float
+    strict_gap: float
+    floors: Floors
 
 
 @dataclass
 class Run(Generic[T]):
-    """``value`` is for the caller, and the rest is compared; ``logarithms`` as they are.
+    """One solution at one resolution.
 
-    The search adds the run's ``model``, its ``error``, and the ``rival`` that it was compared with.
+    Attributes
+    ----------
+    value
+        The result for the caller.
+    states
+        Matrices of the system along the last two axes, which are compared in trace distance.
+    outputs
+        What is compared relative to its peak.
+    logarithms
+        What is compared by its absolute difference, to 30 ``tol``.
+    probabilities
+        What is compared by its absolute difference, to ``tol``.
+    model, error, rival, first
+        Set by the search: the equations that were solved, the estimated error, the ``value`` of
+        the coarser run that it was compared with, and the coarsest run.
+    system_error
+        Set by the check of the system's own cutoffs.
     """
 
     value: T
     states: np.ndarray | None = None
     outputs: list[Output] = field(default_factory=list)
     logarithms: np.ndarray | float = 0.0
+    probabilities: np.ndarray | float = 0.0
     model: Model = field(init=False)
     error: float = field(init=False, default=math.inf)
     rival: T = field(init=False)
+    first: "Run[T] | None" = field(init=False, default=None)
+    system_error: float = field(init=False, default=0.0)
 
     @property
     def truncation(self) -> Truncation:
         error = max(self.error, defaults.ROUNDING_FLOOR)
-        return Truncation(self.model.resolution.form, self.model.n_max, error)
+        return Truncation(self.model.resolution.form, self.model.n_max, error, self.system_error)
 
     @property
-    def faintest(self) -> float:
-        """How far below its natural size the faintest output lies that is more than rounding."""
-        sizes = [1.0]
-        for values, natural, least, denominators in self.outputs:
-            if denominators is not None:
-                sizes.append(np.nanmin(denominators, initial=natural) / natural)
-            elif natural and (peak := np.abs(values).max(initial=0)) > defaults.FAINT * least:
-                sizes.append(max(peak, least) / natural)
-        return float(min(sizes))
+    def floors(self) -> Floors:
+        """Those that its outputs need, unless they are zero."""
+        needed = Floors()
+        for output in self.outputs:
+            if output.denominators is not None:
+                size = np.nanmin(output.denominators, initial=output.natural)
+                needed = needed.lowered(_floors_for(output, size))
+            elif (peak := _peak(output)) > _ZERO * self._terms(output):
+                needed = needed.lowered(_floors_for(output, max(peak, output.least)))
+        return needed
 
-    def distance(self, other: "Run[T]", enough: float = 0.0) -> tuple[float, float]:
-        """The largest gap; and how faint the faintest output is whose gap exceeds ``enough``."""
+    @property
+    def bound(self) -> float:
+        """On the errors of its outputs that a comparison may miss, on the scale of ``tol``."""
+        largest = 0.0
+        for output in self.outputs:
+            terms = self._terms(output)
+            peak = max(_peak(output), output.least)
+            if peak > _ZERO * terms and output.denominators is None:
+                largest = max(largest, (_ROUNDING * terms + output.bound) / peak)
+        return largest / defaults.FIELD_SLACK
+
+    def embedded(self, places: np.ndarray, size: int) -> "Run[T]":
+        """For comparing with a run on ``size`` states, among which its own have ``places``."""
+        states = None if self.states is None else _embedded(self.states, places, size)
+        outputs = [
+            each._replace(values=_embedded(each.values, places, size))
+            if each.is_on_system
+            else each
+            for each in self.outputs
+        ]
+        return Run(self.value, states, outputs, self.logarithms, self.probabilities)
+
+    def distance(self, other: "Run[T]", tol: float) -> float:
+        return self.compared(other, tol).gap
+
+    def compared(self, other: "Run[T]", tol: float) -> Comparison:
+        """``tol`` is the largest gap that counts as agreement."""
         gaps = [np.abs(self.logarithms - other.logarithms).max() / defaults.FIELD_SLACK]
+        gaps.append(np.abs(self.probabilities - other.probabilities).max())
         if self.states is not None and other.states is not None:
             gaps.append(trace_distance(self.states, other.states))
-        faintest = 1.0
-        for mine, theirs in zip(self.outputs, other.outputs, strict=True):
-            gap, faintness = self._gaps(mine, theirs)
-            gaps.append(gap.max(initial=0))
-            faintest = faintness.min(initial=faintest, where=gap > enough)
-        return math.inf if np.isnan(gaps).any() else float(max(gaps)), float(faintest)
+        strict_gaps = list(gaps)
+        floors = Floors()
+        # A run with more levels lacks the last outputs, if those are of the user's `e_ops`.
+        for mine, theirs in zip(self.outputs, other.outputs, strict=False):
+            compare = self._compare_peaks if mine.denominators is None else self._compare_ratios
+            part = compare(mine, theirs, tol)
+            gaps.append(part.gap)
+            strict_gaps.append(part.strict_gap)
+            if part.strict_gap > tol:
+                floors = floors.lowered(part.floors)
+        if np.isnan(gaps).any():
+            return Comparison(math.inf, math.inf, floors)
+        return Comparison(float(max(gaps)), float(max(strict_gaps)), floors)
 
-    def _gaps(self, mine: Output, theirs: Output) -> tuple[np.ndarray, np.ndarray]:
-        resolution, gap = self.model.resolution, np.abs(mine.values - theirs.values)
-        if mine.denominators is not None:
-            faintness = mine.denominators / mine.natural
-            # The caller sets what stays unresolved to NaN, and says so.
-            is_lost = is_unresolved(mine.values, theirs.values) & self._is_covered(faintness)
-            gap = np.where(is_lost, 0, np.nan_to_num(gap / np.maximum(np.abs(mine.values), 1)))
-            return gap / defaults.FIELD_SLACK, faintness
-        peaks = [np.abs(each.values).max(initial=0) for each in (mine, theirs)]
-        peak, gap = max(min(peaks), mine.least, 1e-300), gap.max(initial=0)
-        faintness = peak / (mine.natural or peak)
-        # What cancels to zero leaves only noise, which no floor and no refinement makes agree.
-        is_noise = gap > 4 * math.sqrt(resolution.targets[0]) * peak
-        if is_noise and peak < resolution.targets[0] * mine.natural and self._is_covered(faintness):
-            peak = mine.natural / defaults.FIELD_SLACK
-        return np.array([gap / peak / defaults.FIELD_SLACK]), np.array([faintness])
+    def _compare_peaks(self, mine: Output, theirs: Output, tol: float) -> Comparison:
+        difference = np.abs(mine.values - theirs.values).max(initial=0)
+        peak = max(_peak(mine), mine.least)
+        zero = _ZERO * self._terms(mine)
+        if peak <= zero:
+            return Comparison(0.0, 0.0, Floors())
+        smaller_peak = max(min(peak, _peak(theirs)), mine.least, 1e-300)
+        gap = difference / smaller_peak / defaults.FIELD_SLACK
+        floors = _floors_for(mine, peak)
+        if mine.least or not mine.natural or difference <= _UNDECIDED * peak:
+            return Comparison(gap, gap, floors)
+        promised = max(defaults.ZERO_OUTPUT, tol**2) * mine.natural
+        least_seen = max(zero, defaults.LEAST_FLOOR * mine.natural)
+        as_zero = tol * peak / promised if _floors_of(self.model).covers(floors) else math.inf
+        return Comparison(min(gap, as_zero), tol * peak / least_seen, floors)
 
-    def _is_covered(self, faintness: np.ndarray | float) -> np.ndarray:
-        """Whether a lower floor would not help."""
-        floor = self.model.resolution.floor
-        return np.maximum(faintness, defaults.LEAST_FLOOR) >= defaults.FAINT * floor
+    def _compare_ratios(self, mine: Output, theirs: Output, tol: float) -> Comparison:
+        assert mine.denominators is not None
+        # The caller sets what stays unresolved to NaN, and says so.
+        faintness = np.maximum(mine.denominators / mine.natural, defaults.LEAST_FLOOR)
+        is_covered = faintness >= defaults.FAINT * self.model.resolution.floor
+        is_lost = is_unresolved(mine.values, theirs.values) & is_covered
+        relative = np.abs(mine.values - theirs.values) / np.maximum(np.abs(mine.values), 1)
+        gaps = np.where(is_lost, 0, np.nan_to_num(relative)) / defaults.FIELD_SLACK
+        size = mine.denominators.min(initial=mine.natural, where=gaps > tol)
+        return Comparison(gaps.max(initial=0), gaps.max(initial=0), _floors_for(mine, size))
+
+    def _terms(self, output: Output) -> float:
+        """The size of the output's terms, or 0 if it lies so high that they cannot matter."""
+        if output.terms is None or not 0 < _peak(output) < _SUSPECT * output.natural:
+            return 0.0
+        return output.terms(self.model)
 
 
 def is_unresolved(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     return ~(np.abs(values - others) <= defaults.UNRESOLVED * (1 + np.abs(values)))
+
+
+def _embedded(matrices: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+    """Matrices on the system, and on whatever follows it, with more states of the system."""
+    after = matrices.shape[-1] // len(places)
+    indices = np.add.outer(places * after, np.arange(after)).ravel()
+    larger = np.zeros((*matrices.shape[:-2], size * after, size * after), complex)
+    larger[..., indices[:, None], indices] = matrices
+    return larger
+
+
+def _peak(output: Output) -> float:
+    return float(np.abs(output.values).max(initial=0))
+
+
+def _floors_of(model: Model) -> Floors:
+    return Floors(model.resolution.floor, model.resolution.coherence_floor)
+
+
+def _floors_for(output: Output, size: float) -> Floors:
+    """Those with which values of this ``size`` are resolved to 30 ``tol``."""
+    if not output.natural or not size < defaults.FAINT * output.natural:
+        return Floors()
+    floor = max(defaults.FIELD_SLACK * float(size) / output.natural, defaults.LEAST_FLOOR)
+    return Floors(floor, 1.0 if output.is_intensity else floor)

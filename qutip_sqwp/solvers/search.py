@@ -20,7 +20,8 @@ from ..model.model import Model
 from ..model.system import System
 from ..resolution import Resolution
 from .problem import Problem
-from .run import Run, Truncation
+from .run import Floors, Run
+from .truncation import Truncation
 
 T = TypeVar("T")
 
@@ -75,8 +76,28 @@ class Search(Generic[T]):
         )
         system = problem.system if self.system_for is None else self.system_for(resolution)
         resolution = replace(resolution, system_size=system.size)
-        settled = problem.system if problem.is_settled else None
-        return Model(system, problem.pulses, resolution, problem.window, self.meshes, settled)
+        # The first run serves only for the comparison.
+        is_watched = bool(problem.oscillators) and len(targets) > 1
+        return Model(
+            system,
+            problem.pulses,
+            resolution,
+            problem.window,
+            self.meshes,
+            problem.settled,
+            is_watched,
+        )
+
+    def repeat(self, resolution: Resolution) -> Run[T]:
+        """A run with the cutoffs and the accuracy of ``resolution``, only to be compared."""
+        names = ("floor", "coherence_floor", "fixed", "options", "spare")
+        settings = {name: getattr(resolution, name) for name in names}
+        return self.run(self.model(resolution.form, resolution.targets, final=False, **settings))
+
+    @property
+    def may_be_rough(self) -> bool:
+        """Whether a run at a far larger target than ``tol`` is cheaper, and still makes sense."""
+        return not (self.fixed_steps or self.problem.fixed or self._overruled)
 
     def run(self, model: Model) -> Run[T]:
         count = len(model.resolution.targets)
@@ -128,11 +149,10 @@ class Search(Generic[T]):
         hint = self.hint
         for form in sorted(forms, key=lambda form: hint is None or form != hint.form):
             try:
-                if hint is not None and hint.form == form:
-                    found.append(self._refine(form, hint.targets, hint.floor, tol, final))
-                else:
-                    targets = self._first_targets(form, tol)
-                    found.append(self._refine(form, targets, self.base.floor, tol, final))
+                start = hint if hint is not None and hint.form == form else self.base
+                targets = start.targets if start is hint else self._first_targets(form, tol)
+                floors = Floors(start.floor, start.coherence_floor)
+                found.append(self._refine(form, targets, floors, tol, final))
             except (SizeLimitError, UnphysicalStateError) as error:
                 failure = error
             if found and found[-1].error <= tol:
@@ -142,48 +162,67 @@ class Search(Generic[T]):
         return min(found, key=lambda each: each.error)
 
     def _refine(
-        self, form: str, targets: tuple[float, ...], floor: float, tol: float, final: bool
+        self, form: str, targets: tuple[float, ...], floors: Floors, tol: float, final: bool
     ) -> Run[T]:
+        """Finer and finer runs of one form, until two agree or that no longer helps."""
         steady = self._is_steady(form)
+        settings = {"floor": floors.entries, "coherence_floor": floors.coherences}
         # The fine model comes first, so that a problem too large is refused at once.
-        model = self.model(form, targets, floor=floor, final=final)
-        coarse = self.run(self.model(form, targets[:-1], floor=floor, final=False))
+        model = self.model(form, targets, final=final, **settings)
+        coarse = self.run(self.model(form, targets[:-1], final=False, **settings))
         # The steps ignore what lies below the floor, so two runs could agree on it by chance.
-        if (faintest := max(coarse.faintest, defaults.LEAST_FLOOR)) < defaults.FAINT * floor:
+        if not floors.covers(needed := coarse.floors):
             with contextlib.suppress(SizeLimitError):
-                return self._refine(form, targets, faintest, tol, final)
+                return self._refine(form, targets, floors.lowered(needed), tol, final)
+        first = coarse
         best: Run[T] | None = None
-        least = self._least
+        best_strict_error = math.inf
         for _ in range(defaults.MOST_REFINEMENTS):
             model.resolution.coarser_steps.extend(coarse.model.resolution.steps)
-            fine, gain = self.run(model), model.resolution.gain
+            fine = self.run(model)
+            gain = model.resolution.gain
             share = gain / (1 - gain) if steady else 1
-            gap, faintest = fine.distance(coarse, tol / share)
-            # Both runs may be exact to rounding, but no error below the target is claimed.
-            fine.error, fine.rival = (
-                max(gap * share, targets[-1], least) + sum(model.resolution.cuts),
-                coarse.value,
-            )
-            faintest = min(faintest, fine.faintest)
-            if (faintest := max(faintest, defaults.LEAST_FLOOR)) < defaults.FAINT * floor:
+            comparison = fine.compared(coarse, tol / share)
+            fine.rival = coarse.value
+            fine.first = first
+            fine.error = self._error(fine, comparison.gap * share)
+            strict_error = self._error(fine, comparison.strict_gap * share)
+            if not floors.covers(needed := comparison.floors.lowered(fine.floors)):
                 try:
-                    return self._refine(form, targets[:2], faintest, tol, final)
+                    return self._refine(form, targets[:2], floors.lowered(needed), tol, final)
                 except SizeLimitError:
+                    # Nothing then vouches for a faint output.
+                    fine.error = max(fine.error, 1 / defaults.FIELD_SLACK)
                     return fine
-            if best is not None and not fine.error < best.error:
-                best.error = best.error if steady else max(best.error, gap)
+            if best is not None and not (
+                fine.error < best.error or strict_error < best_strict_error / 2
+            ):
+                best.error = best.error if steady else max(best.error, comparison.gap)
                 break
-            best, is_hopeless = fine, gap > 0.1 and not steady and form != "cascade"
-            if fine.error <= max(tol, least) or is_hopeless or targets[-1] < 1e-15:
+            best = fine
+            best_strict_error = strict_error
+            # A finer run does not shrink what is only bounded.
+            is_met = strict_error <= max(tol, self._least, 1.01 * fine.bound)
+            is_hopeless = comparison.gap > 0.1 and not steady and form != "cascade"
+            if is_met or is_hopeless or targets[-1] < 1e-15:
                 break
-            factor = min(max((tol / fine.error) ** 2 / 2, 1e-4), 0.04)
-            coarse, targets = fine, (*targets, targets[-1] * factor)
+            factor = min(max((tol / strict_error) ** 2 / 2, 1e-4), 0.04)
+            coarse = fine
+            targets = (*targets, targets[-1] * factor)
             try:
-                model = self.model(form, targets, floor=floor, final=final)
+                model = self.model(form, targets, final=final, **settings)
             except SizeLimitError:
                 break
         assert best is not None
         return best
+
+    def _error(self, run: Run[T], measured: float) -> float:
+        """The ``measured`` error, with the bounds on those that no comparison shows."""
+        resolution = run.model.resolution
+        shared = run.model.shared_error + self.problem.start_error
+        # Both runs may be exact to rounding, but no error below the target is claimed.
+        estimate = max(measured, resolution.target, self._least, run.bound)
+        return estimate + shared + sum(resolution.bounds)
 
     def _check_users_choice(self) -> Run[T]:
         """Run with the user's cutoff or integrator, and measure it against a converged run."""
@@ -208,8 +247,10 @@ class Search(Generic[T]):
             return run
         found = reference.model.resolution
         form = form if problem.fixed else found.form
-        run = self.run(self.model(form, found.targets, floor=found.floor, **chosen))
-        run.error, run.rival = run.distance(reference)[0] + reference.error, reference.value
+        floors = {"floor": found.floor, "coherence_floor": found.coherence_floor}
+        run = self.run(self.model(form, found.targets, **floors, **chosen))
+        run.error = run.distance(reference, tol) + reference.error
+        run.rival = reference.value
         return run
 
     def advice(self, truncation: Truncation, step_error: float = 0.0) -> str:

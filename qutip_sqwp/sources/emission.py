@@ -1,7 +1,8 @@
 """The light that another quantum system emits."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -50,8 +51,15 @@ def emitter(
     >>> print(f"{result.expect[0][-1]:.6f} {4 / np.e**2:.6f}")
     0.541341 0.541341
     """
-    try:
+    with _blaming_the_emitter():
         return _checked(System(H, L, None, c_ops, None), rho0, channel)
+
+
+@contextmanager
+def _blaming_the_emitter() -> Iterator[None]:
+    """The emitter's `H`, `L` and `c_ops` have the same names as those of the solver."""
+    try:
+        yield
     except (TypeError, ValueError) as error:
         raise type(error)(f"In the emitter: {error}") from None
 
@@ -68,7 +76,7 @@ def _checked(system: System, rho0: Qobj | None, channel: int | Sequence[int]) ->
     if rho0 is None and system.count:
         raise ValueError(_checks.must("rho0", "be given if `H` depends on time", "it is None"))
     if rho0 is None:
-        return Emitter(system, steady_state(Equation(system), 0, Resolution()), channels)
+        return Emitter(system, steady_state(Equation(system), 0, Resolution()).matrix, channels)
     return Emitter(system, system.state("rho0", rho0), channels)
 
 
@@ -81,6 +89,8 @@ class Emitter(Light):
     channels: tuple[int, ...]
     # Shared by the copies that differ only in their scans.
     structure: Hashable = field(default_factory=object, repr=False)
+    # The times of the run for which ``system`` was scanned.
+    edges: np.ndarray | None = field(default=None, repr=False)
 
     forms, support = ("cascade",), (-math.inf, math.inf)
 
@@ -105,7 +115,13 @@ class Emitter(Light):
         return [*super().bright_times(start, end), *early[early < end]]
 
     def during(self, edges: np.ndarray) -> "Emitter":
-        return self if self.is_stationary else replace(self, system=self.system.resolved(edges))
+        if self.is_stationary:
+            return self
+        with _blaming_the_emitter():
+            system = self.system.resolved(edges)
+        for operator in system.operators:
+            operator.warn_past_tables(edges[0], edges[-1], "of the emitter")
+        return replace(self, system=system, edges=edges)
 
     def ladders(self, resolution: Resolution, start: float) -> list[Ladder]:
         return [EmitterLadder(self, -math.inf if resolution.whole else start)]

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +16,7 @@ from ..light.overlaps import any_coincide
 from ..light.packet import Packet
 from ..light.pair import Pair, pair_ladders
 from ..light.photons import Levels, PacketLadder, product_levels
+from ..light.pulse import checked_packets
 from ..resolution import Resolution
 
 
@@ -46,11 +46,9 @@ def photons(packets: Packet | Sequence[Packet], *, channel: int | Sequence[int] 
     >>> print(f"{G2[1, 0]:.6f} {1 / (1 + 0.5**2):.6f}")
     0.800000 0.800000
     """
-    listed = _checks.listed(packets)
-    if not listed or not all(isinstance(each, Packet) for each in listed):
-        raise _checks.wrong_type("packets", "a list of Packets from sqwp.packets", packets)
+    listed, arrivals = checked_packets("packets", packets, channel)
     counts: dict[tuple[Packet, int], int] = {}
-    for packet, own in zip(listed, _channels(channel, len(listed), "packet"), strict=True):
+    for packet, own in zip(listed, arrivals, strict=True):
         twins = (key for key in counts if key[1] == own and _is_same(key[0], packet))
         key = next(twins, (packet, own))
         counts[key] = counts.get(key, 0) + 1
@@ -106,7 +104,8 @@ def two_photon(
     if psi.shape != (len(grid),) * 2:
         requirement = f"have the shape {(len(grid),) * 2}, to match `times`"
         raise ValueError(_checks.must("amplitude", requirement, f"its shape is {psi.shape}"))
-    channels = tuple(dict.fromkeys(_channels(channel, 2, "photon")))
+    arrivals = _checks.one_or_each("channel", channel, 2, "photon(s)")
+    channels = tuple(dict.fromkeys(_checks.integer("channel", each) for each in arrivals))
     if not (peak := np.abs(psi).max()):
         raise ValueError(_checks.must("amplitude", "be nonzero somewhere", "it is all zero"))
     psi = psi / peak if psi.imag.any() else psi.real / peak
@@ -226,14 +225,6 @@ class TwoPhoton(FewPhotons):
 
     def __repr__(self) -> str:
         return f"<two_photon: Schmidt number {self.schmidt_number:.4g}>"
-
-
-def _channels(channel: Any, count: int, what: str) -> list[int]:
-    listed = channel if isinstance(channel, list | tuple) else [channel] * count
-    if len(listed) != count:
-        requirement = f"be one channel, or one for each of the {count} {what}(s)"
-        raise ValueError(_checks.must("channel", requirement, f"it has {len(listed)}"))
-    return [_checks.integer("channel", each) for each in listed]
 
 
 def _is_same(first: Packet, second: Packet) -> bool:

@@ -128,10 +128,24 @@ class Gaussian(Light):
 
     def ladders(self, resolution: Resolution, start: float) -> list[Ladder]:
         target = defaults.TOL / 10 if self in resolution.fixed else resolution.target
-        key = (min(target, resolution.target), resolution.epsilon)
+        contrast = self._contrast(resolution)
+        key = (min(target, resolution.target) * contrast, resolution.epsilon)
         if key not in self._found:
             self._found[key] = self._modes(*key, self._starts_mixed)
-        return schmidt_ladders(self, self._found[key], resolution, start)
+        return schmidt_ladders(self, self._found[key], resolution, start, contrast)
+
+    def _contrast(self, resolution: Resolution) -> float:
+        """The amplitude of the faintest light that must be resolved, over that of the brightest.
+
+        The modes are judged against the strongest, while an output may see only the faintest
+        channel, or whatever faint part has lowered the run's floor.
+        """
+        in_channels = np.bincount(self.arrivals, self.N.diagonal().real)
+        lit = in_channels[in_channels > 0]
+        if not len(lit):
+            return 1.0
+        brightest = min(lit.max(), 1)
+        return math.sqrt(min(lit.min() / brightest, resolution.floor / brightest, 1))
 
     @cached_property
     def _found(self) -> dict[tuple[float, float], Modes]:
@@ -177,7 +191,7 @@ class Gaussian(Light):
 
     def _modes(self, target: float, epsilon: float, starts_mixed: bool) -> Modes:
         edges, amplitudes, kept = self._curve.edges, self._amplitudes, self.efficiencies
-        excess, twins = covariance.purified(self.excess, target / (10 * len(kept)))
+        excess, twins = covariance.purified(self.excess, 0.0)
         # A common loss splits the outputs afterwards, which keeps the matrices half as large.
         is_common = bool(np.ptp(kept) == 0)
         rows = [amplitudes] if is_common else [amplitudes * np.sqrt(x) for x in (kept, 1 - kept)]

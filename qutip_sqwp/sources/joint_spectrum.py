@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 
 from .. import _checks, defaults
 from .._polynomials import gauss_points
@@ -16,6 +16,10 @@ from ..light.packet import Packet
 from ..light.state import DB_PER_R
 from . import covariance
 from .gaussian_light import Gaussian
+
+# An uneven grid is interpolated by splines of this degree, and their error is judged by those of
+# two degrees less. A higher degree would ring beside the edge of a filter.
+_SPLINE_DEGREE = 9
 
 
 def down_conversion(
@@ -64,7 +68,7 @@ def down_conversion(
     ([8.0, 4.0, 2.0, 1.0], 1.6667)
     """
     channels = _checks.one_or_two_channels("channel", channel)
-    frequencies, amplitude = _on_even_grid(w, jsa, len(channels))
+    frequencies, amplitude, error = _on_even_grid(w, jsa, len(channels))
     r = _checks.real("db", db, -130, 130) / DB_PER_R
     phase, delay = cmath.exp(2j * _checks.real("phi", phi)), _checks.real("center", center)
     efficiency = _checks.real("efficiency", efficiency, 0, 1)
@@ -81,7 +85,7 @@ def down_conversion(
     decibels.flags.writeable = False
     return DownConversion(
         tuple(packets), channels * len(weights), excess, efficiency * ones, 0j * ones, decibels,
-        float(np.sum(weights**2) ** 2 / np.sum(weights**4)),
+        float(np.sum(weights**2) ** 2 / np.sum(weights**4)), error,
     )  # fmt: skip
 
 
@@ -91,9 +95,18 @@ class DownConversion(Gaussian):
 
     db: np.ndarray
     schmidt_number: float
+    # The relative error of the joint spectrum, if it had to be interpolated.
+    grid_error: float = 0.0
+
+    @property
+    def least_error(self) -> float:
+        return super().least_error + self.grid_error / defaults.FIELD_SLACK
 
 
-def _on_even_grid(w: ArrayLike, jsa: ArrayLike, channels: int) -> tuple[np.ndarray, np.ndarray]:
+def _on_even_grid(
+    w: ArrayLike, jsa: ArrayLike, channels: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """An even grid, the amplitude on it, and the relative error of interpolating that."""
     frequencies = _checks.times("w", w, least=4, strict=True)
     amplitude = _checks.array("jsa", jsa, complex)
     if amplitude.shape != (len(frequencies),) * 2:
@@ -107,14 +120,44 @@ def _on_even_grid(w: ArrayLike, jsa: ArrayLike, channels: int) -> tuple[np.ndarr
         raise ValueError(_checks.must("jsa", "be symmetric in one channel", found))
     edge = max(np.abs(each[[0, -1]]).max() for each in (amplitude, amplitude.T))
     _require_dark(edge, "at the ends of `w`, which cut it off", "Widen `w`, or filter `jsa`")
-    steps, span = np.diff(frequencies), frequencies[-1] - frequencies[0]
+    span = frequencies[-1] - frequencies[0]
     even = np.linspace(frequencies[0], frequencies[-1], len(frequencies))
-    if np.abs(even - frequencies).max() > 1e-9 * span:
-        count = min(math.ceil(span / steps.min()) + 1, max(defaults.MOST_FREQUENCIES, len(even)))
-        even = np.linspace(frequencies[0], frequencies[-1], count)
-        for axis in (0, 1):
-            amplitude = CubicSpline(frequencies, amplitude, axis)(even)
-    return even, amplitude
+    if np.abs(even - frequencies).max() <= 1e-9 * span:
+        return even, amplitude, 0.0
+    count = math.ceil(span / np.diff(frequencies).min()) + 1
+    even = np.linspace(even[0], even[-1], min(count, max(defaults.MOST_FREQUENCIES, len(even))))
+    degree = min(_SPLINE_DEGREE, len(frequencies) - 1)
+    resampled = _resampled(frequencies, amplitude, even, degree)
+    rougher = _resampled(frequencies, amplitude, even, degree - 2)
+    error = float(np.linalg.norm(resampled - rougher) / np.linalg.norm(resampled))
+    if error > defaults.FIELD_SLACK * defaults.TOL:
+        warn(
+            f"`w` is not evenly spaced, and `jsa` is known between its entries only to about "
+            f"{error:.1g}. Give an even grid, or a finer one.",
+            TruncationWarning,
+        )
+    return even, resampled, error
+
+
+def _resampled(
+    frequencies: np.ndarray, amplitude: np.ndarray, even: np.ndarray, degree: int
+) -> np.ndarray:
+    """The amplitude on the grid ``even``, by a spline of this ``degree`` along each axis.
+
+    A delay turns the amplitude from one frequency to the next, faster than a spline can follow.
+    So the mean delay is taken out before, and put back afterwards.
+    """
+    # Offsets from the middle keep the digits of a grid that lies far from zero.
+    middle = frequencies.mean()
+    given = frequencies - middle
+    wanted = even - middle
+    for _ in range(2):
+        turns = (amplitude[1:] * amplitude[:-1].conj()).sum(axis=1)
+        delay = np.average(np.angle(turns) / np.diff(given), weights=np.abs(turns) + 1e-300)
+        centred = amplitude * np.exp(-1j * delay * given)[:, None]
+        values = make_interp_spline(given, centred, degree)(wanted)
+        amplitude = (values * np.exp(1j * delay * wanted)[:, None]).T
+    return amplitude
 
 
 def _takagi(amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

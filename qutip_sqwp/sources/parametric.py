@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from .. import _checks, defaults
+from .. import _qutip_internals as internals
 from .._scan import Mesh
 from ..light.cutoffs import thermal_levels
 from ..light.ladder import Ladder, Light, ModeFactors, normalised
@@ -69,7 +70,7 @@ def amplifier(
     if db is not None:
         epsilon = gamma_c * math.tanh(_checks.real("db", db, -130, 130) * math.log(10) / 40)
     if callable(epsilon):
-        _checks.function("epsilon", epsilon, "t")
+        epsilon = internals.mended(_checks.function("epsilon", epsilon, "t"))
     else:
         gain, phi = _checks.complex_number("epsilon", epsilon), _checks.real("phi", phi)
         epsilon, phi = (abs(gain), phi + cmath.phase(gain) / 2) if gain.imag else (gain.real, phi)
@@ -143,7 +144,9 @@ class Amplifier(Light):
     def _from(self, edges: np.ndarray, moments: tuple[float, complex]) -> "Amplifier":
         if edges[-1] - edges[0] < 1e6 * math.ulp(edges[-1]) or len(edges) < 2:
             edges = np.array([edges[0], edges[0] + max(1 / self.gamma_c, 1e6 * math.ulp(edges[0]))])
-        return replace(self, pumped=Pumped(self.gain, self.gamma_c, self.detuning, edges, moments))
+        knots = np.concatenate([[], *(times for times, _ in internals.tables(self.epsilon))])
+        pumped = Pumped(self.gain, self.gamma_c, self.detuning, edges, moments, knots)
+        return replace(self, pumped=pumped)
 
     @property
     def _peaks(self) -> tuple[float, float]:

@@ -10,7 +10,10 @@ import numpy as np
 
 from .. import _checks, defaults
 from .._polynomials import Curve, gauss_points, integration_matrix, legendre_series
-from .._scan import Mesh, Scan
+from .._scan import Mesh, fit_for_angle, scan_of_argument
+
+# Each panel costs at least a step of every run, and this many take about ten seconds to find.
+_MOST_PANELS = 30_000
 
 
 def steady_moments(gain: complex, gamma: float, detuning: float) -> tuple[float, complex]:
@@ -34,6 +37,7 @@ class Pumped:
 
     They are continuous polynomials. Any frame is exact if its true derivative is known, so their
     own error costs nothing. Past the last of ``edges`` they are found when they are asked for.
+    ``knots`` are the times of the gain's samples, if it comes from an array.
     """
 
     def __init__(
@@ -43,7 +47,10 @@ class Pumped:
         detuning: float,
         edges: np.ndarray,
         moments: tuple[float, complex],
+        knots: np.ndarray,
     ) -> None:
+        self.first_edges = edges
+        self._knots = knots
         self._gain, self._gamma, self._detuning, self._first = gain, gamma, detuning, moments
         self._edges, self._breakpoints = [float(edges[0])], [float(edges[0])]
         self._last = np.array([moments[0], moments[1].real, moments[1].imag])
@@ -59,7 +66,18 @@ class Pumped:
         return list(self._curve.at(t).tolist())
 
     def _extend(self, edges: np.ndarray) -> None:
-        scan, order = Scan(self._sample, edges), defaults.SCAN_ORDER
+        order = defaults.SCAN_ORDER
+        duration = edges[-1] - edges[0]
+        scan = scan_of_argument(
+            "epsilon",
+            self._sample,
+            edges,
+            self._knots,
+            fit=lambda peaks: fit_for_angle(peaks * duration, defaults.TOL),
+        )
+        most_panels = len(self._panels) + len(self._knots) + _MOST_PANELS
+        if not scan.is_complete:
+            raise _too_fast()
         pending = scan.edges[:0:-1].tolist()
         # The far tail of a pump is not worth resolving.
         self._peak = max(self._peak, 1e-3 * min(np.abs(scan.values).max() / self._gamma, 1))
@@ -75,6 +93,8 @@ class Pumped:
             if size > defaults.DIVERGED**2:
                 found = f"by t = {end:g} it has made {size:.1g} photons"
                 raise ValueError(_checks.must("epsilon", "be above threshold only briefly", found))
+            if len(self._panels) > most_panels:
+                raise _too_fast()
             self._peak, self._last = size, last
             self._edges.append(pending.pop())
             self._panels.append(
@@ -106,3 +126,8 @@ class Pumped:
 
     def _sample(self, times: np.ndarray) -> np.ndarray:
         return _checks.array("epsilon", [self._gain(t) for t in times.tolist()], complex)[:, None]
+
+
+def _too_fast() -> ValueError:
+    found = "it changes thousands of times; take out any carrier frequency, or shorten `tlist`"
+    return ValueError(_checks.must("epsilon", "be the envelope of the pump", found))

@@ -39,7 +39,9 @@ class Modes:
         )
         self.field, self.starts_empty = decomposition.field, decomposition.starts_empty
         self.edges = np.array([panels[0].start, *(panel.end for panel in panels)])
-        self.mesh = Mesh(self.edges, np.diff(self.edges), breakpoints)
+        # The modes turn at another rate on each panel, so the Hamiltonian jumps at its edges. The
+        # steps' own error control can underestimate such a jump a thousand times.
+        self.mesh = Mesh(self.edges, np.diff(self.edges), {*breakpoints, *self.edges.tolist()})
         self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
         columns = []
         for panel in panels:
@@ -152,14 +154,17 @@ class SchmidtLadder(QuadraticLadder):
 
 
 def schmidt_ladders(
-    light: Light, modes: Modes, resolution: Resolution, start: float
+    light: Light, modes: Modes, resolution: Resolution, start: float, contrast: float
 ) -> list[Ladder]:
-    """As the modes fill and drain, the number states that fit the budget change."""
+    """As the modes fill and drain, the number states that fit the budget change.
+
+    The budget also resolves light whose amplitude is ``contrast`` times that of the brightest.
+    """
     first = 0 if resolution.whole else int(modes.edges.searchsorted(start, "right")) - 1
     first = min(max(first, 0), len(modes.panels) - 1)
     peaks = np.array([_peaks(panel, modes.field) for panel in modes.panels])
     strongest = math.log1p(1 / max(peaks.max(initial=0), 1e-300))
-    budget = _budget(light, resolution, strongest)
+    budget = _budget(light, resolution, strongest, contrast)
 
     def members(begin: int, stop: int) -> list[Levels]:
         costs = np.log1p(1 / np.maximum(peaks[begin:stop].max(axis=0), 1e-300))
@@ -182,11 +187,12 @@ def schmidt_ladders(
     ]
 
 
-def _budget(light: Light, resolution: Resolution, cost: float) -> float:
+def _budget(light: Light, resolution: Resolution, cost: float, contrast: float) -> float:
     """``cost`` is that of a level of the strongest mode, of which each run has one more."""
     if light in resolution.fixed:
         return (resolution.fixed[light][0] - 1) * cost
-    budget, faint = -math.inf, math.sqrt(faintness(light.brightness[0], resolution))
+    budget = -math.inf
+    faint = min(math.sqrt(faintness(light.brightness[0], resolution)), contrast)
     for target in resolution.targets:
         budget = max(defaults.BUDGET_MARGIN - math.log(target * faint), budget + min(cost, 100))
     return budget + resolution.spare * len(resolution.targets) * min(cost, 100)

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,14 @@ class Sampler:
     """Checks an ensemble's arguments and solves its ``mean``; then fills a result, seed by seed."""
 
     def __init__(
-        self, problem: Problem, e_ops: Any, ntraj: int, seeds: Any, target_tol: Any, timeout: Any
+        self,
+        problem: Problem,
+        e_ops: Any,
+        ntraj: int,
+        seeds: Any,
+        target_tol: Any,
+        timeout: Any,
+        counts: bool = False,
     ) -> None:
         self._started = time.time()
         self.problem, self.observables = problem, Observables(e_ops, problem)
@@ -96,8 +103,10 @@ class Sampler:
         self.samples = options["sample_unobserved"]
         _checks.choice("options['sample_unobserved']", self.samples, (False, True))
         self._waiting: dict[int, Track] = {}
+        self._amplitudes: np.ndarray | float = 0.0
+        self._failure: Exception | None = None
         self._defect, self._ready = 0.0, time.time()
-        self.mean = Mean(problem, self.observables)
+        self.mean = Mean(problem, self.observables, counts)
 
     @property
     def kept(self) -> range:
@@ -109,6 +118,7 @@ class Sampler:
         problem, loss = self.problem, defaults.RANK_SHARE * self.problem.tol
         walk = Walk(problem, grid, self.observables, efficiency, self.kept, loss=loss)
         walk.samples = bool(self.samples)
+        walk.is_watched = bool(problem.oscillators and not problem.pulses)
         if walk.samples and not (walk.has_jumps_only and scheme.takes_kets):
             found = "a hierarchy, a superoperator or this options['method'] has no kets"
             raise ValueError(_checks.must("options['sample_unobserved']", "be False here", found))
@@ -141,6 +151,8 @@ class Sampler:
             reason = "interrupted"
         finally:
             self.problem.progress.close()
+        if self._failure is not None:
+            raise self._failure
         for first in sorted(self._waiting):
             self._add(first, self._waiting.pop(first))
         self._bar.finished()
@@ -157,6 +169,7 @@ class Sampler:
         result.stats["preparation time"] = prepared - self._ready
         result.stats.update({"run time": time.time() - prepared, "steps": job.walk.grid.step_count})
         self._judge(stats["method"])
+        self._check_cutoffs()
         return result
 
     def _admitted(self, ntraj: float) -> int:
@@ -211,6 +224,17 @@ class Sampler:
         if said:
             warn(said.strip(), TruncationWarning)
 
+    def _check_cutoffs(self) -> None:
+        result = self._result
+        error = self.mean.system_error(self._amplitudes)
+        truncation = replace(result.truncation, system_error=error)
+        for each in (
+            result,
+            *result.trajectories,
+            *getattr(result, "deterministic_trajectories", ()),
+        ):
+            each.truncation = truncation
+
     def _tasks(self, job: Job) -> Tasks:
         """Batches that start small, so that an early stop still has results and wastes little."""
         options, count = self.problem.options, len(self._seeds)
@@ -220,13 +244,18 @@ class Sampler:
         return Tasks(self._seeds, most, 2 if self._may_stop else most)
 
     def _arrive(self, finished: tuple[int, Track | None]) -> int:
-        """Returns zero to stop the map."""
+        """Takes a finished batch from the map, and returns zero to stop the map."""
         first, track = finished
-        if track is None:
+        if track is None or self._failure is not None:
             return 0
         self._waiting[first] = track
-        while (first := self._result.num_trajectories) in self._waiting:
-            self._add(first, self._waiting.pop(first))
+        try:
+            while (first := self._result.num_trajectories) in self._waiting:
+                self._add(first, self._waiting.pop(first))
+        except Exception as error:
+            # A parallel map calls this from a thread of its own, which would only log the error.
+            self._failure = error
+            return 0
         spent = (time.time() - self._prepared) / (self._timeout or 1)
         done = max(self._result.num_trajectories / len(self._seeds), spent)
         self.problem.progress.update(done, self._walk.grid.dimension)
@@ -234,6 +263,7 @@ class Sampler:
 
     def _add(self, first: int, track: Track) -> None:
         result, sums, keep = self._result, self._sums, self.problem.options["keep_runs_results"]
+        self._amplitudes = np.fmax(self._amplitudes, track.amplitudes)
         seeds = self._seeds.between(first, first + track.detector.members)
         precise = np.zeros(track.detector.members, bool)
         if self._target_tol is not None:

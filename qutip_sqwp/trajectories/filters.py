@@ -18,6 +18,7 @@ from ..model.model import Model
 from ..resolution import Resolution
 from ..solvers.observables import Observables
 from ..solvers.options import COMMON, STORAGE, progress_bar
+from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.result import stores_states
 from ..solvers.run import Run
@@ -178,26 +179,14 @@ def _filter(
         problem.admit(64 * problem.rho0.size * count, f"{count} states", "Shorten `tlist`")
     kept = range(count) if stored else compared_places(problem)
 
-    def solve(model: Model) -> Run[tuple[Track, Walk]]:
-        targets, bar = (
-            model.resolution.targets,
-            progress_bar(options, count - 1, model.resolution.final),
-        )
-        fineness = min(
-            max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** 0.25, defaults.MOST_FINENESS
-        )
-        fineness *= (targets[0] / targets[-1]) ** 0.125
-        grid = counting_grid(problem, model, clicks).refined(fineness, len(targets))
-        # A click may come from a part of the state that is as faint as the tail of a packet.
-        precision = defaults.RECORD_EPSILON if clicks else defaults.SERIES_PRECISION
-        walk = Walk(problem, grid, observables, efficiency, kept, precision)
-        track = walk.follow(detector(grid), bar)
-        bar.finished()
-        outputs = observables.outputs([track.columns[key] for key in observables.fields])
-        rhos = np.array([*track.states, track.final])
-        return Run((track, walk), rhos, outputs, track.detector.log_likelihood)
+    def search_for(own: Problem) -> Search[tuple[Track, Walk]]:
+        watched = observables if own is problem else Observables(observables.fields, own)
+        solve = partial(_filtered, own, watched, efficiency, detector, kept, clicks)
+        return Search(own, solve, base, positive=True, fixed_steps=True)
 
-    best = _with_spare_levels(problem, solve, base, len(clicks))
+    search = search_for(problem)
+    best = search.judged(_with_spare_levels(search, len(clicks)))
+    check_cutoffs(search, best, search_for, len(clicks))
     (track, walk), blank = best.value, Trajectory(observables.given, options, solver)
     blank.times, blank.truncation = problem.times.tolist(), best.truncation
     if said := unphysical(track.detector.defect[0], best.truncation.form):
@@ -206,16 +195,43 @@ def _filter(
     return trajectory(track, 0, walk, blank, True)
 
 
-def _with_spare_levels(
-    problem: Problem, solve: Callable[[Model], Run[Any]], base: Resolution, clicks: int
-) -> Run[Any]:
+def _filtered(
+    problem: Problem,
+    observables: Observables,
+    efficiency: Sequence[float],
+    detector: Callable[[Grid], Detector],
+    kept: range,
+    clicks: Sequence[float],
+    model: Model,
+) -> Run[tuple[Track, Walk]]:
+    """One run along the record, which keeps the states at the places ``kept`` of `tlist`."""
+    targets = model.resolution.targets
+    bar = progress_bar(problem.options, len(problem.times) - 1, model.resolution.final)
+    # The steps are of fourth order. Those of a finer run are shorter by the root of what it aims at.
+    fineness = min(max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** 0.25, defaults.MOST_FINENESS)
+    fineness *= (targets[0] / targets[-1]) ** 0.125
+    grid = counting_grid(problem, model, clicks).refined(fineness, len(targets))
+    # A click may come from a part of the state that is as faint as the tail of a packet.
+    precision = defaults.RECORD_EPSILON if clicks else defaults.SERIES_PRECISION
+    is_watched = model.occupancy is not None
+    walk = Walk(problem, grid, observables, efficiency, kept, precision, is_watched=is_watched)
+    track = walk.follow(detector(grid), bar)
+    bar.finished()
+    if model.occupancy is not None:
+        model.occupancy.add(track.amplitudes)
+    outputs = observables.outputs([track.columns[key] for key in observables.fields])
+    rhos = np.array([*track.states, track.final])
+    return Run((track, walk), rhos, outputs, track.detector.log_likelihood)
+
+
+def _with_spare_levels(search: Search[Any], clicks: int) -> Run[Any]:
     """A rare record can need levels that the light on its own leaves empty."""
+    problem = search.problem
     best, spare, hint = None, 0, None
     least = max((x.least_error for x in problem.pulses if x.forms == ("cascade",)), default=0)
     while True:
-        search = Search(problem, solve, base.changed(spare=spare), positive=True, fixed_steps=True)
         try:
-            run = replace(search, hint=hint).best()
+            run = replace(search, base=search.base.changed(spare=spare), hint=hint).best()
         except ImpossibleRecordError:
             if spare >= clicks and (hint or not least or problem.fixed):
                 raise
@@ -235,7 +251,7 @@ def _with_spare_levels(
             if best.error <= problem.tol or is_stuck or is_fixed or spare >= defaults.MOST_SPARE:
                 break
         spare = max(2 * spare, 2)
-    return search.judged(best)
+    return best
 
 
 def _checked_current(problem: Problem, measurement: Any, quadratures: Quadratures) -> np.ndarray:
@@ -260,7 +276,7 @@ def _checked_current(problem: Problem, measurement: Any, quadratures: Quadrature
 def _checked_clicks(problem: Problem, clicks: Any, which: Any) -> list[Click]:
     count = problem.system.channels
     for name, value in (("clicks", clicks), ("which", [] if which is None else which)):
-        if not (isinstance(value, list | tuple | range) or _checks.is_array(value)):
+        if not _checks.is_list(value):
             raise _checks.wrong_type(name, "a list", value)
     # A Series is read by position, and a masked click did not happen.
     clicks, which = list(clicks), None if which is None else list(which)

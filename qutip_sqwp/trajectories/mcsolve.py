@@ -97,7 +97,7 @@ def mcsolve(
     if improved and problem.options["sample_unobserved"] is True:
         found = "it is True, and so is options['sample_unobserved']"
         raise ValueError(_checks.must("options['improved_sampling']", "be False", found))
-    sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
+    sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout, counts=True)
     model, kind = sampler.mean.model, SimulatedJumps if sampler.samples else SimulatedClicks
     scheme = Scheme(kind, lambda _: RecordedClicks([[]]), order=4, is_exact=True)
     walk = sampler.walk(counting_grid(problem, model), efficiencies, scheme)

@@ -17,26 +17,32 @@ from ..model.model import Model
 from ..resolution import Resolution
 from ..solvers.evolution import Evolution
 from ..solvers.observables import Observables
+from ..solvers.own_cutoff import CutoffCheck
 from ..solvers.problem import Problem
-from ..solvers.run import Output, Run, Truncation
+from ..solvers.run import Output, Run
 from ..solvers.search import Search
+from ..solvers.truncation import Truncation
 from .pilot import Pilot, drift_errors
 from .walk import Scheme, Walk
 
 _CHECK = "the check of the steps"
+# The mean of a larger system takes far longer than its trajectories, which are kets.
+_LARGEST_DARK_MEAN = 400
 
 
 class Mean:
     """Gives the ``model`` with a converged cutoff, then the steps, and the error of both.
 
     ``best`` is the converged run. It judges the states, and the statistics of the records. Without
-    light there is no cutoff, and it is solved only if the steps need it.
+    light there is no cutoff, and it is solved only if the steps need it. ``counts`` says whether
+    the detectors count photons.
     """
 
-    def __init__(self, problem: Problem, observables: Observables) -> None:
+    def __init__(self, problem: Problem, observables: Observables, counts: bool) -> None:
         self._problem, self._fields = problem, Observables(observables.fields, problem)
         self._places, self.step_error = compared_places(problem), 0.0
-        self.search = Search(problem, self._solve, Resolution(varying=False), positive=True)
+        self._base = Resolution(varying=False, reports_after_light=counts)
+        self.search = self._search_for(problem)
         self._error = 0.0
         if problem.pulses:
             self.model, self._error = self.best.model, self.best.error
@@ -56,6 +62,27 @@ class Mean:
     def truncation(self) -> Truncation:
         error = max(self._error + self.step_error, defaults.ROUNDING_FLOOR)
         return Truncation(self.model.resolution.form, self.model.n_max, error)
+
+    def system_error(self, amplitudes: np.ndarray | float) -> float:
+        """That of the system's own cutoffs, with a warning if it is too large.
+
+        Without light the mean may not have been solved, and the ``amplitudes`` that the system's
+        states reached in the trajectories show whether it must be.
+        """
+        problem = self._problem
+        if not problem.oscillators:
+            return 0.0
+        is_solved = "best" in vars(self)
+        peaks = np.broadcast_to(amplitudes, problem.system.size)
+        if is_solved and (occupancy := self.best.model.occupancy) is not None:
+            peaks = occupancy.peaks
+        is_affordable = is_solved or problem.system.size <= _LARGEST_DARK_MEAN
+        solved = (lambda: (self.search, self.best)) if is_affordable else None
+        return CutoffCheck(problem, problem.system.origins, peaks).error(solved, self._search_for)
+
+    def _search_for(self, problem: Problem) -> Search[Run[None]]:
+        solve = partial(self._solve, problem, Observables(self._fields.given, problem))
+        return Search(problem, solve, self._base, positive=True)
 
     @one_blas_thread()
     def stepped(self, walk: Walk, scheme: Scheme) -> Walk:
@@ -164,14 +191,13 @@ class Mean:
         columns = [column[:, 0] for column in track.columns.values()]
         run = Run(None, np.array([*track.states, track.final]), self._outputs(columns))
         run.model = self.best.model
-        return run.distance(reference)[0]
+        return run.distance(reference, problem.tol)
 
     def _outputs(self, columns: list[np.ndarray]) -> list[Output]:
         """No sample can resolve a faint output, so it is judged absolutely."""
-        return [Output(x.values, 0, x.natural / 100) for x in self._fields.outputs(columns)]
+        return [Output(x.values, 0, least=x.natural / 100) for x in self._fields.outputs(columns)]
 
-    def _solve(self, model: Model) -> Run[Run[None]]:
-        problem, fields = self._problem, self._fields
+    def _solve(self, problem: Problem, fields: Observables, model: Model) -> Run[Run[None]]:
         bright = {t for light in problem.pulses for t in light.bright_times(*problem.window)}
         bright = {t for t in bright if problem.start < t < problem.end}
         times = np.union1d(problem.times, list(bright))
@@ -200,7 +226,9 @@ class Mean:
         channels, outputs = problem.system.channels, list(mean.outputs)
         for channel, own in enumerate(np.reshape(moments, (-1, channels, 4)).transpose(1, 2, 0)):
             for column, power in zip(own, (0.5, 1, 1, 2), strict=True):
-                outputs.append(Output(column, 0, problem.flux_scales([channel], power)[0] / 100))
+                outputs.append(
+                    Output(column, 0, least=problem.natural_flux([channel], power) / 100)
+                )
         return Run(mean, mean.states, outputs)
 
 

@@ -1,6 +1,7 @@
 """The results of many trajectories: QuTiP's classes, with a truncation."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .. import _qutip_internals as internals
 from ..errors import warn
 from ..solvers.observables import picklable
 from ..solvers.result import Result
-from ..solvers.run import Truncation
+from ..solvers.truncation import Truncation
 from .walk import Track, Walk
 
 
@@ -161,7 +162,9 @@ class Ensemble(qutip.MultiTrajResult):
                 UserWarning,
             )
         truncations = [getattr(each, "truncation", self.truncation) for each in pair]
-        merged.truncation = max(truncations, key=lambda each: each.error)
+        worst = max(truncations, key=lambda each: each.error)
+        system_error = float(np.max([each.system_error for each in truncations]))
+        merged.truncation = replace(worst, system_error=system_error)
         merged.heterodyne = getattr(self, "heterodyne", False)
         merged.stats["num_collapse"] = self.stats["num_collapse"]
         return merged

@@ -16,7 +16,7 @@ class Seeds:
 
     def __init__(self, seeds: Any, count: int) -> None:
         self._count, self._made = count, list[SeedSequence]()
-        if isinstance(seeds, list | tuple | range) or _checks.is_array(seeds):
+        if _checks.is_list(seeds):
             if len(seeds) < count:
                 requirement = f"have at least ntraj = {count} entries"
                 raise ValueError(_checks.must("seeds", requirement, f"it has {len(seeds)}"))

@@ -23,6 +23,8 @@ from ..solvers.observables import Observables
 from ..solvers.problem import Problem
 
 _USE_CASCADE = 'Use form="cascade", whose states stay physical.'
+# A step turns a state by a fraction of a radian, so no level fills and empties within this many.
+_WATCH_STRIDE = 4
 
 
 class Detector(ABC):
@@ -99,6 +101,8 @@ class Track:
     values: dict[Any, list[Any]]
     states: list[np.ndarray] = field(default_factory=list)
     final: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    # For each state of the system, the peak of the root of its mean population, if it is watched.
+    amplitudes: np.ndarray | float = 0.0
 
     @cached_property
     def columns(self) -> dict[Any, np.ndarray]:
@@ -123,6 +127,8 @@ class Walk:
     samples: bool = False
     # The parts of the progress line's stage that are done before and after it; None for no report.
     span: tuple[float, float] | None = (0, 1)
+    # Whether its tracks note how full the system's states get.
+    is_watched: bool = False
 
     @property
     def is_pure(self) -> bool:
@@ -212,6 +218,8 @@ class Walk:
         for event in self.grid:
             if isinstance(event, Step):
                 batch, t = detector.advance(batch, event).tidied(event), event.end
+                if self.is_watched and event.number % _WATCH_STRIDE == 0:
+                    _watch(track, batch)
                 if span := self.span:
                     done = span[0] + (span[1] - span[0]) * (event.number + 1) / steps
                     self.problem.progress.update(done, event.equation.dimension)
@@ -227,6 +235,8 @@ class Walk:
             else:
                 batch = detector.normalised(batch, t)
                 self._report(track, batch, event)
+                if self.is_watched:
+                    _watch(track, batch)
             yield event
 
     @cached_property
@@ -282,6 +292,10 @@ class Walk:
             track.states.append(rhos.copy())
 
 
+def _watch(track: Track, batch: Batch) -> None:
+    track.amplitudes = np.fmax(track.amplitudes, np.sqrt(np.abs(batch.mean_populations())))
+
+
 def _column(key: Any, values: list[Any]) -> np.ndarray:
     try:
         return np.array(values)
@@ -306,7 +320,5 @@ def unphysical(defect: float, form: str) -> str:
 def started(problem: Problem, rho0: Any, times: np.ndarray) -> Problem:
     """The problem of a detector, which needs a true state."""
     problem = problem.starting(rho0, times)
-    if not problem.system.keeps_hermitian:
-        found = "a superoperator there or in `H` does not; only mesolve takes a counting field"
-        raise ValueError(_checks.must("c_ops", "keep the state Hermitian for a detector", found))
+    problem.require_true_states("a detector")
     return problem

@@ -1,0 +1,237 @@
+"""The oscillators of a system: finding them, and continuing its operators to more levels.
+
+Any operator on an oscillator is a sum of normally ordered powers, M = Σ c(α, β) a†^α a^β. With the
+*seed* C = Σ c(α, β) √(α! β!) |α⟩⟨β|, that is
+
+    M = Σₛ a†ˢ C aˢ / s!        and its inverse        C = Σₛ (−1)ˢ a†ˢ M aˢ / s!
+
+The seed of a low power needs only the lowest levels of M. If it gives back all the others, then M
+is such a power, and the same sum continues it to any number of levels. Only the top levels may
+differ, since a product such as a a† is wrong there when its factors are cut off first.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra import Entries
+
+# A factor with fewer levels is an atom, or a qutrit that is meant as one.
+FEWEST_LEVELS = 4
+# The highest α + β that counts as a low power: that of the sixth order of a cosine potential.
+_HIGHEST_ORDER = 6
+# An element matches its continuation to this part of the largest, which allows for the rounding of
+# the seed: the top level of a large oscillator magnifies that.
+_MATCH = 1e-9
+
+
+class Factor(NamedTuple):
+    """A tensor factor with one entry in ``levels``; or several modes that share a ``cap``.
+
+    The second kind is a space of ``qutip.enr_destroy``, with at most ``cap`` excitations in all.
+    """
+
+    levels: tuple[int, ...]
+    cap: int | None = None
+
+    @property
+    def height(self) -> int:
+        """How many numbers of excitations it holds."""
+        return self.levels[0] if self.cap is None else self.cap + 1
+
+    def raised(self, extra: int) -> "Factor":
+        """With room for ``extra`` more excitations. Atoms under a cap stay atoms."""
+        if self.cap is None:
+            return Factor((self.levels[0] + extra,))
+        levels = tuple(n + extra if self._is_mode(n) else n for n in self.levels)
+        return Factor(levels, self.cap + extra)
+
+    def occupations(self) -> np.ndarray:
+        """The excitations of each mode, of shape (states, modes), in QuTiP's order."""
+        table = np.zeros((1, 0), int)
+        for count in self.levels:
+            numbers = np.tile(np.arange(count), len(table))
+            table = np.column_stack([table.repeat(count, axis=0), numbers])
+            table = table[table.sum(axis=1) < self.height]
+        return table
+
+    def headroom(self) -> np.ndarray:
+        """For each state, how many more excitations it could take."""
+        table = self.occupations()
+        rooms = [self.height - 1 - table.sum(axis=1)]
+        rooms += [n - 1 - table[:, k] for k, n in enumerate(self.levels) if self._is_mode(n)]
+        return np.min(rooms, axis=0)
+
+    def _is_mode(self, levels: int) -> bool:
+        """Whether one part of it is an oscillator: by its levels, or since only the cap ends it."""
+        return levels >= FEWEST_LEVELS or levels >= max(self.height, 3)
+
+
+@dataclass(frozen=True)
+class Space:
+    """A tensor product of ``factors``. That of a superoperator has each of them twice."""
+
+    factors: tuple[Factor, ...]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [len(table) for table in self._tables]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes)
+
+    def spread(self, values: np.ndarray, factor: int) -> np.ndarray:
+        """From a value for each state of one factor, one for each state of the whole space."""
+        before = math.prod(self.sizes[:factor])
+        after = math.prod(self.sizes[factor + 1 :])
+        return np.tile(values.repeat(after), before)
+
+    def excitations(self, factor: int) -> np.ndarray:
+        return self.spread(self._tables[factor].sum(axis=1), factor)
+
+    def replaced(self, factor: int, other: Factor) -> "Space":
+        return Space((*self.factors[:factor], other, *self.factors[factor + 1 :]))
+
+    def places_in(self, larger: "Space") -> np.ndarray:
+        """The index of each state in a space whose factors have more levels."""
+        places = np.zeros(1, int)
+        for own, table, size in zip(self._tables, larger._tables, larger.sizes, strict=True):
+            places = np.add.outer(places * size, _rows_in(own, table)).ravel()
+        return places
+
+    def creators(self, factor: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each mode of a factor: the state that a† leads to, or −1, and its amplitude."""
+        if factor not in self._creators:
+            self._creators[factor] = self._creators_of(factor)
+        return self._creators[factor]
+
+    @cached_property
+    def _creators(self) -> dict[int, list[tuple[np.ndarray, np.ndarray]]]:
+        return {}
+
+    def _creators_of(self, factor: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        table = self._tables[factor]
+        stride = math.prod(self.sizes[factor + 1 :])
+        found = []
+        for mode, step in enumerate(np.eye(table.shape[1], dtype=int)):
+            targets = _rows_in(table + step, table)
+            moves = self.spread(stride * (targets - np.arange(len(table))), factor)
+            is_inside = self.spread(targets >= 0, factor)
+            amplitudes = self.spread(np.sqrt(table[:, mode] + 1), factor)
+            found.append((np.where(is_inside, np.arange(self.size) + moves, -1), amplitudes))
+        return found
+
+    @cached_property
+    def _tables(self) -> list[np.ndarray]:
+        return [factor.occupations() for factor in self.factors]
+
+
+class Power(NamedTuple):
+    """How an operator acts on one factor.
+
+    Attributes
+    ----------
+    order
+        The highest α + β of its terms.
+    step
+        The most excitations that it adds or takes.
+    spoilt
+        How many of the top levels are not those of the unlimited operator.
+    """
+
+    order: int = 0
+    step: int = 0
+    spoilt: int = 0
+
+    @property
+    def depth(self) -> int:
+        """How many of the top levels feel the cutoff."""
+        return max(self.step, self.spoilt)
+
+
+def power_of(samples: Sequence[Entries], space: Space, factor: int) -> Power | None:
+    """That of an operator, from its ``samples`` in time; None if it is not a low power."""
+    samples = [each.merged() for each in samples]
+    excitations = space.excitations(factor)
+    shifts = [np.abs(excitations[each.row] - excitations[each.column]) for each in samples]
+    step = int(np.concatenate(shifts).max(initial=0))
+    height = space.factors[factor].height
+    if space.factors[factor].cap is not None:
+        # A cap has too few levels to test, so all the terms that it shows are taken.
+        return Power(2 * height, step)
+    best = None
+    for order in range(step, _HIGHEST_ORDER + 1):
+        wrong = [_first_wrong_level(each, space, factor, order) for each in samples]
+        spoilt = height - min(wrong)
+        # The seed fixes the lowest levels, so at least one more must bear it out.
+        is_tested = height - spoilt >= (order + 1) // 2 + 2
+        if is_tested and spoilt <= order // 2 and (best is None or spoilt < best.spoilt):
+            best = Power(order, step, spoilt)
+        if best is not None and not best.spoilt:
+            break
+    return best
+
+
+def continued(operator: Entries, space: Space, factor: int, order: int, extra: int) -> Entries:
+    """An operator whose terms have at most this ``order``, with ``extra`` levels in one factor."""
+    seed = _seed(operator.merged(), space, factor, order)
+    larger = space.replaced(factor, space.factors[factor].raised(extra))
+    return _summed(seed.moved(space.places_in(larger)), larger, factor, 1)
+
+
+def _first_wrong_level(operator: Entries, space: Space, factor: int, order: int) -> int:
+    """The lowest level at which the terms up to ``order`` do not give the operator."""
+    rebuilt = _summed(_seed(operator, space, factor, order), space, factor, 1)
+    gaps = Entries.join([operator, rebuilt.scaled(-1)]).merged()
+    # The terms of a sum may differ widely in size, so each has its own unit.
+    terms, places = np.unique(np.append(operator.term, gaps.term), return_inverse=True)
+    units = np.zeros(len(terms))
+    np.maximum.at(units, places[: len(operator.term)], np.abs(operator.value))
+    wrong = gaps.where(np.abs(gaps.value) > _MATCH * units[places[len(operator.term) :]])
+    excitations = space.excitations(factor)
+    levels = np.maximum(excitations[wrong.row], excitations[wrong.column])
+    return int(levels.min(initial=space.factors[factor].height))
+
+
+def _seed(operator: Entries, space: Space, factor: int, order: int) -> Entries:
+    excitations = space.excitations(factor)
+
+    def low(entries: Entries) -> Entries:
+        return entries.where(excitations[entries.row] + excitations[entries.column] <= order)
+
+    lowest = low(operator)
+    seed = low(_summed(lowest, space, factor, -1, order // 2))
+    # What is only the rounding of the differences would fill the continued operator.
+    sizes = low(_summed(lowest._replace(value=np.abs(lowest.value)), space, factor, 1, order // 2))
+    return seed.where(np.abs(seed.value) > 64 * math.ulp(1) * np.abs(sizes.value))
+
+
+def _summed(
+    operator: Entries, space: Space, factor: int, sign: int, most: float = math.inf
+) -> Entries:
+    """Σₛ signˢ a†ˢ operator aˢ / s! up to s = ``most``, for each mode of the factor in turn."""
+
+    def for_mode(total: Entries, creator: tuple[np.ndarray, np.ndarray]) -> Entries:
+        targets, amplitudes = creator
+        terms = [total]
+        while len(terms[-1].row) and len(terms) <= most:
+            last = terms[-1]
+            values = last.value * amplitudes[last.row] * amplitudes[last.column] * sign / len(terms)
+            terms.append(last._replace(value=values).moved(targets))
+        return Entries.join(terms).merged(keep_zeros=True)
+
+    return reduce(for_mode, space.creators(factor), operator)
+
+
+def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The index of each row in a table, or −1."""
+    _, labels = np.unique(np.vstack([table, rows]), axis=0, return_inverse=True)
+    labels = labels.ravel()
+    places = np.full(len(labels), -1)
+    places[labels[: len(table)]] = np.arange(len(table))
+    return places[labels[len(table) :]]

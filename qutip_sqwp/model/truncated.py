@@ -1,0 +1,161 @@
+"""A system whose oscillators the user has cut off, and the same system with more levels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .. import _qutip_internals as internals
+from .._algebra import Entries
+from .operator import Operator
+from .oscillators import FEWEST_LEVELS, Factor, Power, Space, continued, power_of
+
+# An operator on the system, as its samples in time, and whether it is a superoperator.
+_Sampled = tuple[list[Entries], bool]
+
+
+class Oscillator(NamedTuple):
+    """One factor of a system's space whose levels should go on for ever.
+
+    Attributes
+    ----------
+    factor, place
+        Its index among the factors, and that of its first mode in QuTiP's ``dims``.
+    depth
+        How many of its top levels feel the cutoff.
+    can_continue
+        Whether all operators are low powers on it. The user may name one on which they are not.
+    """
+
+    factor: int
+    place: int
+    depth: int
+    can_continue: bool = True
+
+
+def space_of(operator: Operator) -> Space:
+    """That of the system which an operator or a superoperator acts on."""
+    factors = internals.tensor_factors(internals.system_zero(operator.template))
+    return Space(tuple(Factor(*each) for each in factors))
+
+
+def find_oscillators(
+    operators: Sequence[Operator],
+    constants: Sequence[Entries],
+    chosen: object,
+    acting: Sequence[Operator] = (),
+) -> list[Oscillator]:
+    """Those of a system with these ``operators`` and further ``constants``, such as S.
+
+    ``chosen`` is the user's list of places in ``dims``, or None to guess. The operators of a
+    correlation are ``acting``. They may be anything, but can also reach past the cutoff.
+    """
+    space = space_of(operators[0])
+    counts = [len(factor.levels) for factor in space.factors]
+    places = np.cumsum([0, *counts]).tolist()
+    if chosen is None:
+        factors = [k for k, each in enumerate(space.factors) if _may_be_oscillator(each)]
+    else:
+        owners = np.repeat(np.arange(len(counts)), counts)
+        factors = sorted({int(owners[k]) for k in _checked_places(chosen, len(owners))})
+    sampled = [(op.samples(), op.template.issuper) for op in operators] if factors else []
+    sampled += [([each], False) for each in constants if factors]
+    found = []
+    for factor in factors:
+        depth = _depth(sampled, space, factor)
+        if depth is not None:
+            depth += sum(_depth([(op.samples(), False)], space, factor) or 0 for op in acting)
+        if depth is None and chosen is not None:
+            found.append(Oscillator(factor, places[factor], 1, can_continue=False))
+        elif depth:
+            found.append(Oscillator(factor, places[factor], depth))
+    return found
+
+
+def _may_be_oscillator(factor: Factor) -> bool:
+    if factor.cap is None:
+        return factor.height >= FEWEST_LEVELS
+    return factor.cap < sum(factor.levels) - len(factor.levels)
+
+
+def _checked_places(chosen: object, count: int) -> list[int]:
+    name = "options['oscillators']"
+    if not _checks.is_list(chosen):
+        raise _checks.wrong_type(name, "a list of places in the system's dims", chosen)
+    return [_checks.integer(name, each, 0, count - 1) for each in _checks.listed(chosen)]
+
+
+def _depth(sampled: Sequence[_Sampled], space: Space, factor: int) -> int | None:
+    """0 if nothing changes the factor's excitations, and None if it is no oscillator."""
+    depth = 0
+    for samples, is_super in sampled:
+        own, sides = _sides(space, factor, is_super)
+        for side in sides:
+            power = power_of(samples, own, side)
+            if power is None:
+                return None
+            depth = max(depth, power.depth)
+    return depth
+
+
+def _sides(space: Space, factor: int, is_super: bool) -> tuple[Space, list[int]]:
+    """A superoperator acts on the factor twice: on the columns of a state, and on its rows."""
+    if not is_super:
+        return space, [factor]
+    return Space(space.factors * 2), [factor, factor + len(space.factors)]
+
+
+@dataclass(frozen=True)
+class Enlargement:
+    """Gives the factors of ``space`` that are keys of ``extra`` that many more levels."""
+
+    space: Space
+    extra: dict[int, int]
+
+    @cached_property
+    def larger(self) -> Space:
+        larger = self.space
+        for factor, count in self.extra.items():
+            larger = larger.replaced(factor, larger.factors[factor].raised(count))
+        return larger
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Where the user's states lie in the larger space."""
+        return self.space.places_in(self.larger)
+
+    def of_entries(
+        self, entries: Entries, samples: Sequence[Entries] = (), is_super: bool = False
+    ) -> Entries:
+        """An operator on the larger space. ``samples`` show its form if its entries do not.
+
+        One that is no low power, such as a projector, is zero on the new levels.
+        """
+        samples = list(samples) or [entries]
+        space = _sides(self.space, 0, is_super)[0]
+        for factor, count in self.extra.items():
+            for side in _sides(self.space, factor, is_super)[1]:
+                power = power_of(samples, space, side)
+                entries, *samples = (
+                    _raised(each, space, side, power, count) for each in (entries, *samples)
+                )
+                space = space.replaced(side, space.factors[side].raised(count))
+        return entries
+
+    def of_operator(self, operator: Operator) -> Operator:
+        samples = operator.samples() if operator.is_opaque else []
+        is_super = operator.template.issuper
+        entries = self.of_entries(operator.entries, samples, is_super)
+        return operator.on_other_space(entries, self.larger.size ** (2 if is_super else 1))
+
+
+def _raised(
+    entries: Entries, space: Space, factor: int, power: Power | None, count: int
+) -> Entries:
+    if power is not None:
+        return continued(entries, space, factor, power.order, count)
+    larger = space.replaced(factor, space.factors[factor].raised(count))
+    return entries.moved(space.places_in(larger))

@@ -1,0 +1,233 @@
+"""The check of the user's own cutoff: the levels of the system's oscillators.
+
+While a run goes on, it notes how full each state of the system gets. If the top levels stay empty,
+that bounds the error, and nothing more is done. Otherwise the operators are continued to more
+levels, and the same question is solved on them, as roughly as will tell. The difference from the
+answer on the user's levels is the error.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from .. import defaults
+from .._threads import one_blas_thread
+from ..errors import (
+    CutoffWarning,
+    ImpossibleRecordError,
+    NoSteadyStateError,
+    SizeLimitError,
+    UndampedError,
+    UnphysicalStateError,
+    warn,
+)
+from ..model.truncated import Enlargement, Oscillator
+from .problem import Problem
+from .run import Run
+from .search import Search
+
+T = TypeVar("T")
+# Gives the search for one question, on the user's system or on a larger one.
+SearchFor = Callable[[Problem], Search[T]]
+
+# With this part more levels the difference is a good part of the whole error, even if the tail
+# falls slowly. Several oscillators share it, so that the larger space stays affordable.
+_GROWTH = 0.25
+# Two runs show a difference for certain if it exceeds their target this many times.
+_CERTAIN = 10
+# A run at this target still brings the light's photons to the system.
+_ROUGHEST_TARGET = 1e-3
+# What can befall the larger system, or a rough run, although the user's question has an answer.
+_UNSOLVABLE = (
+    SizeLimitError,
+    UnphysicalStateError,
+    NoSteadyStateError,
+    ImpossibleRecordError,
+    UndampedError,
+)
+
+
+def converged(problem: Problem, search_for: SearchFor[T], clicks: int = 0) -> Run[T]:
+    """The best run for a question, with a warning if it or the system's cutoff is not enough."""
+    search = search_for(problem)
+    best = search.converge()
+    check_cutoffs(search, best, search_for, clicks)
+    return best
+
+
+def check_cutoffs(
+    search: Search[T], best: Run[T], search_for: SearchFor[T], clicks: int = 0
+) -> None:
+    """Sets ``best.system_error``, and warns if that exceeds ``tol``.
+
+    Each of the ``clicks`` that a result is conditioned on takes an excitation from the system, and
+    so brings the cutoff one level closer.
+    """
+    if best.model.occupancy is not None:
+        check = CutoffCheck(search.problem, best.model.system.origins, best.model.occupancy.peaks)
+        floor = best.model.resolution.floor
+        best.system_error = check.error(lambda: (search, best), search_for, floor, clicks)
+
+
+class CutoffCheck:
+    """For a ``problem`` in which the states ``origins`` of its space reached these ``peaks``."""
+
+    def __init__(self, problem: Problem, origins: np.ndarray, peaks: np.ndarray) -> None:
+        self._problem = problem
+        self._space = problem.space
+        self._origins = origins
+        self._peaks = peaks
+
+    def error(
+        self,
+        solved: Callable[[], tuple[Search[T], Run[T]]] | None,
+        search_for: SearchFor[T],
+        floor: float = 1.0,
+        clicks: int = 0,
+    ) -> float:
+        """The error on the scale of ``tol``, with a warning if it is too large.
+
+        ``solved`` gives the search and its best run. If it is None, or the larger system cannot be
+        solved, the top levels give a rough estimate instead. ``floor`` is that of a faint output.
+        """
+        problem = self._problem
+        tops = {each: self._top(each, clicks) for each in problem.oscillators}
+        # A moment of the field weighs the top levels by about their number.
+        bounds = {each: top * max(self._height(each) / 4, 1) / floor for each, top in tops.items()}
+        if sum(bounds.values()) <= problem.tol:
+            return float(sum(bounds.values()))
+        suspects = [each for each in bounds if bounds[each] > problem.tol / len(bounds)]
+        suspects.sort(key=bounds.__getitem__, reverse=True)
+        top = max(tops.values())
+        can_measure = all(each.can_continue for each in suspects) and not problem.system.feedback
+        error = None
+        if solved is not None and can_measure:
+            error = self._measured(suspects, solved, search_for, top)
+        is_measured = error is not None
+        if error is None:
+            # The truth lies between the top level's amplitude and its square.
+            error = min(top / floor, 1) / defaults.FIELD_SLACK
+        if error > problem.tol:
+            warn(self._advice(suspects, error, is_measured), CutoffWarning)
+        return float(error)
+
+    def _height(self, oscillator: Oscillator) -> int:
+        return self._space.factors[oscillator.factor].height
+
+    def _by_headroom(self, oscillator: Oscillator) -> np.ndarray:
+        """The peak of each level, from the top down."""
+        headroom = self._space.factors[oscillator.factor].headroom()
+        rooms = self._space.spread(headroom, oscillator.factor)[self._origins]
+        return np.sqrt(np.bincount(rooms, self._peaks**2, self._height(oscillator)))
+
+    def _top(self, oscillator: Oscillator, clicks: int) -> float:
+        return float(np.linalg.norm(self._by_headroom(oscillator)[: oscillator.depth + clicks]))
+
+    @one_blas_thread()
+    def _measured(
+        self,
+        suspects: Sequence[Oscillator],
+        solved: Callable[[], tuple[Search[T], Run[T]]],
+        search_for: SearchFor[T],
+        top: float,
+    ) -> float | None:
+        """The difference that more levels make; None if they cannot be solved."""
+        problem = self._problem
+        growth = _GROWTH / len(suspects)
+        # Two levels let a pair of photons in, but are too many for each of several oscillators.
+        fewest = 2 if len(suspects) < 3 else 1
+        extra = {
+            each.factor: max(round(growth * self._height(each)), each.depth, fewest)
+            for each in suspects
+        }
+        try:
+            enlargement = Enlargement(self._space, extra)
+            larger = problem.enlarged(enlargement)
+            if larger is None:
+                return 0.0
+            search, best = solved()
+            with closing(problem.progress):
+                return self._difference(search, best, search_for, larger, enlargement, top)
+        except _UNSOLVABLE:
+            return None
+
+    def _difference(
+        self,
+        search: Search[T],
+        best: Run[T],
+        search_for: SearchFor[T],
+        larger: Problem,
+        enlargement: Enlargement,
+        top: float,
+    ) -> float:
+        """Compares runs of equal resolution, so that the light's own cutoff drops out."""
+        tol = self._problem.tol
+        places = larger.system.kept.searchsorted(enlargement.places[self._problem.system.kept])
+        difference = math.inf
+        for given in _references(search, best, top):
+            resolution = given.model.resolution
+            # A search may keep what its earlier runs found, so each comparison gets a new one.
+            other = replace(search_for(larger), base=search.base).repeat(resolution)
+            difference = other.distance(given.embedded(places, larger.system.size), tol)
+            # What low-rank steps have cut from each state is no difference between the systems.
+            difference -= sum(resolution.bounds) + sum(other.model.resolution.bounds)
+            if difference <= tol or _CERTAIN * resolution.target < difference < math.inf:
+                break
+        return min(max(difference, 0.0), 1e3)
+
+    def _advice(self, suspects: Sequence[Oscillator], error: float, is_measured: bool) -> str:
+        # Those whose top levels are far emptier than the worst one's are not to blame.
+        worst = self._top(suspects[0], 0)
+        blamed = [
+            each for each in suspects if self._top(each, 0) >= worst * self._problem.tol / error
+        ]
+        certainty = "is off by about" if is_measured else "may be off by"
+        remedies = " ".join(self._remedy(each, error) for each in blamed)
+        return (
+            f"The result {certainty} {error:.2g} from that with unlimited oscillators, more than "
+            f"tol = {self._problem.tol:g}. {remedies} If these levels are meant as they are, set "
+            'options["oscillators"] = [].'
+        )
+
+    def _remedy(self, oscillator: Oscillator, error: float) -> str:
+        factor = self._space.factors[oscillator.factor]
+        needed, is_enough = _levels_needed(self._by_headroom(oscillator), error, self._problem.tol)
+        amount = "about" if is_enough else "at least"
+        if factor.cap is None:
+            name = f"Factor {oscillator.place} of the system's dims"
+            return f"{name} has {factor.height} levels, and needs {amount} {needed}."
+        name = f"The enr space from factor {oscillator.place} on"
+        return f"{name} holds {factor.cap} excitations, and needs {amount} {needed - 1}."
+
+
+def _references(search: Search[T], best: Run[T], top: float) -> Iterator[Run[T]]:
+    """Runs on the user's levels, from the cheapest that could show the difference to the best."""
+    resolution = best.model.resolution
+    target = min(top / _CERTAIN**2, _ROUGHEST_TARGET)
+    if target > _CERTAIN * resolution.targets[0] and search.may_be_rough:
+        yield search.repeat(replace(resolution, targets=(target,)))
+    if best.first is not None:
+        yield best.first
+    yield best
+
+
+def _levels_needed(peaks: np.ndarray, error: float, tol: float) -> tuple[int, bool]:
+    """The levels at which the ``error`` falls to ``tol``, and whether the tail shows that at all.
+
+    ``peaks`` are those of the levels from the top down. The error is taken to fall as they do. The
+    top level is left out, since the cutoff distorts it, and pairs are taken, since squeezed light
+    fills every other level.
+    """
+    height = len(peaks)
+    span = max(height // 4, 1)
+    padded = np.append(peaks, np.full(span + 3, peaks[-1]))
+    upper = float(np.linalg.norm(padded[1:3]))
+    lower = float(np.linalg.norm(padded[1 + span : 3 + span]))
+    if not 0 < upper < 0.97**span * lower:
+        return 2 * height, False
+    levels_per_e_fold = span / math.log(lower / upper)
+    return height + math.ceil(levels_per_e_fold * math.log(3 * error / tol)), True
