@@ -1,12 +1,12 @@
 """Quantum systems driven by pulses of squeezed, or any other, light: an extension of QuTiP."""
 
-from . import diagnostics, markov, network, output, packets, plot, sources, states
+from . import _migrations, diagnostics, markov, network, output, packets, plot, sources, states
+from ._saved import _restore as _restore
 from .analysis.correlation import correlation_2op_2t, correlation_3op_2t
 from .analysis.counts import photon_counts
 from .analysis.field import field_correlation
 from .analysis.mode_state import output_state
 from .analysis.modes import OutputModes, output_modes
-from .analysis.rows import Estimate
 from .analysis.spectrum import spectrum
 from .analysis.stationary import output_spectrum, steadystate
 from .analysis.variance import output_variance
@@ -22,6 +22,7 @@ from .errors import (
 from .forms import Cascade, FockHierarchy, Form, SqueezedHierarchy
 from .light.packet import Packet
 from .light.pulse import Pulse
+from .solvers.estimate import Estimate
 from .solvers.mesolve import PulseSolver, mesolve
 from .solvers.result import Result
 from .solvers.truncation import Truncation
@@ -29,7 +30,9 @@ from .trajectories.filters import filter_counts, filter_homodyne
 from .trajectories.mcsolve import mcsolve
 from .trajectories.smesolve import smesolve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+
+_migrations.install()
 
 __all__ = [
     "Cascade",

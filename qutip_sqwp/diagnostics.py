@@ -15,6 +15,7 @@ from qutip import Qobj
 from scipy.special import betainc
 
 from . import _checks, defaults, states
+from ._saved import Saved
 from ._threads import one_blas_thread
 from .errors import EmptyLadderError, SizeLimitError, UnphysicalStateError
 from .forms import Form, SqueezedHierarchy
@@ -117,7 +118,7 @@ class SweepRow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Saved, saved_as="diagnostics.Sweep"):
     """The ``rows`` of a sweep, measured against a converged run with the truncation ``reference``.
 
     It prints as a table with its verdict, in a terminal and in Jupyter.

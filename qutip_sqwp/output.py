@@ -8,13 +8,14 @@ import numpy as np
 
 from . import _checks
 from ._algebra import Matrix, left, right, sandwich
+from ._saved import Saved
 from .model.equation import Equation
 
 __all__ = ["FieldObservable", "amplitude", "flux", "quadrature"]
 
 
 @dataclass(frozen=True)
-class FieldObservable:
+class FieldObservable(Saved, saved_as="output.FieldObservable"):
     """An entry of ``e_ops`` that measures the outgoing light, not the system.
 
     Examples

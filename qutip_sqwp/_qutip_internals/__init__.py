@@ -55,6 +55,13 @@ def sum_of_terms(
         return QobjEvo._restore(**{**state, "elements": [*state["elements"], *functions]})
 
 
+def as_list(operator: QobjEvo) -> Any:
+    """Its terms in QuTiP's list format, unless one of them is a function that gives a ``Qobj``."""
+    listed = operator.to_list()
+    matrices = [term if isinstance(term, Qobj) else term[0] for term in listed]
+    return listed if all(isinstance(each, Qobj) for each in matrices) else operator
+
+
 def matrix_of(element: Any, t: float) -> np.ndarray:
     return element.coeff(t) * element.qobj(t).full()
 
@@ -155,7 +162,8 @@ def qobj_like(template: Qobj, matrix: Any, isherm: bool | None = None) -> Qobj:
     dims = _dims(template)
     if matrix.shape != template.shape:
         dims = [dims, dims]
-    return Qobj(matrix, dims=dims, isherm=isherm, copy=False)
+    # The indices of a SciPy matrix may have another type than QuTiP's, which takes a copy.
+    return Qobj(matrix, dims=dims, isherm=isherm, copy=scipy.sparse.issparse(matrix))
 
 
 def _dims(operator: Qobj | QobjEvo) -> Any:
@@ -166,27 +174,3 @@ def prepare_mpi_map() -> None:
     """If loky is installed, QuTiP's MPI map uses this module of it without importing it."""
     with contextlib.suppress(ImportError):
         importlib.import_module("loky.backend.resource_tracker")
-
-
-@needed_for("results of many trajectories")
-def install_sums(result: Any, sampled: "Sums", certain: "Sums | None") -> None:
-    """Give a ``MultiTrajResult`` sums that were taken elsewhere, so that QuTiP can merge it.
-
-    Each holds the states, the final state, and for each observable its values and |values|².
-    """
-    for own, sums in ((result._sum_rel, sampled), (getattr(result, "_sum_det", None), certain)):
-        if own is not None and sums is not None:
-            own.sum_states, own.sum_final_state, own.sum_expect, own.sum2_expect = sums
-
-
-@needed_for("results of many trajectories")
-def mean_and_square(result: Any, index: int) -> tuple[Any, Any]:
-    """⟨x⟩ and ⟨|x|²⟩ of one observable of a ``MultiTrajResult``."""
-    parts = [(result._sum_rel, 1 / result.num_trajectories), (getattr(result, "_sum_det", None), 1)]
-    pairs = [(w * own.sum_expect[index], w * own.sum2_expect[index]) for own, w in parts if own]
-    return sum(mean for mean, _ in pairs), sum(square for _, square in pairs)
-
-
-# The attribute in which a ``MultiTrajResult`` has the user's own ``e_ops``.
-RAW_OPS = "_raw_ops"
-Sums = tuple[list[Qobj] | None, Qobj | None, list[np.ndarray], list[np.ndarray]]

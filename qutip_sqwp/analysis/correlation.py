@@ -17,13 +17,14 @@ from ..model.equation import Equation
 from ..model.model import Model
 from ..model.occupancy import Occupancy
 from ..model.operator import Operator
+from ..solvers.estimate import Estimate
 from ..solvers.options import ANALYSIS, MAP, MAPS, integrator_keys, map_settings
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_system
-from .rows import Action, Estimate, two_time
+from .rows import Action, two_time
 
 # The rows go through QuTiP's maps themselves, which every supported version has.
 CORRELATIONS_TAKE_A_MAP = True

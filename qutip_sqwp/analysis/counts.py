@@ -11,6 +11,7 @@ from qutip import Qobj
 from .. import _checks, defaults
 from ..light.pulse import Pulses
 from ..model.model import Model
+from ..solvers.estimate import Estimate
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
@@ -18,7 +19,6 @@ from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from .collecting import collected_terms, collecting_problem, reached
 from .heralds import Conditioned, Heralds
-from .rows import Estimate
 
 
 def photon_counts(

@@ -14,6 +14,7 @@ from ..errors import warn
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
+from ..solvers.estimate import Estimate
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
@@ -21,7 +22,7 @@ from ..solvers.run import Output, Run, is_unresolved
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_field
 from .correlation import delayed_problem
-from .rows import Estimate, one_time, two_time
+from .rows import one_time, two_time
 
 # The sides on which X acts at t, and then at t + τ.
 _SIDES = {"G1": ("right", "left"), "bb": ("left", "left"), "G2": ("both", "both")}

@@ -1,21 +1,18 @@
 """States that are conditioned on the clicks of detectors, without sampling.
 
-With n clicks so far, dRₙ/dt = G Rₙ + η X (Rₙ₋₁ − Rₙ) X†. A click at a given time is R → η X R X†.
+Counters follow the clicks at unknown times. A click at a given time is R → η X R X†.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _checks, defaults
-from .._algebra import left, sandwich
-from ..integrators.integrator import Demand, Integrator
-from ..integrators.layout_kernel import LayoutKernel
-from ..model.equation import Equation
+from .._algebra import sandwich
+from ..integrators.integrator import Integrator
+from ..model.counters import Counter, Counters, member_count
 from ..model.model import Model
 from ..resolution import Resolution
 from ..solvers.evolution import Evolution
@@ -63,12 +60,11 @@ class Heralds:
         return sum(self.counts.values()) + len(self.clicks)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """That of the batch, with an axis for the clicks so far in each channel."""
-        return tuple(count + 1 for count in self.counts.values())
+    def counters(self) -> Counters:
+        return tuple(Counter(k, self.efficiencies[k], count) for k, count in self.counts.items())
 
     def resolution(self, problem: Problem, name: str, spare: int = 0) -> Resolution:
-        members = math.prod(self.shape)
+        members = member_count(self.counters)
         memory = 16 * defaults.STATE_COPIES * members * problem.system.size**2
         problem.admit(memory, f"{members} numbers of clicks", f"Lower `{name}`")
         return Resolution(copies=members, spare=spare)
@@ -83,10 +79,9 @@ class Conditioned:
 
     def __init__(self, problem: Problem, model: Model, rho: np.ndarray, heralds: Heralds) -> None:
         self._problem, self._heralds, self.weight, self.natural = problem, heralds, 1.0, 1.0
-        rhos = np.pad(rho[None], [(0, math.prod(heralds.shape) - 1), (0, 0), (0, 0)])
+        rhos = np.pad(rho[None], [(0, member_count(heralds.counters) - 1), (0, 0), (0, 0)])
         self.evolution = Evolution(model, rhos, hermitian=len(rhos) == 1)
-        if heralds.counts:
-            self.evolution.demand.coupling = partial(Counting, heralds)
+        self.evolution.demand.counters = heralds.counters
 
     def steps(self, until: float) -> Iterator[Integrator]:
         evolution, problem = self.evolution, self._problem
@@ -101,43 +96,3 @@ class Conditioned:
             self.weight *= self._heralds.efficiencies[channel] * size / rate
             self.natural *= rate
         yield from evolution.steps(until)
-
-
-class Counting(LayoutKernel):
-    """A batch of Hermitian matrices, one for each number of clicks."""
-
-    def __init__(
-        self,
-        heralds: Heralds,
-        equation: Equation,
-        resolution: Resolution,
-        demand: Demand,
-        size: int,
-    ) -> None:
-        super().__init__(equation, resolution, demand, size)
-        self._heralds = heralds
-
-    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        operators, states, heralds, layout = (
-            setting[1],
-            self._packed(y),
-            self._heralds,
-            self._layout,
-        )
-        half = left(operators.drift, states)
-        grid = half.reshape(len(half), *heralds.shape, -1)
-        axes = {channel: axis for axis, channel in enumerate(heralds.counts, 1)}
-        for k, (sign, jump) in enumerate(operators.jumps):
-            seen = heralds.efficiencies.get(k, 0)
-            if seen == 1 and not heralds.counts[k]:
-                continue
-            jumped = left(jump, layout.jumped[k].adjoint(left(jump, states)))
-            if seen and heralds.counts[k]:
-                before = jumped.reshape(grid.shape).swapaxes(0, axes[k])[:-1]
-                grid.swapaxes(0, axes[k])[1:] += seen / 2 * before
-            if seen < 1:
-                jumped *= sign * (1 - seen) / 2
-                half += jumped
-        if operators.superoperator is not None:
-            half += self._equation.on_system(operators.superoperator, states) / 2
-        np.add(half, layout.adjoint(half), out=self._packed(out))

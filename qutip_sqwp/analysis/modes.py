@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
+from .._saved import Saved
 from ..errors import TruncationWarning, warn
 from ..light.packet import Packet
 from ..light.piecewise import ORDER
@@ -25,7 +26,7 @@ from .projection import Modes, Probes, Projection
 
 
 @dataclass(frozen=True)
-class OutputModes:
+class OutputModes(Saved, saved_as="OutputModes"):
     """G1(t, t') = Σ nₖ vₖ*(t) vₖ(t'), with the largest nₖ first.
 
     Attributes

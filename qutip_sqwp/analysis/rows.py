@@ -6,7 +6,6 @@ combinations of a few matrices. The cost follows that rank, not the number of ro
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -20,7 +19,6 @@ from ..resolution import Resolution
 from ..solvers.evolution import Evolution
 from ..solvers.options import progress_bar
 from ..solvers.problem import Problem
-from ..solvers.truncation import Truncation
 
 # Maps the equation, the time and a batch of states to new states, or to a value for each.
 Action = Callable[[Equation, float, np.ndarray], np.ndarray]
@@ -178,26 +176,3 @@ def _values_at(step: Integrator, times: np.ndarray, close: Action) -> np.ndarray
         first = max(first, following)
     parts += [close(step.equation, t, step.at(t))[None] for t in times[stop:].tolist()]
     return np.concatenate(parts)[fresh.cumsum() - 1]
-
-
-class Estimate(np.ndarray):
-    """An array with the ``.truncation`` of the run that gave it. Arithmetic gives plain arrays."""
-
-    truncation: Truncation | None = None
-
-    @classmethod
-    def of(cls, values: np.ndarray, truncation: Truncation) -> "Estimate":
-        estimate = values.view(cls)
-        estimate.truncation = truncation
-        return estimate
-
-    def __array_finalize__(self, source: Any) -> None:
-        # Copies and parts of the values have the same error.
-        self.truncation = getattr(source, "truncation", None)
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        plain = np.asarray(array)
-        return plain if plain.ndim else plain[()]
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return Estimate.of, (np.asarray(self), self.truncation)

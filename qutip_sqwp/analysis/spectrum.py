@@ -18,6 +18,7 @@ from ..model.equation import Equation
 from ..model.model import Model
 from ..model.operator import Operator
 from ..model.system import System
+from ..solvers.estimate import Estimate
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
@@ -25,7 +26,7 @@ from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_system
 from .correlation import expecting
-from .rows import Estimate, Rows
+from .rows import Rows
 from .tail import (
     Closing,
     OutlastsScan,
@@ -188,7 +189,7 @@ def _closing(A: Operator) -> Closing:
     def matrix(equation: Equation, t: float) -> np.ndarray:
         return np.kron(A.matrix(t), equation.weight_matrix)
 
-    return Closing(partial(expecting, A), matrix, A.largest())
+    return Closing(partial(expecting, A), matrix, A.largest(), may_fade=A.count > 0)
 
 
 class _DarkTail:

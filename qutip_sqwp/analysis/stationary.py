@@ -14,6 +14,7 @@ from .._algebra import multiply
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
+from ..solvers.estimate import Estimate
 from ..solvers.evolution import Evolution
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
@@ -22,7 +23,6 @@ from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_field
 from .field import applied, traced
-from .rows import Estimate
 from .tail import Closing, endless_stretches, integrated_spectrum
 
 

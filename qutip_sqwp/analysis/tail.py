@@ -31,12 +31,14 @@ class Closing(NamedTuple):
     """How a row R gives the correlation tr[O R].
 
     ``action`` takes that trace of each of a batch, ``matrix`` gives O itself on the whole space,
-    and ``size`` is its largest element.
+    and ``size`` is its largest element. An O that ``may_fade`` in time ends even an undamped
+    correlation.
     """
 
     action: Action
     matrix: Callable[[Equation, float], np.ndarray]
     size: float
+    may_fade: bool = False
 
 
 class Stretch(NamedTuple):
@@ -104,9 +106,7 @@ def _add_tail(
     first_size = float(rows.sizes.max())
     # The largest value of the correlation in each stretch so far.
     peaks: list[float] = []
-    is_damped = bool(
-        problem.system.decay_rate or any(x.support[1] == math.inf for x in problem.pulses)
-    )
+    is_damped = problem.system.is_open or any(x.support[1] == math.inf for x in problem.pulses)
     was_tried = False
     for count, stretch in enumerate(stretches):
         if rows.largest() <= _ROUNDING * first_size * min(math.sqrt(resolution.floor), 1):
@@ -140,7 +140,8 @@ def _add_tail(
         if (has_waited or stretch.is_late) and peaks[-1] <= _ROUNDING * unit * resolution.floor:
             return 0.0
         is_stuck = stretch.is_late and len(peaks) > 3 and peaks[-1] > 0.99 * peaks[-4]
-        if is_stuck or (stretch.is_final and not is_damped and peaks[-1] > noticeable):
+        may_end = is_damped or (stretch.closing.may_fade and not stretch.is_final)
+        if is_stuck or (not may_end and peaks[-1] > noticeable):
             break
     if peaks[-1] > noticeable:
         raise never_decays(names, peaks[-1])

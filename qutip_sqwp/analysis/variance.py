@@ -15,6 +15,7 @@ from ..light.pulse import Pulses
 from ..model.model import Model
 from ..resolution import Resolution
 from ..solvers.displacement import displacement, undisplaced
+from ..solvers.estimate import Estimate
 from ..solvers.evolution import Evolution
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import check_cutoffs
@@ -23,7 +24,6 @@ from ..solvers.run import Run
 from ..solvers.search import Search
 from .collecting import check_mode, collecting_problem
 from .covariance import covariance_kernel, sums_of
-from .rows import Estimate
 
 
 def output_variance(

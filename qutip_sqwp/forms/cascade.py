@@ -18,7 +18,7 @@ from ..resolution import Resolution
 from .form import Form
 
 
-class Cascade(Form):
+class Cascade(Form, saved_as="Cascade"):
     """A source mode emits the pulse, described in a frame that follows its squeezing.
 
     This is a Lindblad equation at every cutoff, so its states stay physical, and stock

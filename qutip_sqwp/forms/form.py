@@ -16,6 +16,7 @@ from .. import _checks, defaults
 from .. import _qutip_internals as internals
 from .._algebra import Entries
 from .._qutip_internals.stochastic import METHODS, registered
+from .._saved import Fields, Saved
 from ..errors import UnknownOptionError
 from ..light.ladder import Ladder, Light
 from ..light.pulse import Pulses, checked_pulses, warn_of_lost_light
@@ -27,7 +28,7 @@ from ..sources.merging import arranged
 from .stochastic import WeightedEquation
 
 
-class Form:
+class Form(Saved):
     """A system and its pulses as one equation on a larger space, for stock QuTiP solvers.
 
     The space is the system's, then a ladder of ``n_max + 1`` levels for each packet. Nothing here
@@ -231,8 +232,20 @@ class Form:
             raise ValueError(_checks.must("R", requirement, f"its dims are {R.dims}"))
         return matrix
 
+    def _fields(self) -> Fields:
+        return {
+            "system": self._equation.system.arguments(),
+            "ladders": [(ladder.light, ladder.recipe()) for ladder in self._equation.ladders],
+            "n_max": self.n_max,
+        }
+
+    def _load(self, fields: Fields) -> None:
+        ladders = [light.ladder_from(recipe) for light, recipe in fields["ladders"]]
+        self._equation = Equation(System(**fields["system"]), ladders)
+        self.n_max = fields["n_max"]
+
     def __getstate__(self) -> dict[str, Any]:
-        # QuTiP's objects are rebuilt on demand.
+        # For a user's subclass. QuTiP's objects are rebuilt on demand.
         return {key: x for key, x in vars(self).items() if not isinstance(x, QobjEvo | View)}
 
     def __repr__(self) -> str:

@@ -57,7 +57,7 @@ class Hierarchy(Form):
         return int(np.ravel_multi_index(listed, dims))
 
 
-class FockHierarchy(Hierarchy):
+class FockHierarchy(Hierarchy, saved_as="FockHierarchy"):
     """The hierarchy in the number basis, C = ξ a†.
 
     It is exact, and the cheapest form, for a state with at most ``n_max`` photons. With many
@@ -81,7 +81,7 @@ class FockHierarchy(Hierarchy):
     name = "fock"
 
 
-class SqueezedHierarchy(Hierarchy):
+class SqueezedHierarchy(Hierarchy, saved_as="SqueezedHierarchy"):
     """The hierarchy in the squeezed basis, C = ξ (α + cosh r · a† − exp(2iφ) sinh r · a).
 
     The form diverges for strong squeezing or long pulses, and then a higher cutoff makes it worse.

@@ -42,9 +42,9 @@ def implicit_step(equation: Equation, entries: int, members: int, is_constant: b
     return float(solving + 2 * (200 + entries * (3 + 1.5e-4 * band**2)))
 
 
-def exponential_step(equation: Equation, angle: float) -> float:
-    """For a wait in which the fastest rate turns by ``angle``."""
-    return float((10 + np.log2(1 + angle)) * (3 + 5e-5 * float(equation.dimension) ** 6))
+def exponential_step(entries: int, angle: float) -> float:
+    """For so many ``entries`` of the state, if the fastest rate turns by ``angle``."""
+    return float((10 + np.log2(1 + angle)) * (3 + 5e-5 * float(entries) ** 3))
 
 
 def real_step(equation: Equation) -> float:
@@ -53,12 +53,13 @@ def real_step(equation: Equation) -> float:
     return 12 * (25 + entries * (6e-3 + 3e-4 * levels))
 
 
-def taylor_step(equation: Equation) -> float:
-    """Infinite if the superoperator would be too large to hold."""
+def taylor_step(equation: Equation, coupled: int = 1) -> float:
+    """Infinite if the superoperator of so many ``coupled`` members would be too large to hold."""
     drift, *jumps = equation.table.counts
     entries = 2 * drift * equation.dimension + sum(count**2 for count in jumps)
     if (extra := equation.system.superoperator) is not None:
         entries += len(extra.row) * equation.ladder_size**2
+    entries *= coupled
     if entries > defaults.MOST_GENERATOR_ENTRIES:
         return math.inf
     return 100 + (defaults.TAYLOR_TERMS + 8) * (6 + 1.3e-3 * (entries + 4 * equation.dimension**2))

@@ -7,10 +7,12 @@ import numpy as np
 
 from .. import defaults
 from .._algebra import exponential, norm
+from ..model.counters import member_count
 from ..model.model import Segment
 from ..resolution import Resolution
 from . import costs
 from .integrator import Demand, Integrator
+from .stacked import Stacked
 
 
 class Exponential(Integrator):
@@ -26,38 +28,42 @@ class Exponential(Integrator):
             or resolution.method == "taylor"
         ):
             return False
-        if (
-            resolution.method
-            or not defaults.SMALL_SYSTEM < equation.dimension <= 4 * defaults.SMALL_SYSTEM
-        ):
-            is_chosen = resolution.method == Exponential.name
-            return equation.dimension <= defaults.SMALL_SYSTEM * (4 if is_chosen else 1)
+        coupled = member_count(demand.counters)
+        entries = coupled * equation.dimension**2
+        is_affordable = entries <= (4 * defaults.SMALL_SYSTEM) ** 2
+        is_small = entries <= defaults.SMALL_SYSTEM**2
+        if resolution.method == Exponential.name:
+            return is_affordable
+        if resolution.method or is_small or not is_affordable:
+            return is_small
         # Each different wait needs a propagator of its own.
         times = np.unique([segment.start, stop, *demand.wanted.clip(segment.start, stop)])
         waits = np.diff(times)
         count = 1 + np.count_nonzero(np.abs(np.diff(waits)) > 1e-9 * waits[1:])
         angle = costs.fastest_rate(equation, (segment.start + stop) / 2) * (stop - segment.start)
-        explicit = (3 + angle / 12) * min(
-            costs.taylor_step(equation), 2 * costs.explicit_step(equation)
+        step_cost = min(
+            costs.taylor_step(equation, coupled), 2 * costs.explicit_step(equation, coupled)
         )
+        explicit = (3 + angle / 12) * step_cost
         implicit = defaults.IMPLICIT_STEPS * costs.implicit_step(
-            equation, equation.dimension**2, 1, True
+            equation, equation.dimension**2, coupled, True
         )
-        return bool(count * costs.exponential_step(equation, angle) < min(explicit, implicit))
+        return bool(count * costs.exponential_step(entries, angle) < min(explicit, implicit))
 
     def steps(self) -> Iterator[None]:
-        table, size = self.equation.generator, self.equation.dimension
+        self._stacked = stacked = Stacked(self.equation, self.states, self.demand.counters)
         coefficients = self.equation.coefficients((self.start + self.end) / 2)
-        self._generator = table.dense(table.weights([coefficients]))[0, 0]
-        self._columns = self.states.transpose(2, 0, 1).reshape(size**2, -1)
+        self._generator = stacked.table.dense(stacked.table.weights([coefficients]))[0, 0]
+        self._columns = stacked.first
+        entries = len(stacked.kept)
         self._mirror = None
-        if size > defaults.SMALL_SYSTEM and self.equation.system.keeps_hermitian:
+        if entries > defaults.SMALL_SYSTEM**2 and self.equation.system.keeps_hermitian:
             # On the sum of a Hermitian matrix's real and imaginary parts the generator is real.
-            self._mirror = mirror = np.arange(size**2).reshape(size, size).T.ravel()
+            self._mirror = mirror = stacked.mirror()
             self._generator = self._generator.real + self._generator.imag[:, mirror]
             self._columns = (0.5 - 0.5j) * self._columns + (0.5 + 0.5j) * self._columns[mirror]
         self._first_columns = self._columns
-        self._elapsed, self._latest = 0.0, (0.0, np.eye(size**2))
+        self._elapsed, self._latest = 0.0, (0.0, np.eye(entries))
         # Even times share one propagator, and one term of the series makes up for their rounding.
         self._norm = norm(self._generator) or 1e-300
         self._blur = 1e-3 * self.resolution.target**0.5 / self._norm
@@ -88,10 +94,9 @@ class Exponential(Integrator):
         return self.equation.system_states(self._states(np.hstack(samples)))
 
     def _states(self, columns: np.ndarray) -> np.ndarray:
-        size = self.equation.dimension
         if self._mirror is not None:
             columns = (0.5 + 0.5j) * columns + (0.5 - 0.5j) * columns[self._mirror]
-        return np.ascontiguousarray(columns.reshape(size, size, -1).transpose(1, 2, 0))
+        return self._stacked.states(columns)
 
     def _advanced(self, t: float) -> np.ndarray:
         wait = min(t, self.end) - self.start - self._elapsed
@@ -100,6 +105,8 @@ class Exponential(Integrator):
         if abs(wait - self._latest[0]) > min(self._blur, 1e-9 * wait):
             # Each run cuts the wait in another way, so that no two share a rounding error.
             parts = 2 * len(self.resolution.targets) - 1
+            # Each click takes a term of a series, and the rarest must keep their digits.
+            parts *= member_count(self.demand.counters)
             part = exponential(self._generator * (wait / parts))
             self._latest = wait, np.linalg.matrix_power(part, parts)
         columns = self._latest[1] @ np.ascontiguousarray(self._columns).view(self._generator.dtype)

@@ -48,8 +48,10 @@ class Implicit(Integrator):
             demand.give_up_implicit(math.inf)
             return
         explicit, cost = demand.pace or ((stop - self.start) / 100, 1)
-        members, is_constant = self._y.shape[1], self.segment.is_constant
-        worth = explicit / cost * costs.implicit_step(equation, len(self._y), members, is_constant)
+        members = self.states.shape[1]
+        entries = self._y.size // members
+        own_cost = costs.implicit_step(equation, entries, members, self.segment.is_constant)
+        worth = explicit / cost * own_cost
         size, self.end, behind = demand.long_size or 4 * explicit, self.start, 0.0
         demand.steps.append((self.start, math.inf))
         while (t := self.end) < stop:
@@ -80,7 +82,7 @@ class Implicit(Integrator):
         return self._stacked.states(values)
 
     def _begin(self) -> None:
-        self._stacked = stacked = Stacked(self.equation, self.states)
+        self._stacked = stacked = Stacked(self.equation, self.states, self.demand.counters)
         self._table, self._mirror, self._y = stacked.table, stacked.mirror(), stacked.first
         self._factored: tuple[float, list[Any]] = (math.nan, [])
         self._matrices: Any = None

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import defaults
 from .._scan import Mesh
+from ..model.counters import Counters
 from ..model.equation import Equation
 from ..model.model import Segment
 from ..resolution import Resolution
@@ -30,6 +31,8 @@ class Demand:
     everywhere: bool = False
     # Whether only the system's state is asked for inside a step.
     reduced: bool = False
+    # If there are any, the members are the states after each number of clicks.
+    counters: Counters = ()
     coupling: Coupling | None = None
 
     # The size to try next; the start and size of each step so far; and a coarser run's, shortened.
@@ -57,8 +60,13 @@ class Demand:
         """
         return defaults.STEP_ERROR * max(self.spent / defaults.FREE_STEPS, 1) ** -1.3
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each member obeys the master equation alone."""
+        return not (self.counters or self.coupling)
+
     def is_linear(self, segment: Segment) -> bool:
-        """Whether each member obeys the segment's generator alone, and its adjoint does too."""
+        """Whether one superoperator gives the change of the batch, and that of its adjoint."""
         system = segment.equation.system
         usable = self.next_trial < math.inf and system.keeps_hermitian
         return usable and not (self.coupling or system.feedback)

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._algebra import adjoint, left
+from ..model.counters import Counter, batch_shape
 from ..model.equation import Equation
 from ..model.layout import layouts
 from ..resolution import Resolution
 from .integrator import Demand
 from .kernels import Kernel
+
+_UNWATCHED = Counter(channel=-1, efficiency=0.0, up_to=0)
 
 
 class LayoutKernel(Kernel):
@@ -62,3 +65,36 @@ class HermitianKernel(LayoutKernel):
             half += self._equation.on_system(operators.superoperator, state) / 2
         # Symmetrising keeps rounding errors Hermitian; the rest would grow without bound.
         np.add(half, layout.adjoint(half), out=self._packed(out))
+
+
+class CountingKernel(LayoutKernel):
+    """Hermitian matrices, one for each number of clicks; see :mod:`..model.counters`."""
+
+    def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
+        super().__init__(equation, resolution, demand, members)
+        self._shape = batch_shape(demand.counters)
+        self._watched = {each.channel: (axis, each) for axis, each in enumerate(demand.counters, 1)}
+
+    @staticmethod
+    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+        return bool(demand.counters)
+
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        operators = setting[1]
+        states = self._packed(y)
+        half = left(operators.drift, states)
+        by_clicks = half.reshape(len(half), *self._shape, -1)
+        for k, (sign, jump) in enumerate(operators.jumps):
+            axis, counter = self._watched.get(k, (0, _UNWATCHED))
+            if counter.efficiency == 1 and not counter.up_to:
+                continue
+            jumped = left(jump, self._layout.jumped[k].adjoint(left(jump, states)))
+            if counter.up_to:
+                one_click_fewer = jumped.reshape(by_clicks.shape).swapaxes(0, axis)[:-1]
+                by_clicks.swapaxes(0, axis)[1:] += counter.efficiency / 2 * one_click_fewer
+            if counter.efficiency < 1:
+                jumped *= sign * (1 - counter.efficiency) / 2
+                half += jumped
+        if operators.superoperator is not None:
+            half += self._equation.on_system(operators.superoperator, states) / 2
+        np.add(half, self._layout.adjoint(half), out=self._packed(out))

@@ -93,9 +93,8 @@ class LowRank(RungeKutta):
             (is_apt or resolution.method == LowRank.name)
             and demand.hermitian
             and resolution.floor == 1
-            and not (
-                demand.coupling or system.feedback or {"atol", "rtol"} & set(resolution.options)
-            )
+            and demand.is_plain
+            and not (system.feedback or {"atol", "rtol"} & set(resolution.options))
             and system.superoperator is None
             and equation.weight is None
             and min(equation.signs) > 0

@@ -53,7 +53,7 @@ class RealKernel(Kernel):
             and ladders[0].turn is not None
             and system.size <= defaults.SMALL_SYSTEM
             and system.keeps_hermitian
-            and demand.coupling is None
+            and demand.is_plain
             and resolution.floor > defaults.REAL_KERNEL_FLOOR
             and system.size == system.own_size
             and not any(each.term.any() for each in jumps)

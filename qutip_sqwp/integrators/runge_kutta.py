@@ -12,11 +12,19 @@ from ..errors import UnphysicalStateError
 from . import costs
 from .integrator import Integrator
 from .kernels import DenseKernel, FeedbackKernel, Kernel
-from .layout_kernel import HermitianKernel, LayoutKernel
+from .layout_kernel import CountingKernel, HermitianKernel, LayoutKernel
 from .real_kernel import RealKernel
 from .stiffness import impassable, should_hand_over
 
-_KERNELS = (FeedbackKernel, RealKernel, DenseKernel, HermitianKernel, LayoutKernel, Kernel)
+_KERNELS = (
+    CountingKernel,
+    FeedbackKernel,
+    RealKernel,
+    DenseKernel,
+    HermitianKernel,
+    LayoutKernel,
+    Kernel,
+)
 # The error of DOP853's interpolation in a stiff mode, per unit of its highest coefficient.
 _INTERPOLATION_ERROR = 1.25e-3
 # The slopes of one step: twelve stages, the one at its end, and three more to interpolate.
@@ -217,7 +225,7 @@ class RungeKutta(Integrator):
 
     def _rate(self, t: float) -> float:
         """The equation's own, so that the unit of time does not matter."""
-        if self.demand.coupling:  # a detector takes out jumps that would cancel the drift
+        if not self.demand.is_plain:  # a detector takes out jumps that would cancel the drift
             return costs.fastest_rate(self.equation, t)
         probe = np.ones((self.equation.dimension, 1, self.equation.dimension), complex)
         return float(np.abs(self.equation.generate(self.equation.operators(t), probe)).max())

@@ -3,6 +3,7 @@
 import math
 
 from .. import defaults
+from ..model.counters import member_count
 from . import costs
 from .integrator import Integrator
 from .stacked import Stacked
@@ -33,11 +34,22 @@ def should_hand_over(step: Integrator, stop: float, cost: float) -> bool:
     demand.is_stiff = (
         affordable > costs.implicit_step(equation, equation.dimension, members, segment.is_constant)
         and (step.end - t) * costs.fastest_rate(equation, t) > stiff_angle
-        and costs.taylor_step(equation) < affordable * count / 10
-        and (entries := len(Stacked(equation, step.at(step.end)).kept)) <= defaults.IMPLICIT_ENTRIES
-        and affordable > costs.implicit_step(equation, entries, members, segment.is_constant)
+        and costs.taylor_step(equation, member_count(demand.counters)) < affordable * count / 10
+        and affordable > _implicit_cost(step)
     )
     return demand.is_stiff
+
+
+def _implicit_cost(step: Integrator) -> float:
+    """That of one implicit step; infinite if the state has too many entries to factorise."""
+    counters = step.demand.counters
+    entries = len(Stacked(step.equation, step.at(step.end), counters).kept)
+    if entries > defaults.IMPLICIT_ENTRIES:
+        return math.inf
+    # Clicks only feed the next member, so each costs about as much as it would alone.
+    own_entries = entries // member_count(counters)
+    members = step.states.shape[1]
+    return costs.implicit_step(step.equation, own_entries, members, step.segment.is_constant)
 
 
 def impassable(t: float) -> ValueError:

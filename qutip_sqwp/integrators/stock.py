@@ -23,7 +23,7 @@ class Stock(Integrator):
         # QuTiP's Krylov integrator cannot be stepped, and its diagonal one takes no drive.
         if method == "krylov" or (method == "diag" and not segment.is_constant):
             return False
-        needs_more = demand.everywhere or demand.coupling or segment.equation.system.feedback
+        needs_more = demand.everywhere or not demand.is_plain or segment.equation.system.feedback
         return bool(set(resolution.options) - set(COMMON_OPTIONS)) and not needs_more
 
     def steps(self) -> Iterator[None]:

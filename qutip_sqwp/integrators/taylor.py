@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import defaults
 from .._algebra import multiply, norm
+from ..model.counters import member_count
 from ..model.model import Segment
 from ..resolution import Resolution
 from . import costs
@@ -29,12 +30,13 @@ class Taylor(Integrator):
         if resolution.method or not equation.system.keeps_hermitian:
             return resolution.method == Taylor.name and equation.system.keeps_hermitian
         angle = costs.fastest_rate(equation, (segment.start + stop) / 2) * (stop - segment.start)
-        explicit = (1 + angle / 6) * costs.explicit_step(equation)
-        return (1.5 + angle / 12) * costs.taylor_step(equation) < explicit
+        members = member_count(demand.counters)
+        explicit = (1 + angle / 6) * costs.explicit_step(equation, members)
+        return (1.5 + angle / 12) * costs.taylor_step(equation, members) < explicit
 
     def steps(self) -> Iterator[None]:
         demand, resolution, stop = self.demand, self.resolution, self.end
-        self._stacked = stacked = Stacked(self.equation, self.states)
+        self._stacked = stacked = Stacked(self.equation, self.states, demand.counters)
         weights = stacked.table.weights(self.equation.coefficients((self.start + stop) / 2))
         self._rate = norm(stacked.table.sparse(weights)[0]) or 1 / (stop - self.start)
         generator, y = stacked.table.sparse(weights / self._rate)[0], stacked.first

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import defaults
 from .._algebra import ZERO, Entries, monomial
+from .._saved import Fields
 from ..resolution import Resolution
 from . import cutoffs, oscillator
 from .hierarchy import PulseLadder, window
@@ -94,6 +95,9 @@ class Source(PulseLadder):
         pairs = zip(state.thermal_ratios(*kept), self.dims, strict=True)
         populations = reduce(np.kron, [ratio ** np.arange(levels) for ratio, levels in pairs])
         return normalised(np.diag(populations).astype(complex))
+
+    def recipe(self) -> Fields:
+        return {"dims": self.dims, "epsilon": self._epsilon}
 
     def longest_step(self, t: float) -> float:
         """At a sharp end the flux is a vanishing population times a diverging rate.

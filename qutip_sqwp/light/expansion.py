@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import defaults
 from .._polynomials import Curve, gauss_points, legendre_series
+from .._saved import Fields
 from .packet import Packet
 from .shapes import Shape
 
@@ -56,7 +57,7 @@ def combined(packets: Sequence[Packet], weights: np.ndarray) -> list[Packet]:
     return [Packet(Expanded(curve.edges, values, kinks)) for values in columns]
 
 
-class Expanded(Shape):
+class Expanded(Shape, saved_as="packets.superposition"):
     """A polynomial on each panel, from its ``values`` at Gauss's nodes; normalised here."""
 
     def __init__(self, edges: Sequence[float], values: np.ndarray, kinks: Sequence[float]) -> None:
@@ -65,11 +66,19 @@ class Expanded(Shape):
         least = defaults.PACKET_TAIL * weights.sum()
         first, last = (int(each.cumsum().searchsorted(least)) for each in (weights, weights[::-1]))
         lit = slice(first, len(weights) - last)
-        self._weights = weights[lit] / weights.sum()
         values = values[lit] / math.sqrt(weights.sum())
-        self._curve = Curve(cuts[first : lit.stop + 1], values[..., None])
-        self.support = self._curve.edges[0], self._curve.edges[-1]
-        self.breakpoints = tuple(t for t in kinks if self.support[0] < t < self.support[1])
+        self._load({"edges": cuts[first : lit.stop + 1], "values": values, "breakpoints": kinks})
+
+    def _fields(self) -> Fields:
+        values = self._curve.values[..., 0]
+        return {"edges": self.features(), "values": values, "breakpoints": self.breakpoints}
+
+    def _load(self, fields: Fields) -> None:
+        values = fields["values"]
+        self._curve = Curve(fields["edges"], values[..., None])
+        self._weights = (self._curve.weights * np.abs(values) ** 2).sum(axis=1)
+        start, end = self.support = self._curve.edges[0], self._curve.edges[-1]
+        self.breakpoints = tuple(t for t in fields["breakpoints"] if start < t < end)
         variation = np.abs(np.diff(values.ravel(), prepend=0, append=0)).sum()
         self.time_scale = float((self._curve.weights * np.abs(values)).sum() / variation)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks, defaults
 from .._algebra import Entries, monomial
+from .._saved import Fields
 from ..resolution import Resolution
 from . import cutoffs, oscillator
 from .joint import JointState, State, TwoModeSqueezed
@@ -64,6 +65,9 @@ class HierarchyLadder(PulseLadder):
 
     def initial(self, t: float) -> np.ndarray:
         return np.eye(self.size, dtype=complex)
+
+    def recipe(self) -> Fields:
+        return {"dims": self.dims, "basis": self._basis, "weight": self.weight}
 
 
 def small_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:

@@ -8,12 +8,13 @@ import numpy as np
 import qutip
 
 from .. import _checks
+from .._saved import Saved
 from . import oscillator
 from .state import FieldState
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointState:
+class JointState(Saved, saved_as="states.JointState"):
     """``kets @ kets†`` for several packets. Each row of ``occupations`` is a number state.
 
     Only those that occur are listed, since a few photons in many packets fill very few.
@@ -66,7 +67,7 @@ class JointState:
 
 
 @dataclass(frozen=True)
-class TwoModeSqueezed:
+class TwoModeSqueezed(Saved, saved_as="states.TwoModeSqueezed"):
     """exp(ζ* B₁B₂ − ζ B₁†B₂†)|0, 0⟩ with ζ = r exp(2iφ).
 
     >>> round(sqwp.states.two_mode_squeezed(np.arcsinh(2)).photons, 9)

@@ -9,16 +9,18 @@ import numpy as np
 
 from .. import _checks
 from .._algebra import ZERO, Entries
+from .._saved import Fields, Saved
 from .._scan import Mesh
 from ..errors import EmptyLadderError
 from ..resolution import Resolution
 from .packet import Packet
 
 FORMS = ("squeezed", "fock", "cascade")
+ALL_TIMES = (-math.inf, math.inf)
 ModeFactors = tuple[complex, complex, float, float, float, float]
 
 
-class Light(ABC):
+class Light(Saved, ABC):
     """Anything that ``pulse=`` takes. A new kind is one file with a ``Light`` and a ``Ladder``."""
 
     # The channel of each of its fields.
@@ -51,6 +53,10 @@ class Light(ABC):
 
         With ``resolution.whole`` there is one, which serves all times.
         """
+
+    def ladder_from(self, recipe: Fields) -> "Ladder":
+        """The ladder for all times that gave this :meth:`Ladder.recipe`."""
+        return self.ladders(Resolution(whole=True, max_memory=math.inf), -math.inf)[0]
 
     @property
     def packet_channels(self) -> tuple[int, ...]:
@@ -131,6 +137,10 @@ class Ladder(ABC):
     @abstractmethod
     def initial(self, t: float) -> np.ndarray:
         """The ladder's matrix if the system first meets the light at ``t``."""
+
+    def recipe(self) -> Fields:
+        """What a saved form needs beside the light, to make this ladder for all times again."""
+        return {}
 
     def hamiltonian(self) -> Entries:
         return ZERO

@@ -12,12 +12,13 @@ from scipy.optimize import brentq
 
 from .. import _checks, defaults
 from .._polynomials import fourier_integral, gauss_points, legendre_series, subdivide
+from .._saved import Saved
 from .._scan import Mesh
 from .shapes import Shape
 
 
 @dataclass(frozen=True, repr=False)
-class Packet:
+class Packet(Saved, saved_as="Packet"):
     """A temporal mode ξ(t) with ∫|ξ|² dt = 1. Make one with :mod:`qutip_sqwp.packets`.
 
     Packets are immutable and picklable. ``packet(t)`` takes a number or an array.

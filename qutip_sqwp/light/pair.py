@@ -20,6 +20,7 @@ from scipy.interpolate import CubicSpline, PPoly
 from .. import defaults
 from .._algebra import Entries
 from .._polynomials import gauss_points, legendre_series
+from .._saved import Fields, Saved
 from .._scan import Mesh, Scan
 from ..resolution import Resolution
 from .ladder import Ladder, Light
@@ -28,7 +29,7 @@ from .photons import Levels, PhotonLadder
 from .piecewise import ORDER, Piecewise
 
 
-class Pair:
+class Pair(Saved, saved_as="sources.two_photon.amplitude"):
     """ψ = Σ ``weights[k]`` first_k(t₁) second_k(t₂), for a cubic spline through ``amplitude``.
 
     The ``modes`` are those two splines with orthonormal columns. They run on a clock that goes from
@@ -36,17 +37,37 @@ class Pair:
     """
 
     def __init__(self, times: np.ndarray, amplitude: np.ndarray, is_shared: bool) -> None:
-        self.times, self.duration, self.is_shared = times, float(times[-1] - times[0]), is_shared
-        self.knots = knots = (times - times[0]) / self.duration
-        nodes, shares = gauss_points(knots[:-1], knots[1:], 4)
-        self._nodes, self._roots = nodes.ravel(), np.sqrt(shares).reshape(-1, 1)
-        cardinal = self._rows(CubicSpline(knots, np.eye(len(knots))))
-        root = scipy.linalg.qr(cardinal, mode="r")[0][: len(knots)]
+        self._set_times(times)
+        cardinal = self._rows(CubicSpline(self.knots, np.eye(len(times))))
+        root = scipy.linalg.qr(cardinal, mode="r")[0][: len(times)]
         left, weights, right = np.linalg.svd(root @ amplitude @ root.T)
         rank = np.count_nonzero(weights > defaults.LEAST_AMPLITUDE * weights[0])
-        self.weights = weights[:rank] / np.linalg.norm(weights)
-        values = (scipy.linalg.solve_triangular(root, x) for x in (left[:, :rank], right[:rank].T))
-        self.modes = [CubicSpline(knots, each) for each in values]
+        samples = [scipy.linalg.solve_triangular(root, x[:, :rank]) for x in (left, right.T)]
+        weights = weights[:rank] / np.linalg.norm(weights)
+        self._load({"times": times, "weights": weights, "modes": samples, "is_shared": is_shared})
+
+    def _fields(self) -> Fields:
+        return {
+            "times": self.times,
+            "weights": self.weights,
+            "modes": self._samples,
+            "is_shared": self.is_shared,
+        }
+
+    def _load(self, fields: Fields) -> None:
+        self._set_times(fields["times"])
+        self.weights: np.ndarray = fields["weights"]
+        self.is_shared: bool = fields["is_shared"]
+        self._samples: list[np.ndarray] = fields["modes"]
+        self.modes = [CubicSpline(self.knots, each) for each in self._samples]
+
+    def _set_times(self, times: np.ndarray) -> None:
+        self.times = times
+        self.duration = float(times[-1] - times[0])
+        self.knots = self.clock(times)
+        nodes, shares = gauss_points(self.knots[:-1], self.knots[1:], 4)
+        self._nodes = nodes.ravel()
+        self._roots = np.sqrt(shares).reshape(-1, 1)
 
     def rank(self, error: float) -> int:
         """How many modes hold all of ψ but this amplitude."""
@@ -145,6 +166,9 @@ class PairLadder(PhotonLadder):
         k = bisect_right(times, t, 1, len(times) - 1) - 1
         x = (t - times[k]) / self._pair.duration
         return np.dot((x * x * x, x * x, x, 1), self._cubics[k]).tolist()
+
+    def recipe(self) -> Fields:
+        return {"rank": len(self._bases[0])}
 
     def inherit(self, previous: Ladder) -> np.ndarray:
         assert isinstance(previous, PairLadder)

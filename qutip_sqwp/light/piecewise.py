@@ -15,13 +15,14 @@ from scipy.interpolate import PchipInterpolator
 
 from .. import _checks, defaults
 from .._polynomials import gauss_points, legendre_series
+from .._saved import Fields
 from .._scan import Scan, scan_of_argument
 from .shapes import Shape
 
 ORDER = 8
 
 
-class Piecewise(Shape):
+class Piecewise(Shape, saved_as="packets.from_function"):
     """A Legendre series of ``ORDER`` terms on each panel, normalised here."""
 
     def __init__(self, edges: np.ndarray, series: np.ndarray, kinks: Iterable[float]) -> None:
@@ -35,12 +36,35 @@ class Piecewise(Shape):
         squares = np.array([np.convolve(row, row.conj()).real for row in powers])
         tails = widths[:, None] * squares / np.arange(1, 2 * ORDER)
         later = np.append(np.cumsum(weights[:0:-1])[::-1], 0) / weights.sum()
-        self._edges = edges.tolist()
-        self._amplitudes = powers[:, ::-1].tolist()
-        self._tails = np.column_stack([tails[:, ::-1], later]).tolist()
+        self._load(
+            {
+                "edges": edges,
+                "amplitudes": powers[:, ::-1],
+                "tails": np.column_stack([tails[:, ::-1], later]),
+                "breakpoints": sorted({float(t) for t in kinks if edges[0] < t < edges[-1]}),
+            }
+        )
+
+    def _fields(self) -> Fields:
+        """On each panel, ξ and the weight still to come, as polynomials in falling powers.
+
+        Their variable is the distance to the panel's right end, over its width.
+        """
+        return {
+            "edges": np.array(self._edges),
+            "amplitudes": np.array(self._amplitudes),
+            "tails": np.array(self._tails),
+            "breakpoints": self.breakpoints,
+        }
+
+    def _load(self, fields: Fields) -> None:
+        # Lists are several times faster than arrays for one time.
+        self._edges: list[float] = fields["edges"].tolist()
+        self._amplitudes: list[list[complex]] = fields["amplitudes"].tolist()
+        self._tails: list[list[float]] = fields["tails"].tolist()
         self.support = (self._edges[0], self._edges[-1])
-        self.breakpoints = tuple(sorted({float(t) for t in kinks if edges[0] < t < edges[-1]}))
-        self.time_scale = _time_scale(edges, powers)
+        self.breakpoints = tuple(fields["breakpoints"])
+        self.time_scale = _time_scale(fields["edges"], fields["amplitudes"][:, ::-1])
 
     def sample(self, t: float) -> tuple[complex, float]:
         edges = self._edges

@@ -9,13 +9,14 @@ import numpy as np
 import qutip
 
 from .. import _checks, defaults
+from .._saved import Fields
 from ..errors import LostLightWarning, warn
 from ..resolution import Resolution
-from .cascade import cascade_ladders
+from .cascade import Source, cascade_ladders
 from .from_qobj import state_from_qobj
-from .hierarchy import fock_ladders, small_ladders, squeezed_ladders
+from .hierarchy import HierarchyLadder, fock_ladders, small_ladders, squeezed_ladders
 from .joint import State
-from .ladder import Ladder, Light
+from .ladder import ALL_TIMES, Ladder, Light
 from .overlaps import any_coincide, require_orthogonal, require_own_channels
 from .packet import Packet
 
@@ -23,7 +24,7 @@ _LADDERS = {"squeezed": squeezed_ladders, "fock": fock_ladders, "cascade": casca
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Pulse(Light):
+class Pulse(Light, saved_as="Pulse"):
     """Light in a packet, or in several orthogonal packets with a joint state.
 
     Parameters
@@ -54,14 +55,21 @@ class Pulse(Light):
         channel: int | Sequence[int] = 0,
     ) -> None:
         packets, channels = checked_packets("packet", packet, channel)
-        object.__setattr__(self, "packets", packets)
-        object.__setattr__(self, "state", _checked_state(state, len(packets)))
-        object.__setattr__(self, "channels", channels)
-        object.__setattr__(self, "most_photons", self.state.most_photons)
-        total = getattr(self.state, "total_photons", self.most_photons)
-        object.__setattr__(self, "total_photons", total)
-        object.__setattr__(self, "is_classical", getattr(self.state, "is_coherent", False))
+        state = _checked_state(state, len(packets))
+        self._load({"packets": packets, "state": state, "channels": channels, "forms": self.forms})
         require_orthogonal("packet", [self])
+
+    def _fields(self) -> Fields:
+        return {**super()._fields(), "forms": self.forms}
+
+    def _load(self, fields: Fields) -> None:
+        state = fields["state"]
+        vars(self).update(
+            fields,
+            most_photons=state.most_photons,
+            total_photons=getattr(state, "total_photons", state.most_photons),
+            is_classical=getattr(state, "is_coherent", False),
+        )
 
     @property
     def packet(self) -> Any:
@@ -105,6 +113,12 @@ class Pulse(Light):
     def ladders(self, resolution: Resolution, start: float) -> list[Ladder]:
         small = small_ladders(self, resolution, start)
         return small or _LADDERS[resolution.form](self, resolution, start)
+
+    def ladder_from(self, recipe: Fields) -> Ladder:
+        dims = recipe["dims"]
+        if "epsilon" in recipe:
+            return Source(self, dims, ALL_TIMES, recipe["epsilon"])
+        return HierarchyLadder(self, dims, ALL_TIMES, recipe["basis"], recipe["weight"].T)
 
     def lost(self, t: float) -> float:
         return max(1 - packet.sample(t)[1] for packet in self.packets) * (self.state.photons > 0)

@@ -3,17 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
 from .. import defaults
 from .._polynomials import subdivide
+from .._saved import Saved
 from .oscillator import hermite_functions
 
 _TAIL_EXPONENT = -math.log(defaults.PACKET_TAIL)
 
 
-class Shape(ABC):
+class Shape(Saved, ABC):
     """A normalised envelope that is smooth between its breakpoints."""
 
     support: tuple[float, float]
@@ -37,64 +39,80 @@ class Shape(ABC):
         return np.array(self.support)
 
 
-class Square(Shape):
-    def __init__(self, duration: float) -> None:
-        self.support = (0.0, duration)
-        self.time_scale = duration
-        self._height = duration**-0.5
+@dataclass(eq=False)
+class Square(Shape, saved_as="packets.square"):
+    duration: float
+
+    def __post_init__(self) -> None:
+        self.support = (0.0, self.duration)
+        self.time_scale = self.duration
+        self._height = self.duration**-0.5
 
     def sample(self, t: float) -> tuple[complex, float]:
         return self._height, (self.time_scale - t) / self.time_scale
 
 
-class HermiteGauss(Shape):
-    def __init__(self, order: int, sigma: float) -> None:
-        self._order = order
-        self._unit = sigma * math.sqrt(2)
+@dataclass(eq=False)
+class HermiteGauss(Shape, saved_as="packets.hermite_gauss"):
+    order: int
+    sigma: float
+
+    def __post_init__(self) -> None:
+        self._unit = self.sigma * math.sqrt(2)
         self._height = self._unit**-0.5
-        self.time_scale = sigma / math.sqrt(2 * order + 1)
-        reach = self._unit * math.sqrt(2 * order + 1)
+        self.time_scale = self.sigma / math.sqrt(2 * self.order + 1)
+        reach = self._unit * math.sqrt(2 * self.order + 1)
         while self.sample(reach)[1] > defaults.PACKET_TAIL:
-            reach += sigma / 2
+            reach += self.sigma / 2
         self.support = (-reach, reach)
 
     def sample(self, t: float) -> tuple[complex, float]:
         x = t / self._unit
         lower, value = 0.0, math.pi**-0.25 * math.exp(-x * x / 2)
         remaining = math.erfc(x) / 2
-        for n in range(1, self._order + 1):
+        for n in range(1, self.order + 1):
             lower, value = value, math.sqrt(2 / n) * x * value - math.sqrt(1 - 1 / n) * lower
             remaining += value * lower / math.sqrt(2 * n)
         return value * self._height, remaining
 
     def values(self, times: np.ndarray) -> np.ndarray:
-        return deque(hermite_functions(self._order + 1, times / self._unit), 1)[0] * self._height
+        return deque(hermite_functions(self.order + 1, times / self._unit), 1)[0] * self._height
 
 
-class Sech(Shape):
-    def __init__(self, width: float) -> None:
-        self.support = (-width * _TAIL_EXPONENT / 2, width * _TAIL_EXPONENT / 2)
-        self.time_scale = width
+@dataclass(eq=False)
+class Sech(Shape, saved_as="packets.sech"):
+    width: float
+
+    def __post_init__(self) -> None:
+        reach = self.width * _TAIL_EXPONENT / 2
+        self.support = (-reach, reach)
+        self.time_scale = self.width
 
     def sample(self, t: float) -> tuple[complex, float]:
         x = t / self.time_scale
         return (2 * self.time_scale) ** -0.5 / math.cosh(x), 1 / (1 + math.exp(2 * x))
 
 
-class DecayingExponential(Shape):
-    def __init__(self, rate: float) -> None:
-        self.support = (0.0, _TAIL_EXPONENT / rate)
-        self.time_scale = 1 / rate
+@dataclass(eq=False)
+class DecayingExponential(Shape, saved_as="packets.decaying_exponential"):
+    rate: float
+
+    def __post_init__(self) -> None:
+        self.support = (0.0, _TAIL_EXPONENT / self.rate)
+        self.time_scale = 1 / self.rate
 
     def sample(self, t: float) -> tuple[complex, float]:
         remaining = math.exp(-t / self.time_scale)
         return math.sqrt(remaining / self.time_scale), remaining
 
 
-class RisingExponential(Shape):
-    def __init__(self, rate: float) -> None:
-        self.support = (-_TAIL_EXPONENT / rate, 0.0)
-        self.time_scale = 1 / rate
+@dataclass(eq=False)
+class RisingExponential(Shape, saved_as="packets.rising_exponential"):
+    rate: float
+
+    def __post_init__(self) -> None:
+        self.support = (-_TAIL_EXPONENT / self.rate, 0.0)
+        self.time_scale = 1 / self.rate
 
     def sample(self, t: float) -> tuple[complex, float]:
         x = t / self.time_scale

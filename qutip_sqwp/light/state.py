@@ -9,13 +9,14 @@ import numpy as np
 import qutip
 
 from .. import _checks, defaults
+from .._saved import Saved
 from . import oscillator
 
 DB_PER_R = 20 / math.log(10)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FieldState:
+class FieldState(Saved, saved_as="states.FieldState"):
     """D(α) applied to S(r exp(2iφ)) core S† after a loss. Make one with :mod:`qutip_sqwp.states`.
 
     The core is ``kets @ kets†``, or thermal with ``nbar`` photons if ``kets`` is None. The

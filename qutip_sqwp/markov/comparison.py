@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
+from .._saved import Saved
 from ..light.ladder import Light
 from ..light.packet import Packet
 from ..light.pulse import Pulses, checked_pulses
@@ -25,7 +26,7 @@ from .memory import carrier_noise, second_order
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Saved, saved_as="markov.Comparison"):
     """One system under the true light (``pulse``), a ``broadband`` bath, and ``vacuum``.
 
     For an amplifier there is also the result of the ``quasi_markov`` equation, where that applies.

@@ -13,6 +13,7 @@ from qutip import Qobj
 from scipy.optimize import least_squares
 
 from .. import _checks
+from .._saved import Saved
 from ..errors import warn
 from ..light.state import DB_PER_R
 from ..model.system import System
@@ -28,7 +29,7 @@ _FIT_TOL = 1e-8
 
 
 @dataclass(frozen=True)
-class BroadbandFit:
+class BroadbandFit(Saved, saved_as="markov.BroadbandFit"):
     """The best ``r``, and the root-mean-square ``residual`` that it leaves in the window."""
 
     r: float
@@ -40,7 +41,7 @@ class BroadbandFit:
 
 
 @dataclass(frozen=True)
-class AmplifierFit:
+class AmplifierFit(Saved, saved_as="markov.AmplifierFit"):
     """The best amplifier, its ``spectrum``, and the root-mean-square ``residual``."""
 
     gamma_c: float

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from .._algebra import Entries
 from .equation import Equation
 
 
@@ -36,13 +37,18 @@ def block_labels(equation: Equation, state: np.ndarray) -> np.ndarray:
     return closed(_components(first, second, labels.max() + 1)[labels])
 
 
-def reached_entries(equation: Equation, occupied: np.ndarray) -> np.ndarray:
-    """The places in a state's stacked columns that ``occupied`` or its mirror image can feed."""
-    size, (row, column, *_) = equation.dimension, equation.generator_entries
-    first = np.flatnonzero(occupied | occupied.T)
-    sources, targets = np.append(column, np.full(len(first), size**2)), np.append(row, first)
-    graph = scipy.sparse.csr_matrix((np.ones(len(sources)), (sources, targets)), (size**2 + 1,) * 2)
-    return np.sort(breadth_first_order(graph, size**2, return_predecessors=False)[1:])
+def reached_entries(generator: Entries, occupied: np.ndarray) -> np.ndarray:
+    """The places in the stacked columns that ``occupied`` or its mirror image can feed.
+
+    ``occupied`` has the shape (dimension, dimension), or one such matrix for each member.
+    """
+    first = np.flatnonzero(occupied | occupied.swapaxes(-1, -2))
+    # The search starts from one further node, which leads to all the first places.
+    root = occupied.size
+    sources = np.append(generator.column, np.full(len(first), root))
+    targets = np.append(generator.row, first)
+    graph = scipy.sparse.csr_matrix((np.ones(len(sources)), (sources, targets)), (root + 1,) * 2)
+    return np.sort(breadth_first_order(graph, root, return_predecessors=False)[1:])
 
 
 def _components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:

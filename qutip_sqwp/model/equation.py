@@ -145,6 +145,17 @@ class Equation:
         result = multiply(superoperator, stacked.reshape(size**2, -1))
         return result.reshape(stacked.shape).transpose(1, 2, 3, 0, 4).reshape(states.shape)
 
+    def generator_parts(self) -> tuple[Entries, list[Entries]]:
+        """As superoperators: all that acts between jumps, and ± J R J† for each jump operator."""
+        size = self.dimension
+        drift, *jump_operators = self.table.operators
+        between_jumps = [identity(size).kron(drift, size), drift.conj().widened(size)]
+        if (extra := self.widened_superoperator()) is not None:
+            between_jumps.append(extra)
+        signed = zip(self.signs, jump_operators, strict=True)
+        jumps = [jump.conj().kron(jump, size).scaled(sign) for sign, jump in signed]
+        return Entries.join(between_jumps), jumps
+
     def widened_superoperator(self) -> Entries | None:
         """The system's own, on the whole space."""
         if self.system.superoperator is None:
@@ -219,9 +230,5 @@ class Equation:
         return Entries.join(hamiltonians), losses, [Entries.join(x) for x in fields], radiated
 
     def _write_generator(self) -> Entries:
-        size, (drift, *jumps) = self.dimension, self.table.operators
-        parts = [identity(size).kron(drift, size), drift.conj().widened(size)]
-        for sign, jump in zip(self.signs, jumps, strict=True):
-            parts.append(jump.conj().kron(jump, size).scaled(sign))
-        extra = self.widened_superoperator()
-        return Entries.join(parts if extra is None else [*parts, extra])
+        between_jumps, jumps = self.generator_parts()
+        return Entries.join([between_jumps, *jumps])

@@ -74,7 +74,7 @@ def _defined_part(equation: Equation, t: float) -> tuple[scipy.sparse.csr_matrix
     is_undefined = ~is_touched.reshape(size, size) & np.logical_or.outer(decays, decays)
     if not is_undefined.any():
         return generator, np.arange(size**2)
-    kept = reached_entries(equation, ~is_undefined)
+    kept = reached_entries(equation.generator_entries, ~is_undefined)
     return generator[kept][:, kept], kept
 
 

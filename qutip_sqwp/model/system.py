@@ -68,6 +68,23 @@ class System:
         self.c_ops = [parts[k] for k in range(1 + self.channels, len(parts)) if k not in supers]
         self.superoperator = Entries.join(parts[k] for k in supers) if supers else None
 
+    def arguments(self) -> dict[str, Any]:
+        """QuTiP's objects from which the system, as the user wrote it, can be made again."""
+        H, *jumps = (internals.as_list(each.as_qutip()) for each in self.operators)
+        return {
+            "H": H,
+            "L": jumps[: self.channels],
+            "S": [[self._element(each) for each in row] for row in self.S],
+            "c_ops": jumps[self.channels :],
+            "args": self.args,
+            "tlist": self._tlist,
+        }
+
+    def _element(self, entries: Entries) -> Qobj:
+        return internals.qobj_like(
+            self.template, scipy.sparse.csr_matrix(entries.sparse(self.size))
+        )
+
     def enlarged(self, enlargement: Enlargement) -> "System":
         """The system with more levels in its oscillators. It reads operators as this one does."""
         larger = copy.copy(self)
@@ -127,6 +144,11 @@ class System:
             resolved._adopt(scanned, check=True)
         resolved._require_conjugates(edges[-1] - edges[0], tol)
         return resolved
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it has a jump operator or a superoperator, at any time."""
+        return self.superoperator is not None or any(len(x.row) for x in (*self.L, *self.c_ops))
 
     @property
     def decay_rate(self) -> float:

@@ -99,11 +99,6 @@ def keyed(e_ops: Any) -> dict[Any, Any]:
     return dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(_checks.listed(e_ops)))
 
 
-def picklable(e_ops: dict[Any, Any]) -> dict[Any, Any]:
-    """``e_ops`` with a lambda replaced by its name, so that a result can always be saved."""
-    return {key: op if _checks.pickles(op) else repr(op) for key, op in e_ops.items()}
-
-
 def _weights(op: Qobj, kept: np.ndarray) -> tuple[np.ndarray, bool]:
     """Those of the entries of a state, and whether the mean of ``op`` is real."""
     entries, size = Entries.of(op), op.shape[0]

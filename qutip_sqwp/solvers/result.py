@@ -4,12 +4,13 @@ from typing import Any
 
 import qutip
 
+from .._saved import Fields, Saved, public
 from ..forms import Form
-from .observables import picklable
+from .e_ops import Expectation
 from .truncation import Truncation
 
 
-class Result(qutip.Result):
+class Result(Saved, qutip.Result, saved_as="Result"):
     """A ``qutip.Result`` of the system's states and the ``e_ops``.
 
     Attributes
@@ -34,7 +35,7 @@ class Result(qutip.Result):
         unstored = {"store_states": False, "store_final_state": False}
         super().__init__(None, unstored, solver=solver, stats={})
         self.options = dict(options)
-        self.e_ops = {key: _Expectation(op) for key, op in e_ops.items()}
+        self.e_ops = {key: Expectation(op) for key, op in e_ops.items()}
         self.e_data: dict[Any, Any] = {key: [] for key in e_ops}
         self.hierarchy: list[qutip.Qobj] = []
         self.form: Form | None = None
@@ -44,37 +45,15 @@ class Result(qutip.Result):
     def final_state(self) -> qutip.Qobj | None:
         return self.states[-1] if self.states else self.last
 
+    def _fields(self) -> Fields:
+        return public(self.__dict__)
+
+    def _load(self, fields: Fields) -> None:
+        Result.__init__(self, {}, fields["options"], fields["solver"])
+        self.__dict__.update(fields)
+
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}  {getattr(self, 'truncation', '')}\n>"
-
-
-class _Expectation:
-    """An entry of ``e_ops``, called with a time and a state as QuTiP's are. But it pickles.
-
-    Otherwise it stands for the user's object ``op``.
-    """
-
-    def __init__(self, op: Any) -> None:
-        self.op = op
-
-    def __call__(self, t: float, state: qutip.Qobj) -> Any:
-        if isinstance(self.op, qutip.Qobj):
-            return qutip.expect(self.op, state)
-        return (self.op.expect if isinstance(self.op, qutip.QobjEvo) else self.op)(t, state)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self.op, name)
-
-    def __eq__(self, other: object) -> bool:
-        return bool(self.op == getattr(other, "op", other))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Expectation, (picklable({0: self.op})[0],)
-
-    def __repr__(self) -> str:
-        return repr(self.op)
 
 
 def stores_states(options: dict[str, Any], e_ops: dict[Any, Any]) -> bool:

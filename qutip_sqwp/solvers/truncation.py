@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from .._saved import Saved
+
 
 @dataclass(frozen=True)
-class Truncation:
+class Truncation(Saved, saved_as="Truncation"):
     """How a result was found, and how far it may be off.
 
     Attributes

@@ -11,6 +11,7 @@ from qutip import Qobj
 
 from .. import _checks
 from .._algebra import Entries
+from .._saved import Fields
 from .._scan import Mesh
 from ..light.ladder import Ladder, Light
 from ..model.equation import Equation
@@ -81,7 +82,7 @@ def _checked(system: System, rho0: Qobj | None, channel: int | Sequence[int]) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Emitter(Light):
+class Emitter(Light, saved_as="sources.emitter"):
     """See :func:`emitter`."""
 
     system: System = field(repr=False)
@@ -96,6 +97,20 @@ class Emitter(Light):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "is_stationary", not self.system.count)
+
+    def _fields(self) -> Fields:
+        return {
+            "system": self.system.arguments(),
+            "state": self.state,
+            "channels": self.channels,
+            "edges": self.edges,
+        }
+
+    def _load(self, fields: Fields) -> None:
+        system = System(**fields["system"])
+        if fields["edges"] is not None:
+            system = system.resolved(fields["edges"])
+        super()._load({**fields, "system": system})
 
     @property
     def brightness(self) -> tuple[float, float]:

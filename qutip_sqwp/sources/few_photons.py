@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, defaults
+from .._saved import Fields
 from ..light.joint import JointState
 from ..light.ladder import Ladder, Light
 from ..light.overlaps import any_coincide
 from ..light.packet import Packet
-from ..light.pair import Pair, pair_ladders
+from ..light.pair import Pair, PairLadder, pair_ladders
 from ..light.photons import Levels, PacketLadder, product_levels
 from ..light.pulse import checked_packets
 from ..resolution import Resolution
@@ -136,7 +137,7 @@ class FewPhotons(Light):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Photons(FewPhotons):
+class Photons(FewPhotons, saved_as="sources.photons"):
     """``counts`` photons in each of some different packets."""
 
     packets: tuple[Packet, ...]
@@ -179,7 +180,7 @@ class Photons(FewPhotons):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TwoPhoton(FewPhotons):
+class TwoPhoton(FewPhotons, saved_as="sources.two_photon"):
     """Two photons in one channel, or one in each of two."""
 
     _pair: Pair
@@ -214,6 +215,11 @@ class TwoPhoton(FewPhotons):
 
     def ladders(self, resolution: Resolution, start: float) -> list[Ladder]:
         return pair_ladders(self, self._pair, resolution, start)
+
+    def ladder_from(self, recipe: Fields) -> Ladder:
+        bases = [np.eye(recipe["rank"])] * len(self.channels)
+        intervals = (0, len(self._pair.times) - 1)
+        return PairLadder(self, self._pair, bases, intervals, -math.inf, whole=True)
 
     def lost(self, t: float) -> float:
         return float(self._pair.passed(t))

@@ -4,16 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import defaults
 from .._polynomials import Curve, gauss_points
+from .._saved import Fields
 from ..errors import SizeLimitError
 from ..light import expansion
-from ..light.ladder import Ladder, Light
+from ..light.ladder import ALL_TIMES, Ladder, Light
 from ..light.overlaps import require_orthogonal
 from ..light.packet import Packet
 from ..light.pulse import checked_packets
@@ -21,7 +21,7 @@ from ..light.quadratic import within_budget
 from ..resolution import Resolution
 from . import covariance
 from .schmidt import Decomposition
-from .schmidt_ladder import Modes, schmidt_ladders
+from .schmidt_ladder import Modes, SchmidtLadder, schmidt_ladders
 
 
 def gaussian(
@@ -62,7 +62,7 @@ def gaussian(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Gaussian(Light):
+class Gaussian(Light, saved_as="sources.gaussian"):
     """See :func:`gaussian`. Each packet meets a loss and then a displacement."""
 
     packets: tuple[Packet, ...] = field()
@@ -133,6 +133,10 @@ class Gaussian(Light):
         if key not in self._found:
             self._found[key] = self._modes(*key, self._starts_mixed)
         return schmidt_ladders(self, self._found[key], resolution, start, contrast)
+
+    def ladder_from(self, recipe: Fields) -> Ladder:
+        modes = recipe["modes"]
+        return SchmidtLadder(self, modes, recipe["members"], ALL_TIMES, (0, len(modes.panels)))
 
     def _contrast(self, resolution: Resolution) -> float:
         """The amplitude of the faintest light that must be resolved, over that of the brightest.
@@ -214,9 +218,6 @@ class Gaussian(Light):
         fit = max(defaults.SCHMIDT_FIT * target, defaults.SCHMIDT_ERROR / 10)
         decomposition = Decomposition(curve, excess, tails, weakest, fit)
         return Modes(decomposition, split, drives, expansion.corners(self.packets))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self.packets)} packets, {self.photons:.4g} photons>"

@@ -90,7 +90,7 @@ def down_conversion(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DownConversion(Gaussian):
+class DownConversion(Gaussian, saved_as="sources.down_conversion"):
     """See :func:`down_conversion`."""
 
     db: np.ndarray

@@ -10,9 +10,10 @@ from scipy.linalg import expm
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
+from .._saved import Fields
 from .._scan import Mesh
 from ..light.cutoffs import thermal_levels
-from ..light.ladder import Ladder, Light, ModeFactors, normalised
+from ..light.ladder import ALL_TIMES, Ladder, Light, ModeFactors, normalised
 from ..light.quadratic import Levels, QuadraticLadder
 from ..resolution import Resolution
 from .pump import Pumped, steady_moments, thermal_photons
@@ -81,7 +82,7 @@ def amplifier(
 
 
 @dataclass(frozen=True, eq=False)
-class Amplifier(Light):
+class Amplifier(Light, saved_as="sources.amplifier"):
     """See :func:`amplifier`."""
 
     gamma_c: float
@@ -97,6 +98,15 @@ class Amplifier(Light):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "is_stationary", not callable(self.epsilon))
+
+    def _fields(self) -> Fields:
+        pumped = self.pumped and (self.pumped.first_edges, self.pumped.first_moments)
+        return {**super()._fields(), "pumped": pumped}
+
+    def _load(self, fields: Fields) -> None:
+        super()._load({**fields, "pumped": None})
+        if fields["pumped"] is not None:
+            vars(self)["pumped"] = self._from(*fields["pumped"]).pumped
 
     def gain(self, t: float) -> complex:
         """ε exp(2iφ)."""
@@ -140,6 +150,9 @@ class Amplifier(Light):
         count = levels[0] + (len(self.channels) - 1) * (self not in resolution.fixed)
         resolution.admit(math.comb(count + len(self.channels) - 1, len(self.channels)))
         return [Cavity(light, count, (-math.inf if resolution.whole else start, math.inf))]
+
+    def ladder_from(self, recipe: Fields) -> Ladder:
+        return Cavity(self, recipe["levels"], ALL_TIMES)
 
     def _from(self, edges: np.ndarray, moments: tuple[float, complex]) -> "Amplifier":
         if edges[-1] - edges[0] < 1e6 * math.ulp(edges[-1]) or len(edges) < 2:
@@ -196,6 +209,9 @@ class Cavity(QuadraticLadder):
         pairs = wide.lowering[0].dag_times(wide.lowering[-1].dag()).dense(wide.size) * zeta
         unitary = self.inherit(wide) @ expm(pairs.conj().T - pairs)
         return normalised(unitary @ wide.thermal(thermal * np.eye(modes)) @ unitary.conj().T)
+
+    def recipe(self) -> Fields:
+        return {"levels": self.n_max + 1}
 
     @property
     def meshes(self) -> Sequence[Mesh]:

@@ -50,8 +50,11 @@ class Pumped:
         knots: np.ndarray,
     ) -> None:
         self.first_edges = edges
+        self.first_moments = moments
         self._knots = knots
-        self._gain, self._gamma, self._detuning, self._first = gain, gamma, detuning, moments
+        self._gain = gain
+        self._gamma = gamma
+        self._detuning = detuning
         self._edges, self._breakpoints = [float(edges[0])], [float(edges[0])]
         self._last = np.array([moments[0], moments[1].real, moments[1].imag])
         self._peak, self._panels = np.abs(self._last).max(), list[np.ndarray]()
@@ -60,7 +63,7 @@ class Pumped:
     def at(self, t: float) -> list[complex]:
         """N, M and their derivatives."""
         if t < self._edges[0]:
-            return [*self._first, 0, 0]
+            return [*self.first_moments, 0, 0]
         while t > (end := self._edges[-1]):
             self._extend(np.array([end, end + max(end - self._edges[0], 16 / self._gamma)]))
         return list(self._curve.at(t).tolist())

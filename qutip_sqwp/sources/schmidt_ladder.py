@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from .. import defaults
 from .._polynomials import Curve, gauss_points
+from .._saved import Fields, Saved
 from .._scan import Mesh
 from ..light.cutoffs import faintness
 from ..light.ladder import Ladder, Light
@@ -18,7 +19,7 @@ from ..resolution import Resolution
 from .schmidt import ORDER, Decomposition, Panel, polar, series_terms
 
 
-class Modes:
+class Modes(Saved, saved_as="sources.gaussian.modes"):
     """The coefficients of the source at all times.
 
     ``split`` shares its outputs among channels and losses, and ``drives`` displaces the channels.
@@ -31,18 +32,8 @@ class Modes:
         drives: Curve | None,
         breakpoints: Sequence[float],
     ) -> None:
-        self.panels = panels = decomposition.panels()
-        self.count, self._drives, self.outputs = (
-            _join(panels, decomposition.scale),
-            drives,
-            len(split),
-        )
-        self.field, self.starts_empty = decomposition.field, decomposition.starts_empty
-        self.edges = np.array([panels[0].start, *(panel.end for panel in panels)])
-        # The modes turn at another rate on each panel, so the Hamiltonian jumps at its edges. The
-        # steps' own error control can underestimate such a jump a thousand times.
-        self.mesh = Mesh(self.edges, np.diff(self.edges), {*breakpoints, *self.edges.tolist()})
-        self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
+        panels = decomposition.panels()
+        _join(panels, decomposition.scale)
         columns = []
         for panel in panels:
             parts = [panel.u, panel.v, *panel.residues()]
@@ -51,8 +42,37 @@ class Modes:
                 part *= np.abs(part).max(axis=0) * weight > 1e-3 * decomposition.allowed
             parts[:2] = split @ parts[0], split @ parts[1]
             columns.append(np.hstack([part.reshape(ORDER, -1) for part in parts]))
-        self._curve = Curve(self.edges, np.array(columns))
+        self._load(
+            {
+                "panels": [vars(panel) for panel in panels],
+                "coefficients": np.array(columns),
+                "outputs": len(split),
+                "drives": None if drives is None else (drives.edges, drives.values),
+                "field": decomposition.field,
+                "starts_empty": decomposition.starts_empty,
+                "breakpoints": list(breakpoints),
+            }
+        )
+
+    def _fields(self) -> Fields:
+        return self._given
+
+    def _load(self, fields: Fields) -> None:
+        self._given = fields
+        self.panels = panels = [Panel(**each) for each in fields["panels"]]
+        self.count = len(panels[0].ranks)
+        self.outputs: int = fields["outputs"]
+        self.field: float = fields["field"]
+        self.starts_empty: bool = fields["starts_empty"]
+        self.edges = np.array([panels[0].start, *(panel.end for panel in panels)])
+        # The modes turn at another rate on each panel, so the Hamiltonian jumps at its edges. The
+        # steps' own error control can underestimate such a jump a thousand times.
+        jumps = {*fields["breakpoints"], *self.edges.tolist()}
+        self.mesh = Mesh(self.edges, np.diff(self.edges), jumps)
         self.numbers = Curve(self.edges, np.array([x.numbers.reshape(ORDER, -1) for x in panels]))
+        self._curve = Curve(self.edges, fields["coefficients"])
+        self._drives = None if fields["drives"] is None else Curve(*fields["drives"])
+        self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
 
     def at(self, t: float, lag: float = 0.0) -> np.ndarray:
         """The coefficients, in the order of a ``QuadraticLadder``."""
@@ -124,6 +144,9 @@ class SchmidtLadder(QuadraticLadder):
         if self.size == 1 or (t <= self._modes.edges[0] and self._modes.starts_empty):
             return np.diag(np.arange(self.size) == 0).astype(complex)
         return self.thermal(self._modes.numbers.at(t).reshape(count, count))
+
+    def recipe(self) -> Fields:
+        return {"modes": self._modes, "members": self.members}
 
     @property
     def meshes(self) -> Sequence[Mesh]:
@@ -206,8 +229,8 @@ def _peaks(panel: Panel, field: float) -> np.ndarray:
     return np.max((panel.groups[:, None] == panel.groups) * own, axis=1, initial=0)
 
 
-def _join(panels: list[Panel], scale: float) -> int:
-    """Give every mode a lasting slot and a continuous phase, and return the number of slots."""
+def _join(panels: list[Panel], scale: float) -> None:
+    """Give every mode a lasting slot and a continuous phase."""
     count = max(len(panel.ranks) for panel in panels)
     for earlier, panel in zip([None, *panels], panels, strict=False):
         live, unitary = len(panel.ranks), np.eye(count, dtype=complex)
@@ -230,7 +253,6 @@ def _join(panels: list[Panel], scale: float) -> int:
         panel.strengths = np.append(panel.strengths, np.zeros(count - live))[ranks]
         if earlier is not None and count:
             _unwind(earlier, polar(turned @ link, np.zeros(count)))
-    return count
 
 
 def _unwind(panel: Panel, unitary: np.ndarray) -> None:

@@ -12,8 +12,7 @@ import qutip
 from numpy.random import Generator, SeedSequence
 
 from .. import _checks, defaults
-from .. import _qutip_internals as internals
-from .._qutip_internals import stochastic
+from .._qutip_internals import ensembles, stochastic
 from .._threads import one_blas_thread
 from ..errors import TruncationWarning, warn
 from ..integrators.grid import Grid
@@ -128,7 +127,7 @@ class Sampler:
     def run(
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], **keywords: Any
     ) -> Any:
-        """``solver`` names the result, and ``keywords`` go to its class."""
+        """``solver`` names the result, and ``keywords`` become its attributes."""
         options, prepared = self.problem.options, time.time()
         self._begin(job, kind, solver, stats, keywords)
         result, self._done = self._result, False
@@ -162,7 +161,7 @@ class Sampler:
             result.stats["end_condition"] = "max_memory reached"
             said = f"The run stopped at {len(self._seeds)} trajectories, which fill"
             warn(f"{said} options['max_memory']. Raise it, or store less.", UserWarning)
-        internals.install_sums(
+        ensembles.install_sums(
             result, self._sums.for_qutip(), self._certain.for_qutip() if self._certain else None
         )
         result.stats["init time"] = self._ready - self._started
@@ -196,12 +195,10 @@ class Sampler:
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], keywords: Any
     ) -> None:
         options, e_ops, self._walk = self.problem.options, self.observables.given, job.walk
-        # QuTiP is told of the states and the observables only once it has chosen not to sum them.
-        unsummed = {**options, "store_states": False, "store_final_state": False}
         stats = {**stats, "num_collapse": self.problem.system.channels}
-        self._result = result = kind(None, unsummed, solver=solver, stats=stats, **keywords)
-        result.options.update(options)
-        setattr(result, internals.RAW_OPS, e_ops)
+        self._result = result = kind.__new__(kind)
+        result.begin(e_ops, options, solver, stats)
+        result.__dict__.update(keywords)
         result.runs_e_data = {key: [] for key in e_ops if options["keep_runs_results"]}
         result.add_end_condition(len(self._seeds))
         self._blank = blank = Trajectory(e_ops, options, solver)

@@ -207,7 +207,7 @@ def _filtered(
     """One run along the record, which keeps the states at the places ``kept`` of `tlist`."""
     targets = model.resolution.targets
     bar = progress_bar(problem.options, len(problem.times) - 1, model.resolution.final)
-    # The steps are of fourth order. Those of a finer run are shorter by the root of what it aims at.
+    # The steps are of fourth order. Those of a finer run shrink with the root of its target.
     fineness = min(max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** 0.25, defaults.MOST_FINENESS)
     fineness *= (targets[0] / targets[-1]) ** 0.125
     grid = counting_grid(problem, model, clicks).refined(fineness, len(targets))

@@ -10,14 +10,16 @@ from qutip.solver.stochastic import StochasticResult
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
+from .._qutip_internals import ensembles
+from .._saved import Fields, Saved, public
 from ..errors import warn
-from ..solvers.observables import picklable
+from ..solvers.e_ops import Expectation, are_alike
 from ..solvers.result import Result
 from ..solvers.truncation import Truncation
 from .walk import Track, Walk
 
 
-class Trajectory(Result):
+class Trajectory(Result, saved_as="Trajectory"):
     """One conditional evolution. It also has the attributes of its detector's record."""
 
     log_likelihood: float | None
@@ -82,7 +84,7 @@ class Sums:
             precise &= (variance <= allowed).all(axis=1)
         return precise
 
-    def for_qutip(self) -> internals.Sums:
+    def for_qutip(self) -> ensembles.Sums:
         sums = {key: self.weight * value for key, value in self._sums.items()}
         qobj = self._problem.system.qobj
         states = [qobj(rho, True) for rho in sums["states"]] if "states" in sums else None
@@ -108,22 +110,33 @@ class Sums:
         return _matrices(column)
 
 
-class Ensemble(qutip.MultiTrajResult):
+class Ensemble(Saved, qutip.MultiTrajResult):
     """What the results of both detectors share."""
 
     truncation: Truncation
 
+    def begin(
+        self, e_ops: dict[Any, Any], options: dict[str, Any], solver: str, stats: dict[str, Any]
+    ) -> None:
+        """Sets up a new result whose sums are taken elsewhere; see :class:`Sums`."""
+        # QuTiP is told of the states and the observables only once it has chosen not to sum them.
+        unsummed = {**options, "store_states": False, "store_final_state": False}
+        initialise: Any = type(self).__init__
+        initialise(self, None, unsummed, solver=solver, stats=stats)
+        self.options.update(options)
+        setattr(self, ensembles.RAW_OPS, e_ops)
+
     @property
     def average_e_data(self) -> dict[Any, list[Any]]:
-        keys = enumerate(getattr(self, internals.RAW_OPS))
-        return {key: list(internals.mean_and_square(self, index)[0]) for index, key in keys}
+        keys = enumerate(getattr(self, ensembles.RAW_OPS))
+        return {key: list(ensembles.mean_and_square(self, index)[0]) for index, key in keys}
 
     @property
     def std_e_data(self) -> dict[Any, list[Any]]:
         """√(⟨|x|²⟩ − |⟨x⟩|²), which is also right for a complex x. For a ``Qobj``, by element."""
         spreads = {}
-        for index, key in enumerate(getattr(self, internals.RAW_OPS)):
-            mean, square = internals.mean_and_square(self, index)
+        for index, key in enumerate(getattr(self, ensembles.RAW_OPS)):
+            mean, square = ensembles.mean_and_square(self, index)
             mean = _matrices(mean) if mean.dtype == object else mean
             spreads[key] = list(np.sqrt(np.maximum(np.real(square) - np.abs(mean) ** 2, 0)))
         return spreads
@@ -154,6 +167,9 @@ class Ensemble(qutip.MultiTrajResult):
                 gap = np.abs(np.subtract(given.times, self.times)).max()
                 slack = defaults.TIME_SLACK * np.ptp(self.times) + 8 * np.spacing(self.times[-1])
                 own.times = self.times if gap <= abs(slack) else given.times
+        first_ops, second_ops = (getattr(each, ensembles.RAW_OPS) for each in pair)
+        if are_alike(first_ops, second_ops):
+            setattr(pair[1], ensembles.RAW_OPS, first_ops)
         merged = stock.merge(*pair, p)
         if repeated := len({*map(_identity, first.seeds)} & {*map(_identity, second.seeds)}):
             warn(
@@ -169,8 +185,21 @@ class Ensemble(qutip.MultiTrajResult):
         merged.stats["num_collapse"] = self.stats["num_collapse"]
         return merged
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), internals.RAW_OPS: picklable(getattr(self, internals.RAW_OPS))}
+    def _fields(self) -> Fields:
+        given = getattr(self, ensembles.RAW_OPS)
+        return {
+            **public(self.__dict__),
+            "given_e_ops": {key: Expectation(op) for key, op in given.items()},
+            "statistics": ensembles.statistics(self.__dict__),
+        }
+
+    def _load(self, fields: Fields) -> None:
+        attributes = dict(fields)
+        given = {key: each.op for key, each in attributes.pop("given_e_ops").items()}
+        statistics = attributes.pop("statistics")
+        self.begin(given, fields["options"], fields["solver"], fields["stats"])
+        self.__dict__.update(attributes)
+        ensembles.install_statistics(self, statistics)
 
 
 def _matrices(qobjs: np.ndarray) -> np.ndarray:
@@ -188,11 +217,11 @@ def _identity(seed: np.random.SeedSequence) -> tuple[str, Any]:
     return str(seed.entropy), tuple(seed.spawn_key)
 
 
-class CountingResult(Ensemble, qutip.McResult):
+class CountingResult(Ensemble, qutip.McResult, saved_as="CountingResult"):
     """A ``qutip.McResult`` with ``.truncation``. ``col_which`` is the channel of each click."""
 
 
-class CurrentResult(Ensemble, StochasticResult):
+class CurrentResult(Ensemble, StochasticResult, saved_as="CurrentResult"):
     """The result of ``qutip.smesolve``, with ``.truncation``."""
 
     @property
