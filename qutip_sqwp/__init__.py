@@ -30,7 +30,7 @@ from .trajectories.filters import filter_counts, filter_homodyne
 from .trajectories.mcsolve import mcsolve
 from .trajectories.smesolve import smesolve
 
-__version__ = "0.3.0"
+__version__ = "0.3.0.dev0"
 
 _migrations.install()
 

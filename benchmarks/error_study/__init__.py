@@ -7,6 +7,7 @@
 | `reference`, with `algebra` | solves it without the package; `stock` checks it |
 | `calls` | puts it to the package |
 | `kinds` | for each kind of question: what to draw, the right answer, and the call |
+| `kinds.scales`, `kinds.oscillators` | these draw problems of their own |
 | `scoring`, `runner`, `study`, `report`, `cache` | judge one seed, and many |
 
 A new state of light is a class in `light`, with an entry in `STATES` and in a menu. A new kind of

@@ -5,14 +5,15 @@ import functools
 import sys
 
 from . import runner, study
-from .kinds import FIRST_SOURCE, KINDS, draw
+from .kinds import FAMILIES, KINDS, draw
 
 
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.error_study", description=__doc__)
+    firsts = {name: family.first for name, family in FAMILIES.items()}
     add = parser.add_argument
     add("--cases", type=int, help="the number of seeds; by default the whole study")
-    add("--first", type=int, default=0, help=f"the first seed; sources begin at {FIRST_SOURCE}")
+    add("--first", type=int, default=0, help=f"the first seed; the families begin at {firsts}")
     add("--jobs", type=int, default=1, help="the number of processes")
     add("--kinds", nargs="+", choices=KINDS, metavar="KIND", help=f"any of {', '.join(KINDS)}")
     add("--cache", metavar="DIR", help="a directory of your own that keeps the references")

@@ -8,11 +8,14 @@ import time
 import traceback
 import warnings
 
+import qutip_sqwp as sqwp
+
 from . import kinds, scoring, stock
 from .cache import cached
 from .reference import Effort
 
 OK, WARNED, REFUSED, SILENT, UNJUDGED = "ok", "warned", "refused", "silently wrong", "unjudged"
+FALSE_ALARM = "false alarm"
 TIME_LIMIT = 60.0  # seconds for a call of the package
 
 
@@ -69,8 +72,12 @@ def time_limit(seconds):
 
 
 def _is_about_the_result(warning):
-    """A deprecation excuses no wrong number, and neither does a stray overflow in NumPy."""
-    if issubclass(warning.category, DeprecationWarning | FutureWarning | ResourceWarning):
+    """A deprecation excuses no wrong number, and neither does a stray overflow in NumPy.
+
+    Nor does a warning of the system's own cutoff, since the reference has the same levels.
+    """
+    others = DeprecationWarning | FutureWarning | ResourceWarning | sqwp.CutoffWarning
+    if issubclass(warning.category, others):
         return False
     return " encountered in " not in str(warning.message)
 
@@ -112,6 +119,8 @@ def run_case(seed, cache=None, limit=TIME_LIMIT, trace=False):
     answers = _reference(kind, problem, outcome, cache)
     if answers is None:
         return outcome
+    if kind.is_about_cutoff:
+        return _judged_cutoff(outcome, answers, truncation, caught)
     errors = scoring.errors(answers, values)
     worst = max(errors, key=errors.get)
     outcome.ratio, outcome.note = errors[worst] / problem.tol, f"[{worst}]"
@@ -121,6 +130,20 @@ def run_case(seed, cache=None, limit=TIME_LIMIT, trace=False):
         outcome.note += f" {said[0].category.__name__}: {said[0].message}"
     elif outcome.ratio > 1:
         outcome.status = SILENT
+    return outcome
+
+
+def _judged_cutoff(outcome, true_error, truncation, caught):
+    """The warning must come above 100 `tol`, and must not below `tol`/10."""
+    has_warned = any(issubclass(each.category, sqwp.CutoffWarning) for each in caught)
+    outcome.note = f"[true error {true_error / outcome.tol:.2g} tol]"
+    if truncation is not None:
+        outcome.note += f"[system_error {truncation.system_error / outcome.tol:.2g} tol]"
+    if has_warned:
+        outcome.status = FALSE_ALARM if true_error < outcome.tol / 10 else WARNED
+    else:
+        outcome.ratio = true_error / (100 * outcome.tol)
+        outcome.status = SILENT if outcome.ratio > 1 else OK
     return outcome
 
 

@@ -6,24 +6,22 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 from . import runner
-from .kinds import FIRST_INTEGRATOR, FIRST_SOURCE, KINDS, kind_of
+from .kinds import FAMILIES, KINDS, family_of, kind_of
 from .report import summarise
-
-CASES = 2120  # 40 rounds
-SOURCE_CASES = 290  # 10 rounds
 
 
 def seeds(cases=None, first=0, kinds=None, task=runner.run_case):
     """Those of `cases` seeds from `first` on that are of one of the `kinds`, and suit the task.
 
-    By default they are the whole study: some with pulses, with sources, and for each integrator.
+    By default they are the whole study, with each of its families.
     """
-    listed = [*range(first, first + (cases or (CASES if first < FIRST_SOURCE else SOURCE_CASES)))]
+    listed = [*range(first, first + (cases or family_of(first).cases))]
     if cases is None and not first:
-        for start in (FIRST_SOURCE, FIRST_INTEGRATOR):
-            listed += range(start, start + SOURCE_CASES)
+        listed = [seed for x in FAMILIES.values() for seed in range(x.first, x.first + x.cases)]
     if task in (runner.fill_cache, runner.check_reference):
         wanted = {name for name in kinds or KINDS if not KINDS[name].follows}
+        if task is runner.check_reference:
+            wanted -= {*FAMILIES["scales"].kinds, *FAMILIES["oscillators"].kinds}
     else:
         wanted = {name for name in kinds or KINDS if KINDS[name].available}
     return [seed for seed in listed if kind_of(seed) in wanted]

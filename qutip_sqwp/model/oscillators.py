@@ -105,7 +105,7 @@ class Space:
         return places
 
     def creators(self, factor: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each mode of a factor: the state that a† leads to, or −1, and its amplitude."""
+        """For each mode of a factor: the state that a† leads to, or −1, and its element squared."""
         if factor not in self._creators:
             self._creators[factor] = self._creators_of(factor)
         return self._creators[factor]
@@ -122,8 +122,8 @@ class Space:
             targets = _rows_in(table + step, table)
             moves = self.spread(stride * (targets - np.arange(len(table))), factor)
             is_inside = self.spread(targets >= 0, factor)
-            amplitudes = self.spread(np.sqrt(table[:, mode] + 1), factor)
-            found.append((np.where(is_inside, np.arange(self.size) + moves, -1), amplitudes))
+            squares = self.spread(table[:, mode] + 1.0, factor)
+            found.append((np.where(is_inside, np.arange(self.size) + moves, -1), squares))
         return found
 
     @cached_property
@@ -217,11 +217,13 @@ def _summed(
     """Σₛ signˢ a†ˢ operator aˢ / s! up to s = ``most``, for each mode of the factor in turn."""
 
     def for_mode(total: Entries, creator: tuple[np.ndarray, np.ndarray]) -> Entries:
-        targets, amplitudes = creator
+        targets, squares = creator
         terms = [total]
         while len(terms[-1].row) and len(terms) <= most:
             last = terms[-1]
-            values = last.value * amplitudes[last.row] * amplitudes[last.column] * sign / len(terms)
+            # In this order a multiple of the identity, such as most S, stays exactly that.
+            growth = np.sqrt(squares[last.row] * squares[last.column]) / len(terms)
+            values = sign * growth * last.value
             terms.append(last._replace(value=values).moved(targets))
         return Entries.join(terms).merged(keep_zeros=True)
 

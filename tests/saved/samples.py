@@ -74,7 +74,9 @@ def sources():
         "amplifier": sqwp.sources.amplifier(2, 0.3, 0.2, detuning=0.5, efficiency=0.9),
         "pumped": sqwp.sources.amplifier(2, pump),
         "emitter": sqwp.sources.emitter(H, LOWER, START, [0.3 * NUMBER]),
-        "driven emitter": sqwp.sources.emitter([H, [qutip.sigmax(), pump * pump.conj()]], LOWER, START),
+        "driven emitter": sqwp.sources.emitter(
+            [H, [qutip.sigmax(), pump * pump.conj()]], LOWER, START
+        ),
     }
 
 

@@ -8,7 +8,18 @@ import numpy as np
 import qutip_sqwp as sqwp
 
 from .. import stock
-from . import correlations, evolution, heralds, integrators, modes, records, sources, spectra
+from . import (
+    correlations,
+    evolution,
+    heralds,
+    integrators,
+    modes,
+    oscillators,
+    records,
+    scales,
+    sources,
+    spectra,
+)
 
 
 class Kind(NamedTuple):
@@ -19,6 +30,7 @@ class Kind(NamedTuple):
     stock: Callable | None = None  # problem -> the same values from stock QuTiP
     follows: bool = False  # the reference needs the "record" among those values
     available: bool = True
+    is_about_cutoff: bool = False  # `solve` gives the true error of the system's own cutoff
 
 
 def _field(name, faint=0.25):
@@ -113,21 +125,59 @@ INTEGRATOR_KINDS = {
     "stiff": Kind(1, integrators.draw_stiff, *_MESOLVE),
     "cavity": Kind(1, integrators.draw_cavity, *_MESOLVE),
 }
-# Each family has seeds of its own, from these on.
-FIRST_SOURCE, FIRST_INTEGRATOR = 100_000, 200_000
-SOURCE_ROUND, INTEGRATOR_ROUND = (
-    [name for name, kind in family.items() for _ in range(kind.share)]
-    for family in (SOURCE_KINDS, INTEGRATOR_KINDS)
-)
-KINDS |= SOURCE_KINDS | INTEGRATOR_KINDS
+_SCATTERING = scales.solve_scattering, scales.ask_scattering
+_TOP_LEVEL = scales.solve_top_level, scales.ask_top_level
+SCALE_KINDS = {
+    "faint_drive": Kind(
+        2, scales.draw_faint_drive, scales.solve_faint_drive, scales.ask_faint_drive
+    ),
+    "faint_light": Kind(2, scales.draw_faint_light, *_SCATTERING),
+    "far_detuned": Kind(1, scales.draw_far_detuned, *_SCATTERING),
+    "critical": Kind(1, scales.draw_critical, *_SCATTERING),
+    "dark_port": Kind(1, scales.draw_dark_port, scales.solve_dark_port, scales.ask_dark_port),
+    "rates_apart": Kind(1, scales.draw_rates_apart, *_TOP_LEVEL),
+    "weak_beat": Kind(1, scales.draw_weak_beat, *_TOP_LEVEL),
+    "slow_tail": Kind(1, scales.draw_slow_tail, scales.solve_slow_tail, scales.ask_slow_tail),
+}
+CUTOFF_KINDS = {
+    f"cut_{name}": Kind(
+        share, oscillators.draw(name), oscillators.solve, oscillators.ask, is_about_cutoff=True
+    )
+    for name, share in oscillators.SHARES.items()
+}
+
+
+class Family(NamedTuple):
+    """Kinds that share the seeds from `first` on. The whole study has `cases` of them."""
+
+    first: int
+    cases: int
+    kinds: dict
+
+    @property
+    def round(self):
+        return [name for name, kind in self.kinds.items() for _ in range(kind.share)]
+
+
+FAMILIES = {
+    "pulses": Family(0, 2120, dict(KINDS)),
+    "sources": Family(100_000, 290, SOURCE_KINDS),
+    "integrators": Family(200_000, 290, INTEGRATOR_KINDS),
+    "scales": Family(300_000, 200, SCALE_KINDS),
+    "oscillators": Family(400_000, 240, CUTOFF_KINDS),
+}
+FIRST_SOURCE, FIRST_INTEGRATOR = FAMILIES["sources"].first, FAMILIES["integrators"].first
+INTEGRATOR_ROUND = FAMILIES["integrators"].round
+KINDS |= SOURCE_KINDS | INTEGRATOR_KINDS | SCALE_KINDS | CUTOFF_KINDS
+
+
+def family_of(seed):
+    return [family for family in FAMILIES.values() if family.first <= seed][-1]
 
 
 def kind_of(seed):
-    if seed >= FIRST_INTEGRATOR:
-        return INTEGRATOR_ROUND[(seed - FIRST_INTEGRATOR) % len(INTEGRATOR_ROUND)]
-    if seed >= FIRST_SOURCE:
-        return SOURCE_ROUND[(seed - FIRST_SOURCE) % len(SOURCE_ROUND)]
-    return ROUND[seed % len(ROUND)]
+    family = family_of(seed)
+    return family.round[(seed - family.first) % len(family.round)]
 
 
 def draw(seed):

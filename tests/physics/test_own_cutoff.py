@@ -1,0 +1,204 @@
+"""The check of the levels that the user gave an oscillator."""
+
+import pickle
+import re
+import warnings
+
+import numpy as np
+import pytest
+import qutip
+
+import qutip_sqwp as sqwp
+from qutip_sqwp import Pulse, packets, states
+from qutip_sqwp._algebra import Entries
+from qutip_sqwp.model.oscillators import Factor, Space
+from qutip_sqwp.model.truncated import Enlargement
+
+from ..support import CHIRP, QUIET, cavity_response, close, stock_states
+
+TIMES = np.linspace(0, 3, 4)
+SQUEEZED = Pulse(CHIRP, states.squeezed(db=4, phi=0.3))
+BRIGHT = Pulse(CHIRP, states.coherent(1.5j))
+
+
+def recorded(call):
+    """The result of a call, and the messages of its warnings about cutoffs."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call()
+    return result, [str(x.message) for x in caught if x.category is sqwp.CutoffWarning]
+
+
+def padded(state, levels):
+    return qutip.Qobj(np.pad(state.full(), (0, levels - state.shape[0])))
+
+
+def cavity(levels, pulse=SQUEEZED, **keywords):
+    a = qutip.destroy(levels)
+    H = 0.4 * a.dag() * a
+    return sqwp.mesolve(H, qutip.basis(levels, 0), TIMES, L=a, S=1j, pulse=pulse, **keywords)
+
+
+def exact_cavity_states(levels):
+    """A linear cavity holds the pulse's state after a loss."""
+    a = qutip.destroy(levels)
+    light = (qutip.squeeze(levels, 0.2 * np.log(10) * np.exp(0.6j)) * qutip.basis(levels, 0)).proj()
+    found = [qutip.fock_dm(levels, 0)]
+    for f in 1j * cavity_response(CHIRP, 1, 0.4, TIMES)[1:]:
+        times = [0, -np.log(abs(f) ** 2)]
+        lossy = stock_states(0 * a, light, times, [a])[-1]
+        turn = (1j * np.angle(f) * a.dag() * a).expm()
+        found.append(turn * lossy * turn.dag())
+    return found
+
+
+@pytest.mark.parametrize("levels", [4, 7, 12])
+def test_the_estimate_is_close_to_the_true_error(levels):
+    result, (message,) = recorded(lambda: cavity(levels))
+    pairs = zip(result.states, exact_cavity_states(50), strict=True)
+    true_error = max((padded(ours, 50) - exact).norm() / 2 for ours, exact in pairs)
+    assert true_error / 2 < result.truncation.system_error < 2 * true_error
+    assert f"Factor 0 of the system's dims has {levels} levels" in message
+
+
+def test_the_levels_that_the_warning_asks_for_are_about_right():
+    (message,) = recorded(lambda: cavity(10))[1]
+    needed = int(re.search(r"needs about (\d+)", message)[1])
+    assert not recorded(lambda: cavity(needed + 4))[1]
+    assert recorded(lambda: cavity(needed // 2))[1]
+
+
+def test_the_check_changes_no_number():
+    checked = recorded(lambda: cavity(6))[0]
+    unchecked, said = recorded(lambda: cavity(6, options={"oscillators": []}))
+    assert not said
+    assert checked.states == unchecked.states
+    assert not issubclass(sqwp.CutoffWarning, sqwp.TruncationWarning)
+
+
+def _calls(levels):
+    a = qutip.destroy(levels)
+    H = 0.1 * a.dag() ** 2 * a**2
+    driven = H + 0.5j * (a - a.dag())
+    start = qutip.basis(levels, 0)
+    light = {"L": a, "S": 1j, "pulse": BRIGHT}
+    dark = {"L": a, "pulse": None}
+    runs = {"ntraj": 3, "seeds": 1, "options": QUIET}
+    current = [[1.0, -2.0, 0.5]]
+    return {
+        "PulseSolver": lambda: sqwp.PulseSolver(H, **light).run(start, TIMES),
+        "function": lambda: sqwp.mesolve(lambda t: np.cos(t) * driven, start, [0, 2], **dark),
+        "liouvillian": lambda: sqwp.mesolve(qutip.liouvillian(H, [a / 3]), start, TIMES, **light),
+        "mcsolve": lambda: sqwp.mcsolve(H, start, TIMES, **light, **runs),
+        "dark mcsolve": lambda: sqwp.mcsolve(driven, start, TIMES, **dark, **runs),
+        "smesolve": lambda: sqwp.smesolve(H, start, TIMES, **light, **runs),
+        "dark smesolve": lambda: sqwp.smesolve(driven, start, TIMES, **dark, **runs),
+        "filter_counts": lambda: sqwp.filter_counts(H, start, TIMES, clicks=[1], **light),
+        "filter_homodyne": lambda: sqwp.filter_homodyne(
+            H, start, TIMES, measurement=current, **light
+        ),
+        "2op": lambda: sqwp.correlation_2op_2t(H, start, [0, 2], [0, 1], [], a.dag(), a, **light),
+        "3op": lambda: sqwp.correlation_3op_2t(
+            driven, None, [0], [0, 1], [], a.dag(), a.dag() * a, a, **dark
+        ),
+        "g2": lambda: sqwp.field_correlation(H, start, [0, 1], [1.5], kind="G2", **light),
+        "spectrum": lambda: sqwp.spectrum(H, start, [0, 1], [], a.dag(), a, t=2, **light),
+        "steadystate": lambda: sqwp.steadystate(driven, **dark),
+        "output_spectrum": lambda: sqwp.output_spectrum(driven, [0, 1], **dark),
+        "output_modes": lambda: sqwp.output_modes(H, start, TIMES, n_modes=1, tol=1e-5, **light),
+        "output_variance": lambda: sqwp.output_variance(H, start, TIMES, mode=CHIRP, **light),
+        "output_state": lambda: sqwp.output_state(
+            H, start, TIMES, mode=CHIRP, dim=6, tol=1e-4, **light
+        ),
+        "photon_counts": lambda: sqwp.photon_counts(H, start, TIMES, up_to=2, **light),
+    }
+
+
+@pytest.mark.parametrize("name", _calls(4))
+def test_every_call_warns_of_too_few_levels_and_only_then(name):
+    assert len(recorded(_calls(4)[name])[1]) == 1
+    assert not recorded(_calls(22)[name])[1]
+
+
+def test_the_runs_of_an_ensemble_carry_the_error_and_keep_it_when_saved():
+    a = qutip.destroy(4)
+    options = {**QUIET, "keep_runs_results": True, "map": "parallel", "num_cpus": 2}
+    light = {"L": a, "pulse": BRIGHT, "ntraj": 2, "options": options}
+    result, _ = recorded(lambda: sqwp.mcsolve(0 * a, qutip.basis(4, 0), TIMES, **light))
+    opened = pickle.loads(pickle.dumps(result))
+    assert opened.trajectories[0].truncation.system_error == result.truncation.system_error > 0.01
+
+
+def test_a_map_is_checked_on_all_its_states():
+    a = qutip.destroy(4)
+    identity = qutip.to_super(qutip.qeye(4))
+    assert recorded(lambda: sqwp.mesolve(a + a.dag(), identity, [0, 1], L=a, pulse=None))[1]
+    assert not recorded(lambda: sqwp.mesolve(a.dag() * a, identity, [0, 1], L=a, pulse=None))[1]
+
+
+def test_only_the_full_oscillator_is_named():
+    dims = [2, 9, 5]
+    atom, roomy, tight = (
+        qutip.expand_operator(qutip.destroy(n), dims, k) for k, n in enumerate(dims)
+    )
+    half = 0.02 * roomy.dag() * atom + 0.7 * tight + 0.3 * atom
+    start = qutip.basis(dims, [0, 0, 0])
+    (message,) = recorded(
+        lambda: sqwp.mesolve(half + half.dag(), start, [0, 2], [roomy], L=tight, pulse=None)
+    )[1]
+    assert "Factor 2" in message
+    assert "Factor 1" not in message
+
+
+@pytest.mark.parametrize(("photons", "warns"), [(2, False), (3, True)])
+def test_the_cap_of_an_enr_space(photons, warns):
+    a, b = qutip.enr_destroy([3, 3], 2)
+    H = a.dag() * b + b.dag() * a
+    pulse = Pulse(packets.square(2), states.fock(photons))
+    start = qutip.enr_fock([3, 3], 2, [0, 0])
+    said = recorded(lambda: sqwp.mesolve(H, start, TIMES, L=a, pulse=pulse))[1]
+    assert any("holds 2 excitations" in each for each in said) == warns
+
+
+@pytest.mark.parametrize(
+    "lower",
+    [qutip.jmat(2, "-"), qutip.destroy(3), qutip.qdiags([1, 1.3, 1.1j, 0.4], 1)],
+    ids=["spin", "qutrit", "level scheme"],
+)
+def test_what_is_no_oscillator_stays_quiet(lower):
+    start = qutip.basis(lower.shape[0], 1)
+    result, said = recorded(
+        lambda: sqwp.mesolve(3 * (lower + lower.dag()), start, TIMES, L=lower, pulse=BRIGHT)
+    )
+    assert not said
+    assert result.truncation.system_error == 0
+
+
+def test_the_user_can_name_an_oscillator_that_is_no_polynomial():
+    a = qutip.destroy(6)
+    H = 3 * (0.8 * (a + a.dag())).cosm()
+
+    def solve(**options):
+        return sqwp.mesolve(H, qutip.basis(6, 0), TIMES, L=a, pulse=BRIGHT, options=options)
+
+    (message,) = recorded(lambda: solve(oscillators=[0]))[1]
+    assert "may be off" in message
+    for wrong in (0, [1], ["a"]):
+        with pytest.raises((TypeError, ValueError), match="oscillators"):
+            solve(oscillators=wrong)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_polynomial_is_continued_to_what_qutip_builds_on_more_levels(seed):
+    c = np.random.default_rng(seed).normal(size=(5, 2)) @ [1, 1j]
+
+    def operator(levels):
+        a = qutip.qeye(2) & qutip.destroy(levels)
+        flip = qutip.sigmay() & qutip.qeye(levels)
+        x = a + a.dag()
+        return c[0] * flip * a + c[1] * a * a.dag() + c[2] * x**4 + c[3] * a.dag() ** 2 * a + c[4]
+
+    enlargement = Enlargement(Space((Factor((2,)), Factor((9,)))), {1: 3})
+    ours = enlargement.of_entries(Entries.of(operator(9))).dense(24)
+    unlimited = operator(20).full().reshape(2, 20, 2, 20)[:, :12, :, :12]
+    close(ours, unlimited.reshape(24, 24), 1e-9)
