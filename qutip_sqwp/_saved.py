@@ -11,12 +11,13 @@ one, raise ``FORMAT`` and migrate the older version.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, SupportsIndex
 
 import qutip
 import scipy.sparse
+
+from ._qutip_internals import has_plain_dims
 
 # Formats 1 and 2, of the releases 0.1.0 and 0.2.0, were plain pickles.
 FORMAT = 3
@@ -111,9 +112,7 @@ def _with_each_qobj(change: Callable[[qutip.Qobj], Any], value: Any) -> Any:
     A container without any stays the same object, so that a pickle holds a shared one only once.
     """
     if type(value) is qutip.Qobj:
-        # The lists in `dims` cannot describe a space of `qutip.enr_destroy`.
-        is_product = _size(value.dims) == math.prod(value.shape)
-        return change(value) if is_product else value
+        return change(value) if has_plain_dims(value) else value
     if type(value) not in (list, tuple, dict):
         return value
     parts = list(value.values()) if isinstance(value, dict) else value
@@ -123,10 +122,6 @@ def _with_each_qobj(change: Callable[[qutip.Qobj], Any], value: Any) -> Any:
     return (
         dict(zip(value, changed, strict=True)) if isinstance(value, dict) else type(value)(changed)
     )
-
-
-def _size(dims: Any) -> int:
-    return math.prod(map(_size, dims)) if isinstance(dims, list) else int(dims)
 
 
 def saved_class(name: str) -> type[Saved]:

@@ -151,6 +151,19 @@ def tensor_factors(operator: Qobj) -> list[tuple[tuple[int, ...], int | None]]:
         ]
 
 
+def has_plain_dims(qobj: Qobj) -> bool:
+    """Whether the lists in ``dims`` describe its space, as they do not for ``enr_destroy``."""
+
+    def is_plain(space: Any) -> bool:
+        if hasattr(space, "oper"):
+            return is_plain(space.oper[0]) and is_plain(space.oper[1])
+        return not is_instance(space, "EnrSpace") and all(
+            map(is_plain, getattr(space, "spaces", ()))
+        )
+
+    return is_plain(_dims(qobj)[0]) and is_plain(_dims(qobj)[1])
+
+
 def enlarged_zero(system: Qobj, levels: list[int]) -> Qobj:
     is_plain = math.prod(system.dims[0]) == system.shape[0]
     own = system.dims[0] if is_plain else [system.shape[0]]

@@ -28,9 +28,9 @@ from ..solvers.terms import Terms, of_system
 from .correlation import expecting
 from .rows import Rows
 from .tail import (
-    Closing,
+    Observable,
     OutlastsScan,
-    Stretch,
+    TailStretch,
     doubling_edges,
     endless_stretches,
     integrated_spectrum,
@@ -152,12 +152,12 @@ class _Question:
         A, B = (problem.operator(*each) for each in self._named)
         natural = (A.largest() or 1) * B.largest() / problem.decay_rate
         terms = Terms(problem, [of_system(A), of_system(B)], 1 / problem.decay_rate)
-        closing = _closing(A)
-        tail: Callable[[Rows], Iterable[Stretch]]
+        observable = _observable(A)
+        tail: Callable[[Rows], Iterable[TailStretch]]
         if any(light.support[1] == math.inf for light in problem.pulses):
             lasting = [light for light in problem.pulses if light.support[1] == math.inf]
             varies = problem.system.count or A.count or not all(x.is_stationary for x in lasting)
-            tail = partial(endless_stretches, problem, closing, self.tail_start, not varies)
+            tail = partial(endless_stretches, problem, observable, self.tail_start, not varies)
         else:
             tail = _DarkTail(problem, A).stretches
 
@@ -168,7 +168,7 @@ class _Question:
                 times=self.times,
                 frequencies=self.frequencies,
                 prepare=partial(_fluctuation, B),
-                closing=closing,
+                observable=observable,
                 tail=tail,
                 start=self.tail_start,
                 names=_NAMES,
@@ -185,11 +185,11 @@ def _fluctuation(B: Operator, equation: Equation, t: float, states: np.ndarray) 
     return equation.act(B.matrix(t) - mean * one, states, one)
 
 
-def _closing(A: Operator) -> Closing:
+def _observable(A: Operator) -> Observable:
     def matrix(equation: Equation, t: float) -> np.ndarray:
         return np.kron(A.matrix(t), equation.weight_matrix)
 
-    return Closing(partial(expecting, A), matrix, A.largest(), may_fade=A.count > 0)
+    return Observable(partial(expecting, A), matrix, A.largest(), may_fade=A.count > 0)
 
 
 class _DarkTail:
@@ -205,13 +205,13 @@ class _DarkTail:
         # The stretches before this one are searched for anything that depends on time.
         self._horizon = int(self._edges.searchsorted(horizon, "right"))
 
-    def stretches(self, rows: Rows) -> Iterator[Stretch]:
+    def stretches(self, rows: Rows) -> Iterator[TailStretch]:
         evolution = rows.evolution
         for k, (start, end) in enumerate(pairwise(self._edges.tolist())):
             system, A = self._scanned(k)
             model = Model(system, [], rows.resolution, (start, end), A.meshes)
             evolution.follow(model, evolution.equation.system_states(evolution.states))
-            yield Stretch(start, end, _closing(A), self._is_final(k), k + 1 >= self._horizon)
+            yield TailStretch(start, end, _observable(A), self._is_final(k), k + 1 >= self._horizon)
 
     def _scanned(self, k: int) -> tuple[System, Operator]:
         if k not in self._scans:

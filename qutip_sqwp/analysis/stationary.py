@@ -23,7 +23,7 @@ from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_field
 from .field import applied, traced
-from .tail import Closing, endless_stretches, integrated_spectrum
+from .tail import Observable, endless_stretches, integrated_spectrum
 
 
 def steadystate(
@@ -151,7 +151,7 @@ def _spectrum_search(
         field = multiply(equation.operators(t).outputs[channel], identity)
         return field.conj().T if turn is None else field.conj().T / turn + turn * field
 
-    closing = Closing(closed, closing_matrix, problem.natural_flux([channel], 0.5))
+    observable = Observable(closed, closing_matrix, problem.natural_flux([channel], 0.5))
     terms = Terms(problem, [of_field(channel)] * 2, 1 / max(problem.decay_rate, problem.rate))
 
     def solve(model: Model) -> Run[np.ndarray]:
@@ -161,8 +161,8 @@ def _spectrum_search(
             times=np.zeros(1),
             frequencies=frequencies,
             prepare=kicked,
-            closing=closing,
-            tail=partial(endless_stretches, problem, closing, 0.0, True),
+            observable=observable,
+            tail=partial(endless_stretches, problem, observable, 0.0, True),
             start=0.0,
             names="the output under this `H` and `L`",
         )

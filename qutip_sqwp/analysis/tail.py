@@ -25,9 +25,14 @@ from .rows import Action, Rows
 _SLOW_STRETCHES = 8
 # The part of a row, and of a correlation, that rounding leaves after the steps.
 _ROUNDING = 1e-13
+# A dark part of the state may pass through every level before it shines. It gets this many of the
+# fastest decay times for each.
+_WAIT_PER_LEVEL = 30
+# A correlation that keeps this part of its size while the time grows eightfold does not decay.
+_STUCK = 0.99
 
 
-class Closing(NamedTuple):
+class Observable(NamedTuple):
     """How a row R gives the correlation tr[O R].
 
     ``action`` takes that trace of each of a batch, ``matrix`` gives O itself on the whole space,
@@ -41,7 +46,7 @@ class Closing(NamedTuple):
     may_fade: bool = False
 
 
-class Stretch(NamedTuple):
+class TailStretch(NamedTuple):
     """A part of the tail, into which the rows have been moved.
 
     It ``is_final`` if nothing changes from its start on, and ``is_late`` if it lies past the time
@@ -50,7 +55,7 @@ class Stretch(NamedTuple):
 
     start: float
     end: float
-    closing: Closing
+    observable: Observable
     is_final: bool
     is_late: bool
     is_scanned: bool = True
@@ -75,8 +80,8 @@ def integrated_spectrum(
     times: np.ndarray,
     frequencies: np.ndarray,
     prepare: Action,
-    closing: Closing,
-    tail: Callable[[Rows], Iterable[Stretch]],
+    observable: Observable,
+    tail: Callable[[Rows], Iterable[TailStretch]],
     start: float,
     names: str,
 ) -> Spectrum:
@@ -87,7 +92,7 @@ def integrated_spectrum(
     rows = Rows(problem, model, times, np.full(len(times), start), prepare)
     rows.evolution.demand.everywhere = True
     integrals = np.zeros((len(times), len(frequencies)), complex)
-    rows.integrate(integrals, (step for step, _ in rows.steps()), closing.action, frequencies)
+    rows.integrate(integrals, (step for step, _ in rows.steps()), observable.action, frequencies)
     bound = _add_tail(integrals, rows, tail(rows), frequencies, problem, model, names)
     return Spectrum(2 * (integrals * np.exp(1j * np.outer(times, frequencies))).real, 2 * bound)
 
@@ -95,13 +100,22 @@ def integrated_spectrum(
 def _add_tail(
     integrals: np.ndarray,
     rows: Rows,
-    stretches: Iterable[Stretch],
+    stretches: Iterable[TailStretch],
     frequencies: np.ndarray,
     problem: Problem,
     model: Model,
     names: str,
 ) -> float:
-    """Adds the tail to ``integrals``, and returns a bound on what it has neglected."""
+    """Adds the tail to ``integrals``, and returns a bound on what it has neglected.
+
+    The tail ends in one of these ways.
+
+    - The rows themselves have fallen to their rounding.
+    - The generator is constant, and a resolvent gives all the rest.
+    - The correlation has fallen to its rounding, and no dark part of the state can still feed it.
+    - The correlation no longer falls, or nothing damps it. If it is noticeable, that is an error.
+    - The problem has not been scanned this far, and the caller starts again with a longer scan.
+    """
     resolution = model.resolution
     first_size = float(rows.sizes.max())
     # The largest value of the correlation in each stretch so far.
@@ -113,7 +127,7 @@ def _add_tail(
             return 0.0
         if not stretch.is_scanned:
             raise OutlastsScan
-        unit = first_size * stretch.closing.size
+        unit = first_size * stretch.observable.size
         noticeable = defaults.FIELD_SLACK * resolution.target * unit
         rows.rescale()
         is_due = not was_tried or count == _SLOW_STRETCHES
@@ -121,7 +135,7 @@ def _add_tail(
             was_tried = True
             equation = rows.evolution.equation
             middle = (stretch.start + stretch.end) / 2
-            matrix = stretch.closing.matrix(equation, middle)
+            matrix = stretch.observable.matrix(equation, middle)
             is_settled = problem.is_settled and all(x.is_stationary for x in problem.pulses)
             resolvent = Resolvent(equation, middle, rows.evolution.states, matrix, model)
             exact = resolvent.transform(frequencies, is_settled, count >= _SLOW_STRETCHES)
@@ -132,15 +146,18 @@ def _add_tail(
                 phases = np.exp(-1j * frequencies * stretch.start)
                 integrals[rows.active] += rows.weights.T @ exact.values * phases
                 return weight * (exact.rounding + exact.lasting * _longest_time(problem))
+        # The integrator is chosen for this stretch and the next two, which are longer.
         rows.evolution.demand.end = stretch.end + 3 * (stretch.end - stretch.start)
         steps = rows.evolution.steps(stretch.end)
-        peaks.append(rows.integrate(integrals, steps, stretch.closing.action, frequencies))
+        peaks.append(rows.integrate(integrals, steps, stretch.observable.action, frequencies))
         # Before then, a part of the state that does not shine may still be on its way out.
-        has_waited = stretch.is_final and 2**count > 30 * rows.evolution.equation.dimension
+        has_waited = (
+            stretch.is_final and 2**count > _WAIT_PER_LEVEL * rows.evolution.equation.dimension
+        )
         if (has_waited or stretch.is_late) and peaks[-1] <= _ROUNDING * unit * resolution.floor:
             return 0.0
-        is_stuck = stretch.is_late and len(peaks) > 3 and peaks[-1] > 0.99 * peaks[-4]
-        may_end = is_damped or (stretch.closing.may_fade and not stretch.is_final)
+        is_stuck = stretch.is_late and len(peaks) > 3 and peaks[-1] > _STUCK * peaks[-4]
+        may_end = is_damped or (stretch.observable.may_fade and not stretch.is_final)
         if is_stuck or (not may_end and peaks[-1] > noticeable):
             break
     if peaks[-1] > noticeable:
@@ -166,8 +183,8 @@ class OutlastsScan(Exception):
 
 
 def endless_stretches(
-    problem: Problem, closing: Closing, start: float, is_constant: bool, rows: Rows
-) -> Iterable[Stretch]:
+    problem: Problem, observable: Observable, start: float, is_constant: bool, rows: Rows
+) -> Iterable[TailStretch]:
     """The tail under light that never ends, where system and source are followed together."""
     memories = [x.brightness[1] for x in problem.pulses if x.brightness[0]]
     horizon = start + max(defaults.TAIL_REACH / problem.decay_rate, 10 * max(memories, default=0))
@@ -177,6 +194,6 @@ def endless_stretches(
         is_final = is_constant and all(
             x.light.is_stationary for x in rows.evolution.equation.ladders
         )
-        yield Stretch(
-            first, last, closing, is_final, last > horizon, is_constant or last <= problem.end
+        yield TailStretch(
+            first, last, observable, is_final, last > horizon, is_constant or last <= problem.end
         )

@@ -62,6 +62,7 @@ class Exponential(Integrator):
             self._mirror = mirror = stacked.mirror()
             self._generator = self._generator.real + self._generator.imag[:, mirror]
             self._columns = (0.5 - 0.5j) * self._columns + (0.5 + 0.5j) * self._columns[mirror]
+            # Below, `view` lets it act on the real and imaginary parts as two real columns.
         self._first_columns = self._columns
         self._elapsed, self._latest = 0.0, (0.0, np.eye(entries))
         # Even times share one propagator, and one term of the series makes up for their rounding.

@@ -131,7 +131,7 @@ class Space:
         return [factor.occupations() for factor in self.factors]
 
 
-class Power(NamedTuple):
+class Polynomial(NamedTuple):
     """How an operator acts on one factor.
 
     Attributes
@@ -154,7 +154,7 @@ class Power(NamedTuple):
         return max(self.step, self.spoilt)
 
 
-def power_of(samples: Sequence[Entries], space: Space, factor: int) -> Power | None:
+def polynomial_of(samples: Sequence[Entries], space: Space, factor: int) -> Polynomial | None:
     """That of an operator, from its ``samples`` in time; None if it is not a low power."""
     samples = [each.merged() for each in samples]
     excitations = space.excitations(factor)
@@ -163,15 +163,23 @@ def power_of(samples: Sequence[Entries], space: Space, factor: int) -> Power | N
     height = space.factors[factor].height
     if space.factors[factor].cap is not None:
         # A cap has too few levels to test, so all the terms that it shows are taken.
-        return Power(2 * height, step)
+        return Polynomial(2 * height, step)
     best = None
     for order in range(step, _HIGHEST_ORDER + 1):
-        wrong = [_first_wrong_level(each, space, factor, order) for each in samples]
-        spoilt = height - min(wrong)
-        # The seed fixes the lowest levels, so at least one more must bear it out.
+        wrong = Entries.join(_mismatches(each, space, factor, order) for each in samples)
+        rows = excitations[wrong.row]
+        columns = excitations[wrong.column]
+        spoilt = height - int(np.maximum(rows, columns).min(initial=height))
+        # The seed takes up the levels to order/2, so at least one more must bear it out.
         is_tested = height - spoilt >= (order + 1) // 2 + 2
+        if step == order:
+            # Then a term a†^order shows the order, and any element beyond the seed is a test. A
+            # product of cut factors is right wherever row + column < 2 height − order.
+            first_spoilt = 2 * height - order
+            is_tested |= order + 1 < first_spoilt and bool((rows + columns >= first_spoilt).all())
+        # A product of that order can pass the top and come back only from order/2 levels.
         if is_tested and spoilt <= order // 2 and (best is None or spoilt < best.spoilt):
-            best = Power(order, step, spoilt)
+            best = Polynomial(order, step, spoilt)
         if best is not None and not best.spoilt:
             break
     return best
@@ -184,18 +192,15 @@ def continued(operator: Entries, space: Space, factor: int, order: int, extra: i
     return _summed(seed.moved(space.places_in(larger)), larger, factor, 1)
 
 
-def _first_wrong_level(operator: Entries, space: Space, factor: int, order: int) -> int:
-    """The lowest level at which the terms up to ``order`` do not give the operator."""
+def _mismatches(operator: Entries, space: Space, factor: int, order: int) -> Entries:
+    """The elements in which the terms up to ``order`` do not give the operator."""
     rebuilt = _summed(_seed(operator, space, factor, order), space, factor, 1)
     gaps = Entries.join([operator, rebuilt.scaled(-1)]).merged()
     # The terms of a sum may differ widely in size, so each has its own unit.
     terms, places = np.unique(np.append(operator.term, gaps.term), return_inverse=True)
     units = np.zeros(len(terms))
     np.maximum.at(units, places[: len(operator.term)], np.abs(operator.value))
-    wrong = gaps.where(np.abs(gaps.value) > _MATCH * units[places[len(operator.term) :]])
-    excitations = space.excitations(factor)
-    levels = np.maximum(excitations[wrong.row], excitations[wrong.column])
-    return int(levels.min(initial=space.factors[factor].height))
+    return gaps.where(np.abs(gaps.value) > _MATCH * units[places[len(operator.term) :]])
 
 
 def _seed(operator: Entries, space: Space, factor: int, order: int) -> Entries:

@@ -21,6 +21,8 @@ from .factorise import factor_memory, factors_fit
 _RELATIVE = "rtol" if "rtol" in inspect.signature(gmres).parameters else "tol"
 # GMRES cannot get below about this relative residual.
 _LEAST_RESIDUAL = 1e-13
+# The preconditioner is damped by this part of the fastest rate, or a dark level would be singular.
+_DAMPING = 1e-6
 
 
 class SteadyState(NamedTuple):
@@ -117,7 +119,7 @@ def _iterated(equation: Equation, t: float, resolution: Resolution) -> SteadySta
     """By GMRES, with the evolution between jumps inverted exactly. None if it stalls."""
     size, operators = equation.dimension, equation.operators(t)
     one, rate = np.eye(size, dtype=complex), norm(operators.drift) or 1
-    triangle, basis = schur(multiply(operators.drift, one) / rate - 1e-6 * one, "complex")
+    triangle, basis = schur(multiply(operators.drift, one) / rate - _DAMPING * one, "complex")
     adjoint = basis.conj().T
 
     def between_jumps(side: np.ndarray) -> np.ndarray:
@@ -140,8 +142,10 @@ def _iterated(equation: Equation, t: float, resolution: Resolution) -> SteadySta
     source = one / size / between_jumps(-one / size).trace()
     # A generic source shows by how much a residue is amplified, and that the solution is unique.
     generic = _generic(size)[:, None] * _generic(2 * size)[size:] + np.diag(_generic(size))
+    # It has a part of about 1/size along any one mode, so a far smaller residual leaves none out.
     if (probe := solved(generic / np.linalg.norm(generic), 0.03 / size)) is None:
         return None
+    # One factor of the size makes up for that part, and a root of it gives the trace norm.
     amplified = size**1.5 * np.linalg.norm(probe) * np.linalg.norm(source)
     wanted = resolution.target / max(float(amplified), 10)
     residual = max(wanted, _LEAST_RESIDUAL)

@@ -94,6 +94,8 @@ class System:
         larger._built = {}
         larger._adopt(map(enlargement.of_operator, self.operators))
         larger._collect_entries()
+        if larger.superoperator is not None and not self.trace_loss():
+            larger.superoperator = _keeping_the_trace(larger.superoperator, larger.size)
         larger.S = [[enlargement.of_entries(each) for each in row] for row in self.S]
         return larger
 
@@ -359,6 +361,19 @@ class System:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_built": {}}
+
+
+def _keeping_the_trace(superoperator: Entries, size: int) -> Entries:
+    """Without the decay of the top levels into those beyond, as if its jumps had been cut first.
+
+    If it changes the trace at the rate tr[T ρ], then (T ρ + ρ T)/2 is taken off.
+    """
+    changes = superoperator.where(superoperator.row % (size + 1) == 0)
+    row, column = np.divmod(changes.column, size)
+    T = changes._replace(row=row, column=column).merged()
+    transposed = T._replace(row=T.column, column=T.row)
+    both_sides = Entries.join([identity(size).kron(T, size), transposed.widened(size)])
+    return Entries.join([superoperator, both_sides.scaled(-0.5)])
 
 
 def _not_hermitian(t: float) -> ValueError:

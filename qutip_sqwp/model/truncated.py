@@ -11,7 +11,7 @@ from .. import _checks
 from .. import _qutip_internals as internals
 from .._algebra import Entries
 from .operator import Operator
-from .oscillators import FEWEST_LEVELS, Factor, Power, Space, continued, power_of
+from .oscillators import FEWEST_LEVELS, Factor, Polynomial, Space, continued, polynomial_of
 
 # An operator on the system, as its samples in time, and whether it is a superoperator.
 _Sampled = tuple[list[Entries], bool]
@@ -94,10 +94,10 @@ def _depth(sampled: Sequence[_Sampled], space: Space, factor: int) -> int | None
     for samples, is_super in sampled:
         own, sides = _sides(space, factor, is_super)
         for side in sides:
-            power = power_of(samples, own, side)
-            if power is None:
+            polynomial = polynomial_of(samples, own, side)
+            if polynomial is None:
                 return None
-            depth = max(depth, power.depth)
+            depth = max(depth, polynomial.depth)
     return depth
 
 
@@ -138,9 +138,9 @@ class Enlargement:
         space = _sides(self.space, 0, is_super)[0]
         for factor, count in self.extra.items():
             for side in _sides(self.space, factor, is_super)[1]:
-                power = power_of(samples, space, side)
+                polynomial = polynomial_of(samples, space, side)
                 entries, *samples = (
-                    _raised(each, space, side, power, count) for each in (entries, *samples)
+                    _raised(each, space, side, polynomial, count) for each in (entries, *samples)
                 )
                 space = space.replaced(side, space.factors[side].raised(count))
         return entries
@@ -153,9 +153,9 @@ class Enlargement:
 
 
 def _raised(
-    entries: Entries, space: Space, factor: int, power: Power | None, count: int
+    entries: Entries, space: Space, factor: int, polynomial: Polynomial | None, count: int
 ) -> Entries:
-    if power is not None:
-        return continued(entries, space, factor, power.order, count)
+    if polynomial is not None:
+        return continued(entries, space, factor, polynomial.order, count)
     larger = space.replaced(factor, space.factors[factor].raised(count))
     return entries.moved(space.places_in(larger))

@@ -1,8 +1,11 @@
 """The user's ``e_ops`` inside a result, which must be saved even if they are lambdas."""
 
 import contextlib
+import inspect
+import numbers
 import pickle
 import re
+import zlib
 from typing import Any
 
 import qutip
@@ -10,6 +13,8 @@ import qutip
 from .. import _checks
 from .._saved import Fields, Saved
 from ..output import FieldObservable
+
+_CHECKSUM = " with the checksum "
 
 
 class Expectation(Saved, saved_as="Result.e_op"):
@@ -54,8 +59,18 @@ class Expectation(Saved, saved_as="Result.e_op"):
 
 
 def name_of(op: Any) -> str:
-    """Without the address in memory, which differs from one run of a script to the next."""
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", op if isinstance(op, str) else repr(op))
+    """Without the address in memory, which differs from one run of a script to the next.
+
+    All lambdas have one name, so a checksum of the names and numbers in a function follows it.
+    """
+    name = re.sub(r" at 0x[0-9a-fA-F]+", "", op if isinstance(op, str) else repr(op))
+    if not inspect.isfunction(op):
+        return name
+    constants = [repr(x) for x in op.__code__.co_consts if not (x is None or inspect.iscode(x))]
+    captured = (*(op.__defaults__ or ()), *inspect.getclosurevars(op).nonlocals.values())
+    values = [str(x) for x in captured if isinstance(x, numbers.Number)]
+    content = op.__code__.co_names, constants, values
+    return f"{name}{_CHECKSUM}{zlib.crc32(repr(content).encode()):08x}"
 
 
 def are_alike(first: dict[Any, Any], second: dict[Any, Any]) -> bool:
@@ -63,7 +78,10 @@ def are_alike(first: dict[Any, Any], second: dict[Any, Any]) -> bool:
 
     def is_same(one: Any, other: Any) -> bool:
         if isinstance(one, str) or isinstance(other, str):
-            return name_of(one) == name_of(other)
+            name, _, checksum = name_of(one).partition(_CHECKSUM)
+            other_name, _, other_checksum = name_of(other).partition(_CHECKSUM)
+            # The files of earlier releases have none.
+            return name == other_name and len({checksum, other_checksum} - {""}) < 2
         return bool(one is other or one == other)
 
     return list(first) == list(second) and all(is_same(first[key], second[key]) for key in first)

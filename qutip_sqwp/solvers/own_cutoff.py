@@ -41,6 +41,12 @@ _GROWTH = 0.25
 _CERTAIN = 10
 # A run at this target still brings the light's photons to the system.
 _ROUGHEST_TARGET = 1e-3
+# A run that has failed outright, with NaN, is reported with this error.
+_LARGEST_ERROR = 1e3
+# A tail whose levels fall by less than this factor each says nothing of how many are needed.
+_FLAT_TAIL = 0.97
+# The levels that a warning asks for aim this far below `tol`, since tails flatten as they go on.
+_MARGIN = 3
 # What can befall the larger system, or a rough run, although the user's question has an answer.
 _UNSOLVABLE = (
     SizeLimitError,
@@ -96,7 +102,9 @@ class CutoffCheck:
         """
         problem = self._problem
         tops = {each: self._top(each, clicks) for each in problem.oscillators}
-        # A moment of the field weighs the top levels by about their number.
+        # The cutoff changes the state by about the norm of its rows at the top levels. A moment of
+        # the field weighs those by their photon number, and its promise is 30 tol; a quarter of the
+        # number leaves a margin for that. This is an estimate on the safe side, not a proof.
         bounds = {each: top * max(self._height(each) / 4, 1) / floor for each, top in tops.items()}
         if sum(bounds.values()) <= problem.tol:
             return float(sum(bounds.values()))
@@ -109,7 +117,8 @@ class CutoffCheck:
             error = self._measured(suspects, solved, search_for, top)
         is_measured = error is not None
         if error is None:
-            # The truth lies between the top level's amplitude and its square.
+            # For a pure state `top` is an amplitude, and the error lies between it and its square.
+            # So this is a guess in the middle, on the scale that outputs are judged on.
             error = min(top / floor, 1) / defaults.FIELD_SLACK
         if error > problem.tol:
             warn(self._advice(suspects, error, is_measured), CutoffWarning)
@@ -172,12 +181,13 @@ class CutoffCheck:
             resolution = given.model.resolution
             # A search may keep what its earlier runs found, so each comparison gets a new one.
             other = replace(search_for(larger), base=search.base).repeat(resolution)
-            difference = other.distance(given.embedded(places, larger.system.size), tol)
+            reference = given.resolved_by(best, best.first or best)
+            difference = other.distance(reference.embedded(places, larger.system.size), tol)
             # What low-rank steps have cut from each state is no difference between the systems.
             difference -= sum(resolution.bounds) + sum(other.model.resolution.bounds)
             if difference <= tol or _CERTAIN * resolution.target < difference < math.inf:
                 break
-        return min(max(difference, 0.0), 1e3)
+        return min(max(difference, 0.0), _LARGEST_ERROR)
 
     def _advice(self, suspects: Sequence[Oscillator], error: float, is_measured: bool) -> str:
         # Those whose top levels are far emptier than the worst one's are not to blame.
@@ -227,7 +237,7 @@ def _levels_needed(peaks: np.ndarray, error: float, tol: float) -> tuple[int, bo
     padded = np.append(peaks, np.full(span + 3, peaks[-1]))
     upper = float(np.linalg.norm(padded[1:3]))
     lower = float(np.linalg.norm(padded[1 + span : 3 + span]))
-    if not 0 < upper < 0.97**span * lower:
+    if not 0 < upper < _FLAT_TAIL**span * lower:
         return 2 * height, False
     levels_per_e_fold = span / math.log(lower / upper)
-    return height + math.ceil(levels_per_e_fold * math.log(3 * error / tol)), True
+    return height + math.ceil(levels_per_e_fold * math.log(_MARGIN * error / tol)), True

@@ -41,7 +41,7 @@ class Problem:
     end: float
     progress: Progress
     # The system whose steady state under the stationary light is the first state, if any.
-    settled: System | None = None
+    settled_system: System | None = None
     # A bound on the error of ``rho0``, if it was solved for.
     start_error = 0.0
     # The factors of the system's space whose cutoff is checked.
@@ -181,7 +181,7 @@ class Problem:
         )
         resolution.admit(1)
         if lasting:
-            self.settled = self.system
+            self.settled_system = self.system
             self.rho0 = np.eye(self.system.size, dtype=complex) / self.system.size
         else:
             self.rho0, self.start_error = steady_state(Equation(self.system), 0, resolution)
@@ -192,8 +192,8 @@ class Problem:
         """Cuts the system to what it can reach from ``matrix``, on the levels ``occupied``."""
         system = self.system
         kept = np.arange(system.size)
-        is_open = system.feedback or self.options.get("store_hierarchy")
-        if len(occupied) < system.size > 2 and not is_open:
+        keeps_all = system.feedback or self.options.get("store_hierarchy")
+        if len(occupied) < system.size > 2 and not keeps_all:
             photons = sum(light.total_photons for light in self.pulses)
             acting = [each.entries for each in self._acting]
             kept = reachable(system, np.isin(kept, occupied), photons, acting)
@@ -225,7 +225,7 @@ class Problem:
 
     @property
     def is_settled(self) -> bool:
-        return self.settled is not None
+        return self.settled_system is not None
 
     @property
     def window(self) -> tuple[float, float]:

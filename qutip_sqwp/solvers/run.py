@@ -47,6 +47,8 @@ class Output(NamedTuple):
         Whether they are a matrix whose first tensor factor is the system.
     bound
         A bound on an absolute error that both runs may share.
+    is_resolved
+        Whether each ratio that is not NaN is known to be resolved, so that any difference counts.
     """
 
     values: np.ndarray
@@ -57,6 +59,7 @@ class Output(NamedTuple):
     is_intensity: bool = False
     is_on_system: bool = False
     bound: float = 0.0
+    is_resolved: bool = False
 
 
 class Floors(NamedTuple):
@@ -78,7 +81,7 @@ class Floors(NamedTuple):
         return all(theirs >= margin * own for own, theirs in zip(self, other, strict=True))
 
 
-class Comparison(NamedTuple):
+class Agreement(NamedTuple):
     """How far a run lies from another, on the scale of ``tol``.
 
     An output that they have not told from zero enters ``gap`` by what is promised for a zero. It
@@ -153,6 +156,16 @@ class Run(Generic[T]):
                 largest = max(largest, (_ROUNDING * terms + output.bound) / peak)
         return largest / defaults.FIELD_SLACK
 
+    def resolved_by(self, first: "Run[T]", second: "Run[T]") -> "Run[T]":
+        """For comparing with another system: without the ratios that two runs leave unresolved."""
+        outputs = []
+        for own, one, other in zip(self.outputs, first.outputs, second.outputs, strict=False):
+            if own.denominators is not None:
+                values = np.where(is_unresolved(one.values, other.values), np.nan, own.values)
+                own = own._replace(values=values, is_resolved=True)
+            outputs.append(own)
+        return Run(self.value, self.states, outputs, self.logarithms, self.probabilities)
+
     def embedded(self, places: np.ndarray, size: int) -> "Run[T]":
         """For comparing with a run on ``size`` states, among which its own have ``places``."""
         states = None if self.states is None else _embedded(self.states, places, size)
@@ -167,7 +180,7 @@ class Run(Generic[T]):
     def distance(self, other: "Run[T]", tol: float) -> float:
         return self.compared(other, tol).gap
 
-    def compared(self, other: "Run[T]", tol: float) -> Comparison:
+    def compared(self, other: "Run[T]", tol: float) -> Agreement:
         """``tol`` is the largest gap that counts as agreement."""
         gaps = [np.abs(self.logarithms - other.logarithms).max() / defaults.FIELD_SLACK]
         gaps.append(np.abs(self.probabilities - other.probabilities).max())
@@ -184,35 +197,39 @@ class Run(Generic[T]):
             if part.strict_gap > tol:
                 floors = floors.lowered(part.floors)
         if np.isnan(gaps).any():
-            return Comparison(math.inf, math.inf, floors)
-        return Comparison(float(max(gaps)), float(max(strict_gaps)), floors)
+            return Agreement(math.inf, math.inf, floors)
+        return Agreement(float(max(gaps)), float(max(strict_gaps)), floors)
 
-    def _compare_peaks(self, mine: Output, theirs: Output, tol: float) -> Comparison:
+    def _compare_peaks(self, mine: Output, theirs: Output, tol: float) -> Agreement:
         difference = np.abs(mine.values - theirs.values).max(initial=0)
         peak = max(_peak(mine), mine.least)
         zero = _ZERO * self._terms(mine)
         if peak <= zero:
-            return Comparison(0.0, 0.0, Floors())
+            return Agreement(0.0, 0.0, Floors())
         smaller_peak = max(min(peak, _peak(theirs)), mine.least, 1e-300)
         gap = difference / smaller_peak / defaults.FIELD_SLACK
         floors = _floors_for(mine, peak)
         if mine.least or not mine.natural or difference <= _UNDECIDED * peak:
-            return Comparison(gap, gap, floors)
+            return Agreement(gap, gap, floors)
+        # The runs disagree on most of the output, so it may be the noise of a zero. It passes as
+        # one if it is within what is promised for a zero, and steps at this floor could show that.
         promised = max(defaults.ZERO_OUTPUT, tol**2) * mine.natural
-        least_seen = max(zero, defaults.LEAST_FLOOR * mine.natural)
-        as_zero = tol * peak / promised if _floors_of(self.model).covers(floors) else math.inf
-        return Comparison(min(gap, as_zero), tol * peak / least_seen, floors)
+        gap_as_zero = tol * peak / promised if _floors_of(self.model).covers(floors) else math.inf
+        # Finer runs still follow while it lies above rounding, since it may be small and not zero.
+        rounding = max(zero, defaults.LEAST_FLOOR * mine.natural)
+        strict_gap = tol * peak / rounding
+        return Agreement(min(gap, gap_as_zero), strict_gap, floors)
 
-    def _compare_ratios(self, mine: Output, theirs: Output, tol: float) -> Comparison:
+    def _compare_ratios(self, mine: Output, theirs: Output, tol: float) -> Agreement:
         assert mine.denominators is not None
         # The caller sets what stays unresolved to NaN, and says so.
         faintness = np.maximum(mine.denominators / mine.natural, defaults.LEAST_FLOOR)
         is_covered = faintness >= defaults.FAINT * self.model.resolution.floor
-        is_lost = is_unresolved(mine.values, theirs.values) & is_covered
+        is_lost = is_unresolved(mine.values, theirs.values) & is_covered & (not theirs.is_resolved)
         relative = np.abs(mine.values - theirs.values) / np.maximum(np.abs(mine.values), 1)
         gaps = np.where(is_lost, 0, np.nan_to_num(relative)) / defaults.FIELD_SLACK
         size = mine.denominators.min(initial=mine.natural, where=gaps > tol)
-        return Comparison(gaps.max(initial=0), gaps.max(initial=0), _floors_for(mine, size))
+        return Agreement(gaps.max(initial=0), gaps.max(initial=0), _floors_for(mine, size))
 
     def _terms(self, output: Output) -> float:
         """The size of the output's terms, or 0 if it lies so high that they cannot matter."""

@@ -84,7 +84,7 @@ class Search(Generic[T]):
             resolution,
             problem.window,
             self.meshes,
-            problem.settled,
+            problem.settled_system,
             is_watched,
         )
 

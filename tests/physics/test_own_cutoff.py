@@ -129,6 +129,31 @@ def test_the_runs_of_an_ensemble_carry_the_error_and_keep_it_when_saved():
     assert opened.trajectories[0].truncation.system_error == result.truncation.system_error > 0.01
 
 
+@pytest.mark.parametrize("kind", ["g1", "g2"])
+def test_a_ratio_that_the_cutoff_changes_much(kind):
+    a = qutip.destroy(4)
+    light = {"kind": kind, "L": a, "pulse": None}
+    values, said = recorded(lambda: sqwp.field_correlation(a + a.dag(), None, [0], [2], **light))
+    assert said
+    assert values.truncation.system_error > abs(values[0, 0] - 1) / 30 / 5
+
+
+@pytest.mark.parametrize("order", [3, 4, 6])
+@pytest.mark.parametrize("levels", range(4, 10))
+def test_a_power_of_x_is_an_oscillator_on_any_number_of_levels(order, levels):
+    a = qutip.destroy(levels)
+    H = a + a.dag() + 0.3**order * (a + a.dag()) ** order / 10
+    assert recorded(lambda: sqwp.mesolve(H, qutip.basis(levels, 0), TIMES, L=a, pulse=None))[1]
+
+
+def test_heating_that_is_written_as_a_superoperator():
+    a = qutip.destroy(8)
+    heating = 0.2 * qutip.lindblad_dissipator(a.dag())
+    (message,) = recorded(lambda: sqwp.steadystate(a.dag() * a, [heating], L=a, pulse=None))[1]
+    # The populations fall by 0.2 from level to level, so 0.2⁸ of them is missing.
+    assert float(re.search(r"about (\S+) from", message)[1]) == pytest.approx(0.2**8, rel=0.1)
+
+
 def test_a_map_is_checked_on_all_its_states():
     a = qutip.destroy(4)
     identity = qutip.to_super(qutip.qeye(4))
@@ -175,11 +200,11 @@ def test_what_is_no_oscillator_stays_quiet(lower):
 
 
 def test_the_user_can_name_an_oscillator_that_is_no_polynomial():
-    a = qutip.destroy(6)
+    a = qutip.destroy(10)
     H = 3 * (0.8 * (a + a.dag())).cosm()
 
     def solve(**options):
-        return sqwp.mesolve(H, qutip.basis(6, 0), TIMES, L=a, pulse=BRIGHT, options=options)
+        return sqwp.mesolve(H, qutip.basis(10, 0), TIMES, L=a, pulse=BRIGHT, options=options)
 
     (message,) = recorded(lambda: solve(oscillators=[0]))[1]
     assert "may be off" in message

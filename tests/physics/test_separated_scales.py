@@ -188,7 +188,7 @@ def test_a_joint_spectrum_on_a_grid_that_is_even_in_wavelength():
     t = 3 + np.linspace(-2, 2, 9)
     close(uneven.db[:3], 2 / 3 ** np.arange(3), 1e-6)
     close(abs(uneven.packets[0](t)), (2 / np.pi) ** 0.25 * np.exp(-((t - 3) ** 2)), 1e-6)
-    with pytest.warns(sqwp.TruncationWarning, match="`w` is not evenly spaced"):
+    with pytest.raises(sqwp.TruncationWarning, match="`w` is not evenly spaced"):
         light(np.sinh(np.linspace(-3, 3, 36)))
 
 

@@ -94,6 +94,16 @@ def test_different_observables_do_not_merge():
 
     with pytest.raises(ValueError, match="e_ops"):
         again(run(lambda t, rho: t, 1)) + run(qutip.num(2), 2)
+    with pytest.raises(ValueError, match="e_ops"):
+        again(run(lambda t, rho: rho[0, 0], 1)) + run(lambda t, rho: rho[1, 1], 2)
+
+
+@pytest.mark.parametrize("cap", [1, 2])
+def test_a_state_keeps_its_enr_space(cap):
+    a, b = qutip.enr_destroy([2, 2], cap)
+    start = qutip.enr_fock([2, 2], cap, [1, 0])
+    result = again(sqwp.mesolve(0 * b, start, [0, 1], L=a, pulse=None))
+    close((a.dag() * a * result.final_state).tr(), np.exp(-1), 1e-6)
 
 
 def test_a_result_opens_without_the_script_that_defined_its_function(tmp_path):

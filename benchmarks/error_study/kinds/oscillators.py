@@ -39,6 +39,10 @@ def draw(question):
         levels = int(rng.integers(3, 6) if system == "enr" else rng.integers(4, 14))
         if question in ("steadystate", "output_spectrum"):
             light = pick(rng, {"amplifier": 1, "none": 1})
+        if question in _RECORDS:  # larger states would take minutes
+            system = pick(rng, {"linear": 1, "kerr": 1, "pumped": 1})
+            light = pick(rng, {"coherent": 3, "fock": 1, "none": 1})
+            levels = min(levels + 1, 9)
         if light == "none" and system != "enr":
             system = "pumped"
         photons = log_uniform(rng, 1e-3, 0.05 if light in ("squeezed", "thermal") else 1)

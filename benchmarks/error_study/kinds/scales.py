@@ -169,7 +169,7 @@ def draw_rates_apart(rng):
 def draw_weak_beat(rng):
     """The third level holds a small amplitude, which turns fast and hardly decays."""
     levels = np.eye(3, dtype=complex)
-    H = log_uniform(rng, 1e2, 2e3) * np.diag(levels[2])
+    H = log_uniform(rng, 1e2, 1e3) * np.diag(levels[2])
     ket = levels[0] + log_uniform(rng, 3e-6, 1e-3) * phase(rng) * levels[2]
     return _with_top_level(rng, H, 0.1 * np.outer(levels[0], levels[2]), ket / np.linalg.norm(ket))
 
