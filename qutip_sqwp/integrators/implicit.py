@@ -19,6 +19,9 @@ from .integrator import Demand, Integrator
 from .stacked import Stacked
 
 _MOST_ITERATIONS = 14
+# In this many steps it grows past a fast oscillation too small to matter, and damps it away.
+# That happens once, however many explicit steps have followed the oscillation before.
+_OPENING_STEPS = 6
 
 
 class Implicit(Integrator):
@@ -66,12 +69,13 @@ class Implicit(Integrator):
                 self.start, self.end = t, stop if stop - t < 1.5 * h else t + h
                 self._y, demand.long_size = self._stages[-1], size
                 demand.spent += error
+                self._accepted += 1
                 yield
             # The explicit steps that it has cost more than they would have, with a memory of a few.
             behind = max(behind + 1 - (error < 1) * max(h, min(size, self.limit(t)) / 2) / worth, 0)
             is_stuck = size < 100 * math.ulp(t)
             if (behind > defaults.IMPLICIT_PATIENCE and not self.resolution.method) or is_stuck:
-                demand.give_up_implicit(math.inf if is_stuck else 4)
+                demand.give_up_implicit(math.inf if is_stuck else behind * worth / explicit)
                 break
 
     def at(self, t: float) -> np.ndarray:
@@ -86,6 +90,7 @@ class Implicit(Integrator):
         self._table, self._mirror, self._y = stacked.table, stacked.mirror(), stacked.first
         self._factored: tuple[float, list[Any]] = (math.nan, [])
         self._matrices: Any = None
+        self._accepted = 0
         margin = self._margin()
         self._inside = self.start + margin, self.end - margin
 
@@ -100,7 +105,9 @@ class Implicit(Integrator):
         is_fresh = not 0.9 < self._factored[0] / h < 1.1
         if is_fresh:
             self._factorise(t, h)
-        y, before, (atol, rtol) = self._y, math.inf, self.tolerances(self._y.size)
+        y = self._y
+        before = math.inf
+        atol, rtol = self.tolerances(y.size, is_rare=self._accepted < _OPENING_STEPS)
         floors = self._floors()
         stages = np.tile(y, (len(nodes), 1, 1))
         for _ in range(_MOST_ITERATIONS):

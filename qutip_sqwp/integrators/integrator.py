@@ -71,9 +71,16 @@ class Demand:
         usable = self.next_trial < math.inf and system.keeps_hermitian
         return usable and not (self.coupling or system.feedback)
 
-    def give_up_implicit(self, factor: float) -> None:
-        self.is_stiff, self.long_size = False, None
-        self.next_trial = factor * max(self.next_trial, len(self.steps))
+    def give_up_implicit(self, wasted_steps: float) -> None:
+        """The trial has cost as much as so many explicit steps; infinity forbids another.
+
+        A fast transient may have died out soon, so the next trial comes as soon as the trials cost
+        only a small part of the whole.
+        """
+        self.is_stiff = False
+        self.long_size = None
+        taken = len(self.steps)
+        self.next_trial = taken + max(taken / 4, 4 * wasted_steps)
 
 
 class Integrator:
@@ -109,9 +116,13 @@ class Integrator:
         """Pauses after each step. It may stop early, or take none, and so hand over."""
         yield
 
-    def tolerances(self, entries: int) -> tuple[float, float]:
-        """Absolute and relative. They bound a mean square; the trace distance goes with its sum."""
-        tolerance = self.resolution.target * self.demand.allowance / math.sqrt(entries)
+    def tolerances(self, entries: int, is_rare: bool = False) -> tuple[float, float]:
+        """Absolute and relative. They bound a mean square; the trace distance goes with its sum.
+
+        An error that ``is_rare`` cannot add up, so it is allowed as much as the first steps were.
+        """
+        allowance = defaults.STEP_ERROR if is_rare else self.demand.allowance
+        tolerance = self.resolution.target * allowance / math.sqrt(entries)
         chosen = self.resolution.options
         return chosen.get("atol", max(tolerance, 1e-16)), max(chosen.get("rtol", tolerance), 3e-14)
 
