@@ -14,11 +14,12 @@ import numpy as np
 
 from .._algebra import left
 from ..integrators.integrator import Demand
-from ..integrators.kernels import Instant, Kernel
+from ..integrators.kernels import Instant, Kernel, as_real
 from ..integrators.real_kernel import RealKernel, _Work
 from ..light.packet import Packet
 from ..model.equation import Equation
 from ..model.layout import layouts
+from ..model.table import Table
 from ..resolution import Resolution
 
 
@@ -47,7 +48,12 @@ class Covariance(Kernel):
         self, mode: Packet, channel: int, equation: Equation, resolution: Resolution, demand: Demand
     ) -> None:
         super().__init__(equation, resolution, demand, 2)
-        self._mode, self._channel = mode, channel
+        self._mode = mode
+        self._channel = channel
+        self._output = equation.system.built(
+            ("output", equation.key, channel),
+            lambda: Table([equation.table.operators[1 + channel]], equation.dimension),
+        )
 
     def pack(self, states: np.ndarray) -> np.ndarray:
         equation, (R, Y) = self._equation, (states[:, :2] != 0).swapaxes(0, 1)
@@ -59,37 +65,44 @@ class Covariance(Kernel):
         if self._own.jumped[self._channel].trace.any():
             self._own, self._other = layouts(equation, [R | Y] * 2)
         packed = np.stack([self._own.pack(states[:, :1]), self._other.pack(states[:, 1:2])])
-        return np.append(super().pack(packed), sums_of(equation, states))
+        return np.append(as_real(packed), sums_of(equation, states))
 
     def unpack(self, y: np.ndarray) -> np.ndarray:
         R, Y = self._matrices(y)
         return _batch(self._own.unpack(R)[:, 0], self._other.unpack(Y)[:, 0], y[-3:])
 
+    def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
+        """The generator, the output X, and v*."""
+        equation = self._equation
+        coefficients = [equation.coefficients(*each) for each in instants]
+        snapshots = equation.generator.at_each(coefficients)
+        spent = None
+        for (t, _), snapshot, weights in zip(
+            instants, snapshots, self._output.weights(coefficients), strict=True
+        ):
+            spent = self._output.matrices(weights, spent)
+            yield snapshot, spent[0], self._mode.sample(t)[0].conjugate()
+
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        (t, operators), own, other = setting, self._own, self._other
-        (R, Y), (dR, dY) = self._matrices(y), self._matrices(out)
-        v, turned = self._mode.sample(t)[0].conjugate(), other.adjoint(Y)
-        # These are half of dR/dt, and the adjoint of a part of dY/dt.
-        half, rest = left(operators.drift, R), left(operators.drift, turned)
-        dY[:] = left(operators.drift, Y)
-        for k, (sign, jump) in enumerate(operators.jumps):
-            JR, JY, add = left(jump, R), left(jump, Y), np.add if sign > 0 else np.subtract
-            half += sign / 2 * left(jump, own.jumped[k].adjoint(JR))
-            add(rest, left(jump, other.jumped[k].adjoint(JY)), out=rest)
-            if k == self._channel:
-                pair = other.jumped[k].trace @ JY.ravel()
-                number = other.turned.jumped[k].trace @ left(jump, turned).ravel()
-                if mean := own.jumped[k].trace @ JR.ravel() / (own.trace @ R.ravel()):
-                    whole, JR = other.trace @ Y.ravel(), JR - mean * R
-                    pair, number = pair - mean * whole, number - mean * whole.conjugate()
-                pair, number = 4 * v * pair, 4 * v * number
-                out[-3:] = (number + pair).real, (number - pair).real, pair.imag
-                dY += v * JR
-        if operators.superoperator is not None:
-            half += self._equation.on_system(operators.superoperator, R) / 2
-            dY += self._equation.on_system(operators.superoperator, Y)
-        dY += other.turned.adjoint(rest)
-        np.add(half, own.adjoint(half), out=dR)
+        snapshot, X, v = setting
+        own = self._own
+        other = self._other
+        R, Y = self._matrices(y)
+        dR, dY = self._matrices(out)
+        self._equation.generator.apply(snapshot, R, own.storage, is_hermitian=True, out=dR)
+        self._equation.generator.apply(snapshot, Y, other.storage, out=dY)
+        XR = left(X, R)
+        pair = other.jumped[self._channel].trace @ left(X, Y).ravel()
+        number = other.turned.jumped[self._channel].trace @ left(X, other.adjoint(Y)).ravel()
+        if mean := own.jumped[self._channel].trace @ XR.ravel() / (own.trace @ R.ravel()):
+            trace = other.trace @ Y.ravel()
+            XR = XR - mean * R
+            pair -= mean * trace
+            number -= mean * trace.conjugate()
+        dY += v * XR
+        pair *= 4 * v
+        number *= 4 * v
+        out[-3:] = (number + pair).real, (number - pair).real, pair.imag
 
     def _matrices(self, y: np.ndarray) -> np.ndarray:
         return y[:-3].view(complex).reshape(2, self._own.size, 1, -1)

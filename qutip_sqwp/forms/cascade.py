@@ -70,7 +70,7 @@ class Cascade(Form, saved_as="Cascade"):
     @property
     def c_ops(self) -> list[QobjEvo]:
         """The extra collapse operators, and any superoperator, on the larger space."""
-        view, extra = self._view, self._equation.widened_superoperator()
+        view, extra = self._view, self._equation.generator.widened_superoperator()
         others = list(map(view.evolving, view.jumps()[self._equation.system.channels :]))
         return others if extra is None else [*others, view.evolving(extra, True)]
 

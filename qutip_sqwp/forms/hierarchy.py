@@ -30,7 +30,7 @@ class Hierarchy(Form):
         system, view = self._equation.system, self._view
         if any(L.term.any() for L in system.L):
             raise ValueError(_checks.must("L", "be constant for `blocks`", "it depends on time"))
-        entries = self._equation.generator.operators[0]
+        entries = self._equation.generator.superoperator
         is_own = np.maximum(*unpack(entries.term)) <= system.count
         own, found = entries.where(is_own), entries.by_term()
         packets = system.count + 1 + np.arange(sum(each.count for each in self._equation.ladders))

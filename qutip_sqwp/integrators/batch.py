@@ -12,6 +12,7 @@ from .._algebra import Matrix, adjoint, left, norm, right, sandwich
 from ..light.from_qobj import factor
 from ..light.ladder import Ladder
 from ..model.equation import Equation, Operators
+from ..model.generator import on_first_factor
 from ..model.model import carry, handovers
 from ..output import FieldObservable
 from .series import Generator, crossing, flow, parts_of, terms
@@ -367,7 +368,7 @@ class Matrices(Batch):
         return self.like(self.array + step.duration / 2 * once + step.duration**2 / 8 * twice)
 
     def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Generator, float]:
-        jumps, on_system = self.unseen(operators), self.equation.on_system
+        jumps = self.unseen(operators)
 
         def generate(y: np.ndarray, xy: np.ndarray, xxy: Callable[[], np.ndarray]) -> np.ndarray:
             half = left(operators.drift, y)
@@ -379,8 +380,8 @@ class Matrices(Batch):
                 half += share / 2 * right(left(J, y) + 2 * left(slope, xy), J)
                 half += share / 2 * sandwich(slope, xxy())
             if operators.superoperator is not None:
-                both = on_system(operators.superoperator, y) + on_system(slopes.superoperator, xy)
-                half += both / 2
+                half += on_first_factor(operators.superoperator, y) / 2
+                half += on_first_factor(slopes.superoperator, xy) / 2
             return half + adjoint(half)
 
         # A hierarchy's own jumps have no counterpart in its drift.
@@ -415,7 +416,7 @@ class Matrices(Batch):
         for share, jump in self.unseen(operators):
             change += share * sandwich(jump, array)
         if operators.superoperator is not None:
-            change += self.equation.on_system(operators.superoperator, array)
+            change += on_first_factor(operators.superoperator, array)
         return change
 
 

@@ -1,11 +1,16 @@
-"""An equation as a real ODE, in the coordinates that make it cheapest."""
+"""An equation as the real ODE dy/dt = f(t, y) that an explicit stepper takes."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..model.equation import Equation, Operators
+from .._algebra import adjoint
+from ..model.counters import counting_generator
+from ..model.equation import Equation
+from ..model.generator import Snapshot
+from ..model.layout import layouts
 from ..resolution import Resolution
 from .integrator import Demand
 
@@ -13,37 +18,67 @@ from .integrator import Demand
 Instant = tuple[float, float]
 
 
-class Kernel:
-    """Any batch of matrices. The subclasses are faster where they serve."""
+class Kernel(ABC):
+    """Chooses the coordinates y of a batch of so many ``members``, and gives their derivative."""
 
     def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
         self._equation = equation
-        self._latest: Operators | None = None
 
     @staticmethod
     def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
         return True
 
+    @abstractmethod
     def pack(self, states: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(states).reshape(-1).view(float)
+        """y, from the first states of shape (dimension, members, dimension)."""
 
+    @abstractmethod
     def unpack(self, y: np.ndarray) -> np.ndarray:
-        return y.view(complex).reshape(self._equation.dimension, -1, self._equation.dimension)
+        """The inverse of ``pack``."""
+
+    @abstractmethod
+    def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
+        """The equation at each instant. A setting lasts only until the next is drawn."""
+
+    @abstractmethod
+    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
+        """Writes dy/dt into ``out``."""
 
     def system_states(self, y: np.ndarray) -> np.ndarray:
         return self._equation.system_states(self.unpack(y))
 
+
+class MatrixKernel(Kernel):
+    """Any batch under its generator. Large matrices store only the blocks that they can fill."""
+
+    def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
+        super().__init__(equation, resolution, demand, members)
+        self._generator = counting_generator(equation, demand.counters)
+        self._is_hermitian = demand.hermitian or bool(demand.counters)
+
+    def pack(self, states: np.ndarray) -> np.ndarray:
+        if self._is_hermitian:
+            states = (states + adjoint(states)) / 2
+        (self._layout,) = layouts(self._equation, [np.asarray(states.any(axis=1))])
+        return as_real(self._layout.pack(states))
+
+    def unpack(self, y: np.ndarray) -> np.ndarray:
+        return self._layout.unpack(self._stored(y))
+
     def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
-        """The equation at each instant. A setting lasts only until the next is drawn."""
-        for t, lag in instants:
-            self._latest = self._equation.operators(t, lag, self._latest)
-            yield t, self._latest
+        return self._generator.at_each([self._equation.coefficients(*each) for each in instants])
 
-    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        self.unpack(out)[:] = self._equation.generate(setting[1], self.unpack(y))
+    def derivative(self, setting: Snapshot, y: np.ndarray, out: np.ndarray) -> None:
+        storage = self._layout.storage
+        self._generator.apply(
+            setting, self._stored(y), storage, self._is_hermitian, self._stored(out)
+        )
+
+    def _stored(self, y: np.ndarray) -> np.ndarray:
+        return y.view(complex).reshape(self._layout.size, -1, self._layout.width)
 
 
-class FeedbackKernel(Kernel):
+class FeedbackKernel(MatrixKernel):
     """One matrix, on which the coefficients depend."""
 
     @staticmethod
@@ -55,28 +90,10 @@ class FeedbackKernel(Kernel):
 
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
         self._equation.system.feed(setting[0], self.system_states(y)[0])
-        super().derivative((setting[0], self._equation.operators(*setting)), y, out)
+        (snapshot,) = super().settings([setting])
+        super().derivative(snapshot, y, out)
 
 
-class DenseKernel(Kernel):
-    """One small Hermitian matrix, where the number of calls counts for more than the arithmetic."""
-
-    @staticmethod
-    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
-        is_plain = equation.system.superoperator is None
-        return demand.hermitian and is_plain and equation.table.is_dense
-
-    def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
-        """A and the jump operators J stacked, and each ±J†/2."""
-        equation, table = self._equation, self._equation.table
-        matrices = table.dense(table.weights([equation.coefficients(*each) for each in instants]))
-        halves = matrices[:, 1:].conj() * (np.array(equation.signs) / 2)[:, None, None]
-        stacked = matrices.reshape(len(instants), -1, equation.dimension)
-        return zip(stacked, halves.swapaxes(2, 3), strict=True)
-
-    def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        size = self._equation.dimension
-        half, *jumped = setting[0].dot(y.view(complex).reshape(size, size)).reshape(-1, size, size)
-        for once, after in zip(jumped, setting[1], strict=True):
-            half += once.dot(after)
-        np.add(half, half.conj().T, out=out.view(complex).reshape(size, size))
+def as_real(array: np.ndarray) -> np.ndarray:
+    """The real and imaginary parts of all entries, in turn."""
+    return np.ascontiguousarray(array).reshape(-1).view(float)

@@ -16,7 +16,7 @@ from ..model.table import Table
 from ..resolution import Resolution
 from . import costs
 from .integrator import Demand
-from .kernels import Instant, Kernel
+from .kernels import Instant, Kernel, as_real
 from .real_kernel import RealKernel
 from .runge_kutta import RungeKutta
 
@@ -28,6 +28,17 @@ class FactorKernel(Kernel):
     That is all of the equation but the part of F outside the columns of Y. With the columns in
     falling order each changes only in proportion to itself, so the weak ones do not make it stiff.
     """
+
+    _latest: Operators | None = None
+
+    def pack(self, states: np.ndarray) -> np.ndarray:
+        """Here ``states`` is the factor."""
+        return as_real(states)
+
+    def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
+        for t, lag in instants:
+            self._latest = self._equation.operators(t, lag, self._latest)
+            yield self._latest
 
     def unpack(self, y: np.ndarray) -> np.ndarray:
         factor = self.factor(y)
@@ -42,7 +53,7 @@ class FactorKernel(Kernel):
 
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
         factor, change = self.factor(y), self.factor(out)
-        adjoint, (images, drive) = factor.conj().T, jumped(setting[1], factor)
+        adjoint, (images, drive) = factor.conj().T, jumped(setting, factor)
         try:
             inverse = np.linalg.inv(np.linalg.cholesky(adjoint @ factor))
         except np.linalg.LinAlgError:  # the step was far too long
@@ -53,7 +64,7 @@ class FactorKernel(Kernel):
         upper.flat[:: len(upper) + 1] /= 2
         np.matmul(images, inside.conj().T @ inverse, out=change)
         change -= factor @ (inverse.conj().T @ upper @ inverse)
-        change += multiply(setting[1].drift, factor)
+        change += multiply(setting.drift, factor)
         change += drive
 
 
@@ -145,7 +156,7 @@ class LowRank(RungeKutta):
         self._allowed = self._unit * (defaults.RANK_CUT + size / self.demand.span)
         weights, turn = np.linalg.eigh(factor.conj().T @ factor)
         weights, factor = np.maximum(weights[::-1], 1e-300), factor @ turn[:, ::-1]
-        images, basis = jumped(setting[1], factor)[0], factor / np.sqrt(weights)
+        images, basis = jumped(setting, factor)[0], factor / np.sqrt(weights)
         inside = basis.conj().T @ images
         soon = weights + size * (np.abs(inside) ** 2).sum(axis=1)
         rank = len(weights) - np.count_nonzero(soon[::-1].cumsum() < self._allowed / 10)

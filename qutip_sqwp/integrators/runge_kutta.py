@@ -11,20 +11,11 @@ from .. import defaults
 from ..errors import UnphysicalStateError
 from . import costs
 from .integrator import Integrator
-from .kernels import DenseKernel, FeedbackKernel, Kernel
-from .layout_kernel import CountingKernel, HermitianKernel, LayoutKernel
+from .kernels import FeedbackKernel, Kernel, MatrixKernel
 from .real_kernel import RealKernel
 from .stiffness import impassable, should_hand_over
 
-_KERNELS = (
-    CountingKernel,
-    FeedbackKernel,
-    RealKernel,
-    DenseKernel,
-    HermitianKernel,
-    LayoutKernel,
-    Kernel,
-)
+_KERNELS = (FeedbackKernel, RealKernel, MatrixKernel)
 # The error of DOP853's interpolation in a stiff mode, per unit of its highest coefficient.
 _INTERPOLATION_ERROR = 1.25e-3
 # The slopes of one step: twelve stages, the one at its end, and three more to interpolate.
@@ -98,7 +89,7 @@ class RungeKutta(Integrator):
         """Choose the kernel, and return the state in its coordinates; None declines the window."""
         setup = (self.equation, self.resolution, self.demand)
         kind = self.demand.coupling or next(each for each in _KERNELS if each.serves(*setup))
-        self._kernel = kind(*setup, self.states.shape[1])
+        self._kernel: Kernel = kind(*setup, self.states.shape[1])
         return np.array(self._kernel.pack(self.states))
 
     def _prepare(self, t: float, size: float) -> bool:
@@ -228,7 +219,8 @@ class RungeKutta(Integrator):
         if not self.demand.is_plain:  # a detector takes out jumps that would cancel the drift
             return costs.fastest_rate(self.equation, t)
         probe = np.ones((self.equation.dimension, 1, self.equation.dimension), complex)
-        return float(np.abs(self.equation.generate(self.equation.operators(t), probe)).max())
+        change = self.equation.generator.apply(self.equation.generator_at(t), probe)
+        return float(np.abs(change).max())
 
     def _cost(self) -> float:
         """Of one step, for one member."""

@@ -59,7 +59,4 @@ class Stacked:
         return np.ascontiguousarray(split).reshape(size, -1, size)
 
     def _generator(self) -> Entries:
-        return self._equation.system.built(
-            ("counting generator", self._key),
-            lambda: counting_generator(self._equation, self._counters),
-        )
+        return counting_generator(self._equation, self._counters).superoperator

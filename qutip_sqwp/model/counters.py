@@ -11,8 +11,11 @@ The Rₙ are the members of one batch. With several counters n has an entry for 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._algebra import Entries, identity, monomial
 from .equation import Equation
+from .generator import Generator, Term
 
 
 class Counter(NamedTuple):
@@ -35,19 +38,21 @@ def member_count(counters: Counters) -> int:
     return math.prod(batch_shape(counters))
 
 
-def counting_generator(equation: Equation, counters: Counters) -> Entries:
-    """The superoperator of the whole batch, on the stacked columns of one member after another."""
+def counting_generator(equation: Equation, counters: Counters) -> Generator:
+    """That of the whole batch. Without counters it is the master equation's."""
     if not counters:
-        return equation.generator_entries
-    size = equation.dimension**2
-    unchanged = identity(member_count(counters))
-    between_jumps, jumps = equation.generator_parts()
-    parts = [unchanged.kron(between_jumps, size)]
-    for axis, counter in enumerate(counters):
-        raising = monomial(batch_shape(counters), (axis, 1))
-        one_more_click = raising._replace(value=raising.value / abs(raising.value))
-        seen = jumps[counter.channel].scaled(counter.efficiency)
-        parts.append(one_more_click.kron(seen, size))
-        jumps[counter.channel] = jumps[counter.channel].scaled(1 - counter.efficiency)
-    parts += [unchanged.kron(jump, size) for jump in jumps]
-    return Entries.join(parts)
+        return equation.generator
+
+    def build() -> Generator:
+        members = member_count(counters)
+        terms = []
+        for axis, counter in enumerate(counters):
+            raising = monomial(batch_shape(counters), (axis, 1))
+            one_more_click = raising._replace(value=np.ones(len(raising.row), complex))
+            moved = Entries.join([one_more_click, identity(members).scaled(-1)])
+            # The outputs follow the drift among the operators of an equation.
+            output = 1 + counter.channel
+            terms.append(Term(output, output, moved.scaled(counter.efficiency)))
+        return equation.generator.for_each_of(members) + terms
+
+    return equation.system.built(("counting", equation.key, counters), build)

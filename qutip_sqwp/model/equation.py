@@ -1,4 +1,4 @@
-"""The master equation while one set of ladders is attached; the one place where it is written.
+"""The master equation while one set of ladders is attached.
 
 With the field Cₖ that the ladders send into each channel, the output is Xⱼ = Lⱼ + Σₖ Sⱼₖ Cₖ, and
 
@@ -12,12 +12,13 @@ radiate. They act on the state directly, so nothing of superoperator size is nee
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import Entries, Matrix, identity, left, multiply, right, sandwich
+from .._algebra import Entries, Matrix, identity
 from ..light.ladder import Ladder
+from .generator import Generator, Snapshot, lindblad_terms
 from .system import System
 from .table import Table
 
@@ -62,14 +63,14 @@ class Equation:
         return system.built("superoperator", lambda: Table([entries], system.own_size**2))
 
     @cached_property
-    def generator(self) -> Table:
-        """The whole superoperator, on stacked columns as in QuTiP."""
-        key, size = ("generator", self.key), self.dimension**2
-        return self.system.built(key, lambda: Table([self.generator_entries], size))
+    def generator(self) -> Generator:
+        def build() -> Generator:
+            return Generator(self.table, lindblad_terms(self.signs), 1, self.system_superoperator)
 
-    @cached_property
-    def generator_entries(self) -> Entries:
-        return self.system.built(("generator entries", self.key), self._write_generator)
+        return self.system.built(("generator", self.key), build)
+
+    def generator_at(self, t: float) -> Snapshot:
+        return self.generator.at(self.coefficients(t))
 
     @cached_property
     def weight(self) -> np.ndarray | None:
@@ -93,33 +94,16 @@ class Equation:
 
     def operators(self, t: float, lag: float = 0.0, spent: Operators | None = None) -> Operators:
         """``spent`` is an earlier result that may be overwritten."""
-        return self.blend([self.coefficients(t, lag)], np.ones(1), spent)
-
-    def blend(
-        self, coefficients: Any, shares: np.ndarray, spent: Operators | None = None
-    ) -> Operators:
-        """A linear combination of the operators for several lists of coefficients."""
+        coefficients = self.coefficients(t, lag)
         old = spent and [spent.drift, *spent.outputs, *(jump for _, jump in spent.unobserved)]
-        drift, *jumps = self.table.matrices(shares.dot(self.table.weights(coefficients)), old)
+        drift, *jumps = self.table.matrices(self.table.weights(coefficients), old)
         channels, extra = self.system.channels, self.system_superoperator
         return Operators(
             drift,
             jumps[:channels],
             list(zip(self.signs[channels:], jumps[channels:], strict=True)),
-            extra and extra.matrices(shares.dot(extra.weights(coefficients)))[0],
+            extra and extra.matrices(extra.weights(coefficients))[0],
         )
-
-    def generate(self, operators: Operators, states: np.ndarray) -> np.ndarray:
-        """dR/dt for any matrices R."""
-        change = left(operators.drift, states)
-        change += right(states, operators.drift)
-        for output in operators.outputs:
-            change += sandwich(output, states)
-        for sign, jump in operators.unobserved:
-            change += sign * sandwich(jump, states)
-        if operators.superoperator is not None:
-            change += self.on_system(operators.superoperator, states)
-        return change
 
     def system_states(self, states: np.ndarray) -> np.ndarray:
         """tr_aux[R (1 ⊗ W)], of shape (B, system, system)."""
@@ -137,34 +121,6 @@ class Equation:
         """before · R · after, for operators on the system."""
         result = np.tensordot(before, self._split(states), 1).swapaxes(-1, -2) @ after
         return result.swapaxes(-1, -2).reshape(states.shape)
-
-    def on_system(self, superoperator: Matrix, states: np.ndarray) -> np.ndarray:
-        size = self.system.own_size
-        parts = (size, self.dimension // size)
-        stacked = states.reshape(*parts, -1, *parts).transpose(3, 0, 1, 2, 4)  # by columns
-        result = multiply(superoperator, stacked.reshape(size**2, -1))
-        return result.reshape(stacked.shape).transpose(1, 2, 3, 0, 4).reshape(states.shape)
-
-    def generator_parts(self) -> tuple[Entries, list[Entries]]:
-        """As superoperators: all that acts between jumps, and ± J R J† for each jump operator."""
-        size = self.dimension
-        drift, *jump_operators = self.table.operators
-        between_jumps = [identity(size).kron(drift, size), drift.conj().widened(size)]
-        if (extra := self.widened_superoperator()) is not None:
-            between_jumps.append(extra)
-        signed = zip(self.signs, jump_operators, strict=True)
-        jumps = [jump.conj().kron(jump, size).scaled(sign) for sign, jump in signed]
-        return Entries.join(between_jumps), jumps
-
-    def widened_superoperator(self) -> Entries | None:
-        """The system's own, on the whole space."""
-        if self.system.superoperator is None:
-            return None
-        own, rest = self.system.own_size, self.dimension // self.system.own_size
-        wide = self.system.superoperator.widened(rest**2)
-        # From the order (system column, system row, other column, other row).
-        order = np.arange(self.dimension**2).reshape(own, rest, own, rest).swapaxes(1, 2).ravel()
-        return wide._replace(row=order[wide.row], column=order[wide.column])
 
     def _split(self, states: np.ndarray) -> np.ndarray:
         parts = (self.system.size, self.ladder_size)
@@ -228,7 +184,3 @@ class Equation:
                 hamiltonians.append(drive.dag_times(Entries.join(parts)).scaled(-1j))
                 parts.append(drive)
         return Entries.join(hamiltonians), losses, [Entries.join(x) for x in fields], radiated
-
-    def _write_generator(self) -> Entries:
-        between_jumps, jumps = self.generator_parts()
-        return Entries.join([between_jumps, *jumps])

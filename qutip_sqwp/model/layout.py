@@ -12,6 +12,7 @@ import numpy as np
 from .._algebra import adjoint
 from .blocks import block_labels
 from .equation import Equation
+from .generator import Storage
 
 
 class Blocks:
@@ -46,13 +47,19 @@ class Layout:
         self._blocks, self._partners = blocks, partners
         self._columns = blocks.members[partners[blocks.labels]]
         self.size, self.width = self._columns.shape
+        self.storage = Storage(self._columns, blocks.places)
         self._lookup: np.ndarray = np.zeros(0, int)
+        self._is_full = blocks.count == 1 and partners[0] == 0
 
     def pack(self, states: np.ndarray) -> np.ndarray:
+        if self._is_full:
+            return states
         padded = np.pad(states, [(0, 0), (0, 0), (0, 1)])
         return np.take_along_axis(padded, self._columns[:, None], 2)
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
+        if self._is_full:
+            return packed
         states = np.zeros((*packed.shape[:2], self.size + 1), complex)
         np.put_along_axis(states, self._columns[:, None], packed, 2)
         return np.ascontiguousarray(states[..., :-1])
@@ -105,4 +112,7 @@ def layouts(equation: Equation, patterns: Sequence[np.ndarray]) -> list[Layout]:
             return [Layout(blocks, np.where(x.any(axis=1), x.argmax(axis=1), -1)) for x in fed]
         # Blocks that share a partner become one.
         joined[np.ix_(first, first)] |= np.sum([side @ side.T for side in sides], axis=0) > 0
-    return [Layout(Blocks(equation, np.zeros(size, int)), np.zeros(1, int)) for _ in patterns]
+    one_block = equation.system.built(
+        ("one block", equation.key), lambda: Blocks(equation, np.zeros(size, int))
+    )
+    return [Layout(one_block, np.zeros(1, int)) for _ in patterns]

@@ -16,6 +16,7 @@ from ..resolution import Resolution
 from .blocks import reached_entries
 from .equation import Equation
 from .factorise import factor_memory, factors_fit
+from .table import Table
 
 # SciPy renamed it in version 1.12.
 _RELATIVE = "rtol" if "rtol" in inspect.signature(gmres).parameters else "tol"
@@ -64,10 +65,13 @@ def _defined_part(equation: Equation, t: float) -> tuple[scipy.sparse.csr_matrix
     states are block-diagonal. It shows itself by leaving a coherence alone although one of its two
     levels decays, which no evolution of a whole density matrix does.
     """
-    table = equation.generator
+    superoperator = equation.generator.superoperator
+    table = equation.system.built(
+        ("whole superoperator", equation.key), lambda: Table([superoperator], equation.dimension**2)
+    )
     generator = table.diagonal(table.weights([equation.coefficients(t)]))
     size = equation.dimension
-    given = equation.widened_superoperator()
+    given = equation.generator.widened_superoperator()
     if given is None:
         return generator, np.arange(size**2)
     is_touched = np.zeros(size**2, bool)
@@ -76,7 +80,7 @@ def _defined_part(equation: Equation, t: float) -> tuple[scipy.sparse.csr_matrix
     is_undefined = ~is_touched.reshape(size, size) & np.logical_or.outer(decays, decays)
     if not is_undefined.any():
         return generator, np.arange(size**2)
-    kept = reached_entries(equation.generator_entries, ~is_undefined)
+    kept = reached_entries(superoperator, ~is_undefined)
     return generator[kept][:, kept], kept
 
 
@@ -121,6 +125,7 @@ def _iterated(equation: Equation, t: float, resolution: Resolution) -> SteadySta
     one, rate = np.eye(size, dtype=complex), norm(operators.drift) or 1
     triangle, basis = schur(multiply(operators.drift, one) / rate - _DAMPING * one, "complex")
     adjoint = basis.conj().T
+    snapshot = equation.generator_at(t)
 
     def between_jumps(side: np.ndarray) -> np.ndarray:
         turned = adjoint @ side.reshape(size, size) @ basis
@@ -129,7 +134,7 @@ def _iterated(equation: Equation, t: float, resolution: Resolution) -> SteadySta
     def image(side: np.ndarray) -> np.ndarray:
         """The trace is added, which moves the steady state's eigenvalue away from zero."""
         state = between_jumps(side)
-        change = equation.generate(operators, state[:, None])[:, 0] / rate
+        change = equation.generator.apply(snapshot, state[:, None])[:, 0] / rate
         return (change - state.trace() * source).ravel()
 
     def solved(side: np.ndarray, accuracy: float) -> np.ndarray | None:

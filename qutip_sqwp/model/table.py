@@ -39,6 +39,18 @@ class Table:
         values = np.array(coefficients, complex)
         return values.take(self._plain, -1) * values.take(self._conjugated, -1).conj()
 
+    def values(self, weights: np.ndarray) -> np.ndarray:
+        """The elements in the order of ``pattern``, of shape (rows of weights, elements)."""
+        return np.ascontiguousarray(self._mixing.dot(weights.T).T)
+
+    @cached_property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The start of each row and the column of each element, for the operators stacked."""
+        rows = np.arange(len(self.operators) * self.size + 1)
+        return self._places.searchsorted(self.size * rows), (self._places % self.size).astype(
+            np.intp
+        )
+
     def dense(self, weights: np.ndarray) -> np.ndarray:
         """The matrices for each row of weights, of shape (rows, operators, size, size)."""
         stacked = np.zeros((len(weights), len(self.operators) * self.size**2), complex)
@@ -75,11 +87,12 @@ class Table:
 
     @cached_property
     def _indices(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
-        size, indices = self.size, []
-        starts = self._places.searchsorted(size * np.arange(len(self.operators) * size + 1))
+        size = self.size
+        starts, all_columns = self.pattern
+        indices = []
         for k in range(len(self.operators)):
             rows = starts[k * size : (k + 1) * size + 1]
             part = slice(rows[0], rows[-1])
-            columns = (self._places[part] % size).astype(SPARSE_INDEX)
+            columns = all_columns[part].astype(SPARSE_INDEX)
             indices.append((part, columns, (rows - rows[0]).astype(SPARSE_INDEX)))
         return indices

@@ -46,7 +46,7 @@ class View:
         return self.qobj(table.sparse(table.weights([1]))[0])
 
     def liouvillian(self) -> QobjEvo:
-        return self.evolving(self.equation.generator.operators[0], True)
+        return self.evolving(self.equation.generator.superoperator, True)
 
     def hamiltonian(self) -> QobjEvo:
         """i (A − A†)/2, that of an equation of Lindblad form."""

@@ -25,9 +25,10 @@ class IntegratedCurrent(SimulatedCurrent):
     def advance(self, batch: Batch, step: Step) -> Batch:
         equation, operators, h = batch.equation, step.operators, step.duration
         fields = self.quadratures.fields(operators)
+        snapshot = equation.generator.mean_at(step.stretch.values[step.index])
 
         def drift(R: np.ndarray) -> np.ndarray:
-            return h * equation.generate(operators, R)
+            return h * equation.generator.apply(snapshot, R)
 
         def diffusion(R: np.ndarray) -> list[np.ndarray]:
             kicks = (left(field, R) + right(R, field) for field in fields)

@@ -8,8 +8,9 @@ import qutip_sqwp as sqwp
 PACKAGE = Path(sqwp.__file__).parent
 # A part may import from itself and from the parts before it.
 ORDER = """defaults errors _checks _polynomials _threads _progress _qutip_internals _saved
-    _algebra _scan resolution light packets states model sources network forms output integrators
-    solvers trajectories analysis markov diagnostics plot _migrations""".split()  # noqa: SIM905
+    _compiled _algebra _scan resolution light packets states model sources network forms
+    output integrators solvers trajectories analysis markov diagnostics plot
+    _migrations""".split()  # noqa: SIM905
 
 
 def test_each_module_imports_only_from_earlier_parts():
