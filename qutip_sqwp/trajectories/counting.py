@@ -10,10 +10,10 @@ import numpy as np
 from .. import _checks, defaults
 from .._algebra import norm
 from ..errors import ImpossibleRecordError
-from ..integrators.batch import Batch
-from ..integrators.grid import Grid
-from ..integrators.step import Step, jumps_of
 from ..model.equation import Equation
+from .batch import Batch
+from .grid import Grid
+from .step import Step, jumps_of
 from .walk import Detector
 
 # The time of a click and its channel.

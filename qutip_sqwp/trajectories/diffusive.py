@@ -11,11 +11,11 @@ import numpy as np
 
 from .. import _checks, defaults
 from .._algebra import Matrix, norm
-from ..integrators.batch import Batch
-from ..integrators.grid import Grid
-from ..integrators.step import Step
 from ..model.equation import Operators
 from ..solvers.problem import Problem
+from .batch import Batch
+from .grid import Grid
+from .step import Step
 from .walk import Detector
 
 

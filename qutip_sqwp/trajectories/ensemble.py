@@ -15,11 +15,11 @@ from .. import _checks, defaults
 from .._qutip_internals import ensembles, stochastic
 from .._threads import one_blas_thread
 from ..errors import TruncationWarning, warn
-from ..integrators.grid import Grid
 from ..solvers.observables import Observables
 from ..solvers.options import COMMON, MAP, MAPS, STORAGE, map_settings, progress_bar
 from ..solvers.problem import Problem
 from ..solvers.result import stores_states
+from .grid import Grid
 from .interrupt import interrupt_flag
 from .mean import Mean
 from .results import Ensemble, Sums, Trajectory, trajectory

@@ -12,7 +12,6 @@ from qutip import Qobj
 
 from .. import _checks, defaults
 from ..errors import ImpossibleRecordError, SizeLimitError, TruncationWarning, warn
-from ..integrators.grid import Grid
 from ..light.pulse import Pulses
 from ..model.model import Model
 from ..resolution import Resolution
@@ -25,6 +24,7 @@ from ..solvers.run import Run
 from ..solvers.search import Search
 from .counting import Click, RecordedClicks
 from .diffusive import Quadratures, RecordedCurrent
+from .grid import Grid
 from .mcsolve import counting_grid
 from .mean import compared_places
 from .results import Trajectory, trajectory

@@ -19,11 +19,11 @@ import numpy as np
 
 from .. import defaults
 from .._algebra import Matrix, left
-from ..integrators.batch import Batch, Kets, scaled
-from ..integrators.factors import Factors
-from ..integrators.grid import Grid
-from ..integrators.step import Step, Stretch
+from .batch import Batch, Kets, scaled
 from .diffusive import Diffusive, Quadratures
+from .factors import Factors
+from .grid import Grid
+from .step import Step, Stretch
 
 # A simulation is of second order with the Hermite terms up to 2. Those up to 4 make its error
 # smaller.

@@ -13,8 +13,6 @@ from qutip import Qobj
 from .. import _checks, defaults
 from .._threads import one_blas_thread
 from ..errors import ImpossibleRecordError
-from ..integrators.future import with_futures
-from ..integrators.grid import Grid
 from ..light.pulse import Pulses, has_cascade
 from ..model.model import Model
 from ..solvers.observables import Observables
@@ -22,6 +20,8 @@ from ..solvers.options import integrator_keys
 from ..solvers.problem import Problem
 from .counting import RecordedClicks, SimulatedClicks, SimulatedJumps
 from .ensemble import OPTIONS, Job, Sampler
+from .future import with_futures
+from .grid import Grid
 from .results import CountingResult
 from .walk import Scheme, Track, Walk, started
 

@@ -12,7 +12,6 @@ from .. import defaults
 from .._algebra import left, right
 from .._threads import one_blas_thread
 from ..errors import ImpossibleRecordError, UnphysicalStateError
-from ..integrators.grid import Grid
 from ..model.model import Model
 from ..resolution import Resolution
 from ..solvers.evolution import Evolution
@@ -22,6 +21,7 @@ from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from ..solvers.truncation import Truncation
+from .grid import Grid
 from .pilot import Pilot, drift_errors
 from .walk import Scheme, Walk
 

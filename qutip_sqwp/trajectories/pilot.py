@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .. import defaults
-from ..integrators.batch import Batch
-from ..integrators.grid import Grid
-from ..integrators.step import Step
 from ..solvers.observables import Observables
+from .batch import Batch
+from .grid import Grid
+from .step import Step
 from .walk import Detector, Scheme, Walk
 
 

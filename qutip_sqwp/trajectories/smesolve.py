@@ -13,12 +13,12 @@ from qutip import Qobj
 from .. import _checks, defaults
 from .._qutip_internals import stochastic
 from ..errors import warn
-from ..integrators.future import with_futures
-from ..integrators.grid import Grid
 from ..light.pulse import Pulses
 from ..solvers.problem import Problem
 from .diffusive import Quadratures
 from .ensemble import OPTIONS, Job, Sampler
+from .future import with_futures
+from .grid import Grid
 from .kraus import SimulatedCurrent, SimulatedDiffusion
 from .results import CurrentResult
 from .stochastic import IntegratedCurrent

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._algebra import left, right
 from .._qutip_internals.stochastic import Stepper
-from ..integrators.batch import Batch
-from ..integrators.step import Step
+from .batch import Batch
 from .kraus import SimulatedCurrent
+from .step import Step
 
 
 class IntegratedCurrent(SimulatedCurrent):

@@ -13,14 +13,14 @@ import numpy as np
 from .. import _checks, defaults
 from .._algebra import Entries
 from ..errors import UnphysicalStateError
-from ..integrators.batch import Batch, Kets, Matrices, first_columns
-from ..integrators.factors import Factors
-from ..integrators.grid import Grid
-from ..integrators.step import Step
 from ..light.from_qobj import factor
 from ..model.equation import Equation
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
+from .batch import Batch, Kets, Matrices, first_columns
+from .factors import Factors
+from .grid import Grid
+from .step import Step
 
 _USE_CASCADE = 'Use form="cascade", whose states stay physical.'
 # A step turns a state by a fraction of a radian, so no level fills and empties within this many.

@@ -10,7 +10,7 @@ from scipy.stats import binom, norm
 
 import qutip_sqwp as sqwp
 from qutip_sqwp import Pulse, defaults, states
-from qutip_sqwp.integrators.factors import Factors
+from qutip_sqwp.trajectories.factors import Factors
 from qutip_sqwp.trajectories.kraus import SimulatedCurrent
 from qutip_sqwp.trajectories.mean import Mean
 from tests.support import (

@@ -10,7 +10,7 @@ import numpy as np
 from .. import defaults
 
 # The change of y, from y, xy and a function that gives x²y.
-Generator = Callable[..., np.ndarray]
+Derivative = Callable[..., np.ndarray]
 # For each member or for all: x at the start, and how far it moves. None if nothing depends on x.
 Place = tuple[Any, Any] | None
 
@@ -22,7 +22,7 @@ def parts_of(reach: float, durations: Any) -> int:
 
 
 def flow(
-    generate: Generator,
+    generate: Derivative,
     array: np.ndarray,
     durations: Any,
     reach: float,
@@ -40,7 +40,7 @@ def flow(
 
 
 def terms(
-    generate: Generator, y: np.ndarray, durations: Any, place: Place, precision: float
+    generate: Derivative, y: np.ndarray, durations: Any, place: Place, precision: float
 ) -> Iterator[np.ndarray]:
     """The terms after ``y``. The k-th goes with the k-th power of the fraction of the time."""
     negligible, small = precision**2 * np.vdot(y, y).real, 0

@@ -15,7 +15,7 @@ from ..model.equation import Equation, Operators
 from ..model.generator import on_first_factor
 from ..model.model import carry, handovers
 from ..output import FieldObservable
-from .series import Generator, crossing, flow, parts_of, terms
+from .series import Derivative, crossing, flow, parts_of, terms
 from .step import Map, Step, magnus
 
 # Chebyshev's points from 0 to 1.
@@ -119,7 +119,7 @@ class Batch(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Generator, float]:
+    def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Derivative, float]:
         """The drift and the unobserved jumps, and a bound on their rate."""
 
     def flowed(self, step: Step, start: Any, end: Any, drifts: Sequence[Matrix] = ()) -> "Batch":
@@ -297,7 +297,7 @@ class Kets(Batch):
     def without_click(self, step: Step) -> Batch:
         return self.like(step.drifted(self.array, self.precision), step.end)
 
-    def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Generator, float]:
+    def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Derivative, float]:
         def generate(y: np.ndarray, xy: np.ndarray, _: Any) -> np.ndarray:
             change = left(operators.drift, y)
             if slopes is not None:
@@ -367,7 +367,7 @@ class Matrices(Batch):
         twice = self._missed(step.operators, once)
         return self.like(self.array + step.duration / 2 * once + step.duration**2 / 8 * twice)
 
-    def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Generator, float]:
+    def generator(self, operators: Operators, slopes: Operators | None) -> tuple[Derivative, float]:
         jumps = self.unseen(operators)
 
         def generate(y: np.ndarray, xy: np.ndarray, xxy: Callable[[], np.ndarray]) -> np.ndarray:
