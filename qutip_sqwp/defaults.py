@@ -99,12 +99,6 @@ ROUNDING_FLOOR = 1e-12
 # their difference; a hierarchy's can grow again, so there the coarse run must itself meet `tol`.
 STEADY_TARGETS = (30.0, 0.1)
 OTHER_TARGETS = (0.3, 0.01)
-# The error allowed in one step, in units of the run's target.
-STEP_ERROR = 0.3
-# After errors that add up to this many of those, each step is allowed less.
-FREE_STEPS = 12
-# The error inside a step may be this many times that, since it does not add up.
-INTERPOLATION_SLACK = 6
 # A source's dephasing is capped for coherences below the target to the power of a quarter of this.
 COHERENCE_REACH = 4.0
 # The flux of fewer photons than this is a small population times a large rate, so it gets no cap.
@@ -121,8 +115,6 @@ ZERO_OUTPUT = 1e-10
 REAL_KERNEL_FLOOR = 1e-8
 # The tail of a spectrum is followed in stretches that double, from one decay time on.
 MOST_STRETCHES = 28
-# A step that turns nothing by more than this is exact to rounding, even for an entry born in it.
-EXACT_ANGLE = 0.02
 # A flux this far below its peak is rounding error.
 DARK = 1e-13
 # A normalised value on which two runs differ by more than this fraction is not resolved.
@@ -266,25 +258,10 @@ BATCH_MEMORY = 2**27
 QUIET_SECONDS, COARSE_SHARE = 10, 0.4
 # Below this dimension no rank is low enough to pay.
 LOW_RANK_DIMENSION = 100
-# Without jumps a state keeps its rank, and a factor pays much sooner.
-CLOSED_DIMENSION = 16
-# A low-rank step may cut this part of the target. Its error may be this many times a dense one's,
-# since the columns' errors are all but independent, and mostly turn them into each other.
-RANK_CUT, RANK_SLACK = 4e-3, 3.0
-# After this many explicit steps it shows whether they are stiff. Implicit ones take over if this
-# many of them would cost less, and give up once they are this many behind.
-FIRST_TRIAL, IMPLICIT_STEPS, IMPLICIT_PATIENCE = 12, 40, 8
-# Past this many entries the factors take gigabytes. A step that the fastest rate turns by this
-# much is held by its stability, not by its error.
-IMPLICIT_ENTRIES, STIFF_ANGLE = 25_000, 3.0
 # Past this dimension a steady state is found by iteration, with at most this many vectors at once.
 DIRECT_DIMENSION, KRYLOV_VECTORS = 36, 150
-# A longer series gains nothing, since its terms cancel. A larger generator is slow to write.
-TAYLOR_TERMS, MOST_GENERATOR_ENTRIES = 22, 2e6
 # Enough for a system and ladders of 4,000 states together, far more than is practical to wait for.
 MAX_MEMORY = 8 * 2**30
-# Past this many steps a run takes a day; nearly always an optical frequency was left in H.
-MOST_STEPS = 1e8
 # Past this much memory two runs compare every observable, but the states only at some times.
 COMPARED_MEMORY = 2**26
 # A two-time function holds its values, times and order for two runs, with this much for each point.
@@ -293,8 +270,6 @@ BYTES_PER_POINT = 160
 SEED_BYTES = 600
 # The operators of catching modes take about this much for each state and each pair of modes.
 ENTRY_BYTES = 1000
-# The states at this many times are reduced together.
-TIMES_AT_ONCE = 256
 # A system keeps this many ladders and tables for later runs.
 MOST_BUILT = 512
 # Beyond this many panels the projected G1 of the output modes takes about a gigabyte.

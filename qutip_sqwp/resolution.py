@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from . import defaults
@@ -46,17 +46,11 @@ class Resolution:
     copies: float = 1
 
     max_step: float = math.inf
-    # The name of one of our integrators, to use it wherever it can serve.
-    method: str = ""
+    # The class of the integrator to use wherever it can serve; None chooses the fastest.
+    integrator: type | None = None
     progress: Progress = field(default_factory=Progress)
-    # Bounds on errors of the state that no comparison of two runs need show: the weights that
-    # low-rank steps have cut, and the rounding of a steady state.
-    bounds: list[float] = field(default_factory=list)
     # The user's options for the integrator, which overrule its own choices.
     options: dict[str, Any] = field(default_factory=dict)
-    # For each evolution of this run, and of the one before, the start and the size of its steps.
-    steps: list[list[tuple[float, float]]] = field(default_factory=list)
-    coarser_steps: list[list[tuple[float, float]]] = field(default_factory=list)
 
     @property
     def target(self) -> float:
@@ -66,10 +60,6 @@ class Resolution:
     def gain(self) -> float:
         """The most that is left of the coarser run's error: at worst it falls as an amplitude."""
         return math.sqrt(self.targets[-1] / self.targets[-2])
-
-    def changed(self, **changes: Any) -> "Resolution":
-        """That of another run, which has taken no steps yet."""
-        return replace(self, **{"steps": [], "coarser_steps": [], "bounds": [], **changes})
 
     def key(self, light: Any) -> Hashable:
         """Equal for two runs that give ``light`` the same ladders."""

@@ -9,6 +9,7 @@ can be large, and the equation is not stiff; undoing it amplifies errors by e².
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -62,7 +63,7 @@ class Catchers:
         problem, levels = self._problem, self.levels(resolution)
         system, size = problem.system, problem.system.size * math.prod(levels)
         # The entries are built at once, so their size is judged first.
-        resolution.changed(system_size=max(levels, default=1)).admit(1)
+        replace(resolution, system_size=max(levels, default=1)).admit(1)
         memory = defaults.ENTRY_BYTES * size * len(levels) ** 2
         problem.admit(memory, f"{size} states of system and modes", "Lower `dim`")
         for k, count in enumerate(levels):

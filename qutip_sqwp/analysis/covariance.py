@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._algebra import left
-from ..integrators.integrator import Demand
 from ..integrators.kernels import Instant, Kernel, as_real
 from ..integrators.real_kernel import RealKernel, _Work
+from ..integrators.request import Request
 from ..light.packet import Packet
 from ..model.equation import Equation
 from ..model.layout import layouts
@@ -24,9 +24,9 @@ from ..resolution import Resolution
 
 
 def covariance_kernel(
-    mode: Packet, channel: int, equation: Equation, resolution: Resolution, demand: Demand, _: int
+    mode: Packet, channel: int, equation: Equation, resolution: Resolution, request: Request, _: int
 ) -> Kernel:
-    plain = replace(demand, hermitian=True, coupling=None)
+    plain = replace(request, hermitian=True, kernel=None)
     kind = RealCovariance if RealKernel.serves(equation, resolution, plain) else Covariance
     return kind(mode, channel, equation, resolution, plain)
 
@@ -45,9 +45,14 @@ class Covariance(Kernel):
     """For any equation. R and Y are packed one after the other, and then the sums."""
 
     def __init__(
-        self, mode: Packet, channel: int, equation: Equation, resolution: Resolution, demand: Demand
+        self,
+        mode: Packet,
+        channel: int,
+        equation: Equation,
+        resolution: Resolution,
+        request: Request,
     ) -> None:
-        super().__init__(equation, resolution, demand, 2)
+        super().__init__(equation, resolution, request, 2)
         self._mode = mode
         self._channel = channel
         self._output = equation.system.built(
@@ -116,10 +121,15 @@ class RealCovariance(RealKernel):
     """
 
     def __init__(
-        self, mode: Packet, channel: int, equation: Equation, resolution: Resolution, demand: Demand
+        self,
+        mode: Packet,
+        channel: int,
+        equation: Equation,
+        resolution: Resolution,
+        request: Request,
     ) -> None:
-        super().__init__(equation, resolution, demand, 1)
-        self._equation, self._mode = equation, mode
+        super().__init__(equation, resolution, request, 1)
+        self._mode = mode
         system, sigmas = equation.system, self._sigmas
         self._work, one = _Work(len(sigmas), 3, len(self._basis)), np.eye(system.size)
         self._L, self._S = (

@@ -48,7 +48,7 @@ def emission(
 ) -> Emission:
     """The error is relative to ``photons``, which is about the largest occupation."""
     source, resolution = Evolution(model, problem.rho0[None]), model.resolution
-    source.demand.wanted = nodes
+    source.ask(times=nodes)
     rows = _Rows(problem, model, len(nodes)) if len(nodes) else None
     bar = progress_bar(problem.options, len(nodes), resolution.final)
     upper, done = np.zeros((len(nodes),) * 2, complex), 0
@@ -97,7 +97,7 @@ class _Rows:
         self._cut = defaults.ROW_CUT * model.resolution.target / math.sqrt(count)
         self.evolution = Evolution(model, 0 * problem.rho0[None], False)
         # The steps end at the nodes, and no other run has those.
-        self.evolution.demand.shorter = Mesh([], [])
+        self.evolution.controller.limits = Mesh([], [])
         self.mix = np.zeros((1, 0), complex)
 
     def insert(self, row: np.ndarray) -> None:

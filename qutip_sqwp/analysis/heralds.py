@@ -81,7 +81,7 @@ class Conditioned:
         self._problem, self._heralds, self.weight, self.natural = problem, heralds, 1.0, 1.0
         rhos = np.pad(rho[None], [(0, member_count(heralds.counters) - 1), (0, 0), (0, 0)])
         self.evolution = Evolution(model, rhos, hermitian=len(rhos) == 1)
-        self.evolution.demand.counters = heralds.counters
+        self.evolution.ask(counters=heralds.counters)
 
     def steps(self, until: float) -> Iterator[Integrator]:
         evolution, problem = self.evolution, self._problem

@@ -124,7 +124,7 @@ def two_time(
     wanted, owner, values, done = wanted[order], owner[order], np.zeros(len(wanted), complex), 0
     ends = np.array([each.max(initial=t) for t, each in zip(times, later, strict=True)])
     rows = Rows(problem, model, times, ends, prepare)
-    rows.evolution.demand.wanted = wanted
+    rows.evolution.ask(times=wanted)
     for step, limit in rows.steps(shown):
         stop = int(min(wanted.searchsorted(step.last, "right"), wanted.searchsorted(limit)))
         if stop > done:

@@ -90,7 +90,7 @@ def integrated_spectrum(
     The ``tail`` begins at ``start``. An error message calls the correlation that of ``names``.
     """
     rows = Rows(problem, model, times, np.full(len(times), start), prepare)
-    rows.evolution.demand.everywhere = True
+    rows.evolution.ask(everywhere=True)
     integrals = np.zeros((len(times), len(frequencies)), complex)
     rows.integrate(integrals, (step for step, _ in rows.steps()), observable.action, frequencies)
     bound = _add_tail(integrals, rows, tail(rows), frequencies, problem, model, names)
@@ -147,7 +147,7 @@ def _add_tail(
                 integrals[rows.active] += rows.weights.T @ exact.values * phases
                 return weight * (exact.rounding + exact.lasting * _longest_time(problem))
         # The integrator is chosen for this stretch and the next two, which are longer.
-        rows.evolution.demand.end = stretch.end + 3 * (stretch.end - stretch.start)
+        rows.evolution.ask(end=stretch.end + 3 * (stretch.end - stretch.start))
         steps = rows.evolution.steps(stretch.end)
         peaks.append(rows.integrate(integrals, steps, stretch.observable.action, frequencies))
         # Before then, a part of the state that does not shine may still be on its way out.

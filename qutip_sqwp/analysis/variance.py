@@ -111,8 +111,7 @@ def _covariance(problem: Problem, model: Model, mode: Packet, channel: int) -> l
     start, end = np.clip(mode.support, *problem.window)
     evolution.advance(start)
     evolution.states = np.pad(evolution.states, [(0, 0), (0, 3), (0, 0)])
-    evolution.demand.hermitian = False
-    evolution.demand.coupling = partial(covariance_kernel, mode, channel)
+    evolution.ask(hermitian=False, kernel=partial(covariance_kernel, mode, channel))
     evolution.advance(end)
     xx, pp, xp = sums_of(evolution.equation, evolution.states)
     return [1 + xx, 1 + pp, xp]

@@ -1,22 +1,6 @@
-"""Ways to advance states through a segment. A new one is one file, listed in ``INTEGRATORS``.
+"""Adaptive steps of the master equation through one segment of time.
 
-``grid`` and ``batch`` hold the fixed steps of conditional states.
+A :class:`.request.Request` says what is wanted, :mod:`.select` chooses an
+:class:`.integrator.Integrator`, and a :class:`.controller.StepController` carries the size of the
+steps from one integrator to the next.
 """
-
-from .exponential import Exponential
-from .implicit import Implicit
-from .integrator import Integrator
-from .low_rank import LowRank
-from .runge_kutta import RungeKutta
-from .stock import Stock
-from .taylor import Taylor
-
-# The first that serves a segment takes it, and leaves to the others what it does not finish.
-INTEGRATORS: tuple[type[Integrator], ...] = (
-    Stock,
-    Exponential,
-    Implicit,
-    LowRank,
-    Taylor,
-    RungeKutta,
-)

@@ -11,6 +11,11 @@ from .. import defaults
 from .._algebra import norm
 from ..model.equation import Equation
 
+# A longer Taylor series gains nothing, since its terms cancel.
+TAYLOR_TERMS = 22
+# A larger superoperator is slow to write.
+_MOST_GENERATOR_ENTRIES = 2e6
+
 
 def fastest_rate(equation: Equation, t: float) -> float:
     """About the largest eigenvalue of the generator."""
@@ -60,6 +65,6 @@ def taylor_step(equation: Equation, coupled: int = 1) -> float:
     if (extra := equation.system.superoperator) is not None:
         entries += len(extra.row) * equation.ladder_size**2
     entries *= coupled
-    if entries > defaults.MOST_GENERATOR_ENTRIES:
+    if entries > _MOST_GENERATOR_ENTRIES:
         return math.inf
-    return 100 + (defaults.TAYLOR_TERMS + 8) * (6 + 1.3e-3 * (entries + 4 * equation.dimension**2))
+    return 100 + (TAYLOR_TERMS + 8) * (6 + 1.3e-3 * (entries + 4 * equation.dimension**2))

@@ -1,73 +1,57 @@
-"""exp(G Δt) of a small constant equation, so that a long wait costs no more than a short one."""
+"""The matrix exponential, R(t + Δt) = exp(G Δt) R(t), for a small constant generator G.
+
+A long wait then costs no more than a short one. G is a dense matrix on the n entries of the state
+that can be reached, and the states are columns of shape (n, members).
+"""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from .. import defaults
 from .._algebra import exponential, norm
 from ..model.counters import member_count
 from ..model.model import Segment
 from ..resolution import Resolution
-from . import costs
-from .integrator import Demand, Integrator
+from .integrator import Integrator
+from .request import Request
 from .stacked import Stacked
+
+# The exponential on this many entries takes about a second.
+_MOST_ENTRIES = 1024
+# From this many entries on it pays to go over to real arithmetic.
+_REAL_ENTRIES = 64
+# Waits that agree to this part, as those between even times do, share one propagator.
+_SAME_WAIT = 1e-9
 
 
 class Exponential(Integrator):
+    """It takes its whole window in one step."""
+
     name = "exponential"
 
     @staticmethod
-    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
-        equation, stop = segment.equation, min(segment.end, demand.end)
-        if (
-            not segment.is_constant
-            or demand.everywhere
-            or demand.coupling
-            or resolution.method == "taylor"
-        ):
-            return False
-        coupled = member_count(demand.counters)
-        entries = coupled * equation.dimension**2
-        is_affordable = entries <= (4 * defaults.SMALL_SYSTEM) ** 2
-        is_small = entries <= defaults.SMALL_SYSTEM**2
-        if resolution.method == Exponential.name:
-            return is_affordable
-        if resolution.method or is_small or not is_affordable:
-            return is_small
-        # Each different wait needs a propagator of its own.
-        times = np.unique([segment.start, stop, *demand.wanted.clip(segment.start, stop)])
-        waits = np.diff(times)
-        count = 1 + np.count_nonzero(np.abs(np.diff(waits)) > 1e-9 * waits[1:])
-        angle = costs.fastest_rate(equation, (segment.start + stop) / 2) * (stop - segment.start)
-        step_cost = min(
-            costs.taylor_step(equation, coupled), 2 * costs.explicit_step(equation, coupled)
-        )
-        explicit = (3 + angle / 12) * step_cost
-        implicit = defaults.IMPLICIT_STEPS * costs.implicit_step(
-            equation, equation.dimension**2, coupled, True
-        )
-        return bool(count * costs.exponential_step(entries, angle) < min(explicit, implicit))
+    def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
+        entries = member_count(request.counters) * segment.equation.dimension**2
+        is_linear = segment.is_constant and request.kernel is None
+        return is_linear and not request.everywhere and entries <= _MOST_ENTRIES
 
     def steps(self) -> Iterator[None]:
-        self._stacked = stacked = Stacked(self.equation, self.states, self.demand.counters)
+        self._stacked = stacked = Stacked(self.equation, self.states, self.request.counters)
         coefficients = self.equation.coefficients((self.start + self.end) / 2)
         self._generator = stacked.table.dense(stacked.table.weights([coefficients]))[0, 0]
         self._columns = stacked.first
-        entries = len(stacked.kept)
         self._mirror = None
-        if entries > defaults.SMALL_SYSTEM**2 and self.equation.system.keeps_hermitian:
+        if len(stacked.kept) > _REAL_ENTRIES and self.equation.system.keeps_hermitian:
             # On the sum of a Hermitian matrix's real and imaginary parts the generator is real.
             self._mirror = mirror = stacked.mirror()
             self._generator = self._generator.real + self._generator.imag[:, mirror]
             self._columns = (0.5 - 0.5j) * self._columns + (0.5 + 0.5j) * self._columns[mirror]
-            # Below, `view` lets it act on the real and imaginary parts as two real columns.
         self._first_columns = self._columns
-        self._elapsed, self._latest = 0.0, (0.0, np.eye(entries))
-        # Even times share one propagator, and one term of the series makes up for their rounding.
-        self._norm = norm(self._generator) or 1e-300
-        self._blur = 1e-3 * self.resolution.target**0.5 / self._norm
+        self._rate = norm(self._generator) or 1e-300
+        self._elapsed = 0.0
+        self._latest_wait = 0.0
+        self._propagator = np.eye(len(stacked.kept))
         yield
 
     def at(self, t: float) -> np.ndarray:
@@ -81,12 +65,11 @@ class Exponential(Integrator):
     def sampled_system_states(self) -> np.ndarray:
         """At times that double, and halfway between: what is brief comes at the step's start."""
         duration = self.end - self.start
-        halvings = max(math.frexp(self._norm * duration)[1], 3)
+        halvings = max(math.frexp(self._rate * duration)[1], 3)
         propagator = exponential(self._generator * (duration / 2**halvings))
-        first = np.ascontiguousarray(self._first_columns).view(self._generator.dtype)
         samples = []
         for _ in range(halvings - 1):
-            columns = first
+            columns = self._operand(self._first_columns)
             for _ in range(3):
                 columns = propagator @ columns
                 samples.append(columns.view(complex))
@@ -94,24 +77,35 @@ class Exponential(Integrator):
         samples.append(self._advanced(self.end))
         return self.equation.system_states(self._states(np.hstack(samples)))
 
+    def _operand(self, columns: np.ndarray) -> np.ndarray:
+        """A real generator takes each complex column as two real ones."""
+        return np.ascontiguousarray(columns).view(self._generator.dtype)
+
     def _states(self, columns: np.ndarray) -> np.ndarray:
         if self._mirror is not None:
             columns = (0.5 + 0.5j) * columns + (0.5 - 0.5j) * columns[self._mirror]
         return self._stacked.states(columns)
 
     def _advanced(self, t: float) -> np.ndarray:
-        wait = min(t, self.end) - self.start - self._elapsed
+        elapsed = min(t, self.end) - self.start
+        wait = elapsed - self._elapsed
         if wait <= 0:
             return self._columns
-        if abs(wait - self._latest[0]) > min(self._blur, 1e-9 * wait):
+        target = self.resolution.target
+        # One term of the series makes up for a difference of the waits, and leaves its square.
+        correctable = 1e-3 * math.sqrt(target) / self._rate
+        if abs(wait - self._latest_wait) > min(correctable, _SAME_WAIT * wait):
             # Each run cuts the wait in another way, so that no two share a rounding error.
             parts = 2 * len(self.resolution.targets) - 1
             # Each click takes a term of a series, and the rarest must keep their digits.
-            parts *= member_count(self.demand.counters)
+            parts *= member_count(self.request.counters)
             part = exponential(self._generator * (wait / parts))
-            self._latest = wait, np.linalg.matrix_power(part, parts)
-        columns = self._latest[1] @ np.ascontiguousarray(self._columns).view(self._generator.dtype)
-        if abs(rest := wait - self._latest[0]) * self._norm > 1e-7 * self.resolution.target:
-            columns += rest * (self._generator @ columns)
-        self._elapsed, self._columns = min(t, self.end) - self.start, columns.view(complex)
+            self._propagator = np.linalg.matrix_power(part, parts)
+            self._latest_wait = wait
+        columns = self._propagator @ self._operand(self._columns)
+        difference = wait - self._latest_wait
+        if abs(difference) * self._rate > 1e-7 * target:
+            columns += difference * (self._generator @ columns)
+        self._elapsed = elapsed
+        self._columns = columns.view(complex)
         return self._columns

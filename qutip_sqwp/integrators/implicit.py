@@ -1,82 +1,132 @@
-"""Radau's collocation with sparse factorisations, for rates far faster than the state changes."""
+"""The Radau IIA collocation method, for rates far faster than the state changes.
+
+A step of size h finds the polynomial through y(t) whose slope is G y at s nodes. With the inverse
+D of Butcher's matrix, its values Yᵢ at the nodes solve
+
+    Σⱼ Dᵢⱼ (Yⱼ − y)/h = G(t + cᵢh) Yᵢ
+
+A simplified Newton iteration does that with G frozen, in the eigenbasis of D, where it takes one
+sparse factorisation of λ/h − G for each conjugate pair of eigenvalues λ. See Hairer and Wanner,
+"Solving Ordinary Differential Equations II", section IV.8. Here y has the shape (n, members) for
+the n entries of the state that can be reached, and the stages (s, n, members).
+"""
 
 import math
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.polynomial import legendre
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-from .. import defaults
 from ..model.factorise import factors_fit
 from ..model.model import Segment
 from ..resolution import Resolution
 from . import costs
-from .integrator import Demand, Integrator
+from .integrator import Integrator
+from .request import Request
 from .stacked import Stacked
 
+_MOST_STAGES = 10
 _MOST_ITERATIONS = 14
+# Newton's iteration ends once it is expected to lack this part of the tolerance. It is given up if
+# a round shrinks the change by less than the second number, and slow beyond the third.
+_CONVERGED = 0.03
+_DIVERGING = 0.6
+_SLOW = 0.2
 # In this many steps it grows past a fast oscillation too small to matter, and damps it away.
 # That happens once, however many explicit steps have followed the oscillation before.
 _OPENING_STEPS = 6
+# It gives up once it has cost this many of its own steps more than explicit ones would have.
+_PATIENCE = 8
+# The limits of the factor by which a step changes, and the least that is worth a new factorisation.
+_LEAST_GROWTH = 0.2
+_MOST_GROWTH = 5.0
+_WORTHWHILE_GROWTH = 1.5
+
+
+class _Rule(NamedTuple):
+    """The constants of the method with s stages.
+
+    Attributes
+    ----------
+    nodes, derivative
+        The cᵢ, and D.
+    to_series
+        From y and the stages to the Legendre series of the polynomial on the step.
+    shifts, right, left
+        One eigenvalue of each conjugate pair of D, and its right and left eigenvectors.
+    """
+
+    nodes: np.ndarray
+    derivative: np.ndarray
+    to_series: np.ndarray
+    shifts: np.ndarray
+    right: np.ndarray
+    left: np.ndarray
 
 
 class Implicit(Integrator):
-    """It takes over when the explicit steps are stiff, and hands back if it is no faster.
+    """It stops early if it is no faster than the explicit steps that it took over from.
 
     Its error is that of the step's polynomial, and a fast oscillation that the step would damp away
     counts in full.
     """
 
-    name, is_smooth = "radau", True
+    name = "radau"
+    is_smooth = True
     _y: np.ndarray
     _stages: np.ndarray
+    _series: np.ndarray
+    _accepted: int
 
     @staticmethod
-    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
-        return (demand.is_stiff or resolution.method == Implicit.name) and demand.is_linear(segment)
+    def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
+        system = segment.equation.system
+        return request.kernel is None and system.keeps_hermitian and not system.feedback
 
     def steps(self) -> Iterator[None]:
-        demand, equation, stop = self.demand, self.equation, self.end
-        # Each run has a method of its own order.
-        self._rule = _radau(min(4 + 2 * len(self.resolution.targets), 10))
+        controller = self.controller
+        stop = self.end
         self._begin()
-        # One factorisation serves each conjugate pair of stages.
-        memory = self.resolution.max_memory / len(self._rule[3])
+        self.end = self.start
+        memory = self.resolution.max_memory / len(self._rule.shifts)
         if not factors_fit(self._generators(np.array([self.start])), memory):
-            self.end = self.start
-            demand.give_up_implicit(math.inf)
+            controller.give_up_implicit(math.inf)
             return
-        explicit, cost = demand.pace or ((stop - self.start) / 100, 1)
-        members = self.states.shape[1]
-        entries = self._y.size // members
-        own_cost = costs.implicit_step(equation, entries, members, self.segment.is_constant)
-        worth = explicit / cost * own_cost
-        size, self.end, behind = demand.long_size or 4 * explicit, self.start, 0.0
-        demand.steps.append((self.start, math.inf))
+        explicit_size, explicit_cost = controller.explicit_pace or ((stop - self.start) / 100, 1)
+        break_even_size = explicit_size * self._cost() / explicit_cost
+        next_size = controller.implicit_size or 4 * explicit_size
+        # How many implicit steps have been spent beyond what the explicit method would have cost.
+        excess_cost = 0.0
+        controller.history.append((self.start, math.inf))
         while (t := self.end) < stop:
-            h = min(size, self.limit(t), self.resolution.max_step)
-            h = (stop - t) / max(math.ceil((stop - t) / h - 1e-6), 1)
+            size = min(next_size, self.limit(t), self.resolution.max_step)
+            # Equal steps to the end, so that the last one needs no factorisation of its own.
+            size = (stop - t) / max(math.ceil((stop - t) / size - 1e-6), 1)
             with np.errstate(all="ignore"):
-                error = self._attempt(t, h)
-            factor = min(max(0.8 * error ** (-1 / len(self._rule[0])), 0.2), 5) if error else 5
-            # A new size needs new factors.
-            size = size if error < 1 and (factor < 1.5 or factor * h < size) else factor * h
-            if error < 1:
-                self.start, self.end = t, stop if stop - t < 1.5 * h else t + h
-                self._y, demand.long_size = self._stages[-1], size
-                demand.spent += error
+                error = self._attempt(t, size)
+            is_accepted = error < 1
+            next_size = self._next_size(next_size, size, error)
+            if is_accepted:
+                self.start = t
+                self.end = stop if stop - t < 1.5 * size else t + size
+                self._y = self._stages[-1]
                 self._accepted += 1
+                controller.implicit_size = next_size
+                controller.spent += error
                 yield
-            # The explicit steps that it has cost more than they would have, with a memory of a few.
-            behind = max(behind + 1 - (error < 1) * max(h, min(size, self.limit(t)) / 2) / worth, 0)
-            is_stuck = size < 100 * math.ulp(t)
-            if (behind > defaults.IMPLICIT_PATIENCE and not self.resolution.method) or is_stuck:
-                demand.give_up_implicit(math.inf if is_stuck else behind * worth / explicit)
-                break
+            # A step that the end of the window has cut short counts for what it could have been.
+            time_gained = max(size, min(next_size, self.limit(t)) / 2) if is_accepted else 0.0
+            excess_cost = max(excess_cost + 1 - time_gained / break_even_size, 0.0)
+            if next_size < 100 * math.ulp(t):
+                controller.give_up_implicit(math.inf)
+                return
+            if excess_cost > _PATIENCE and self.resolution.integrator is None:
+                controller.give_up_implicit(excess_cost * break_even_size / explicit_size)
+                return
 
     def at(self, t: float) -> np.ndarray:
         values = self._y
@@ -86,53 +136,81 @@ class Implicit(Integrator):
         return self._stacked.states(values)
 
     def _begin(self) -> None:
-        self._stacked = stacked = Stacked(self.equation, self.states, self.demand.counters)
-        self._table, self._mirror, self._y = stacked.table, stacked.mirror(), stacked.first
-        self._factored: tuple[float, list[Any]] = (math.nan, [])
-        self._matrices: Any = None
+        # Each run has a method of its own order, so that no two share an error.
+        self._rule = _radau(min(4 + 2 * len(self.resolution.targets), _MOST_STAGES))
+        self._stacked = Stacked(self.equation, self.states, self.request.counters)
+        self._mirror = self._stacked.mirror()
+        self._y = self._stacked.first
+        self._factors: list[SuperLU] = []
+        self._factored_size = math.nan
+        self._at_nodes: scipy.sparse.csr_matrix | None = None
         self._accepted = 0
         margin = self._margin()
         self._inside = self.start + margin, self.end - margin
 
+    def _cost(self) -> float:
+        members = self.states.shape[1]
+        entries = self._y.size // members
+        return costs.implicit_step(self.equation, entries, members, self.segment.is_constant)
+
+    def _next_size(self, planned: float, size: float, error: float) -> float:
+        """After a step of this ``size``, which may have been shorter than the ``planned`` one."""
+        growth = 0.8 * error ** (-1 / len(self._rule.nodes)) if error else _MOST_GROWTH
+        growth = min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)
+        keeps_factors = error < 1 and (growth < _WORTHWHILE_GROWTH or growth * size < planned)
+        return planned if keeps_factors else growth * size
+
     def _attempt(self, t: float, h: float) -> float:
         """The error of a step, in units of the tolerance."""
-        nodes, inverse, to_series = self._rule[:3]
-        if self._matrices is None or not self.segment.is_constant:
-            self._matrices, self._first = (
-                self._generators(t + h * nodes),
-                self._generators(np.array([t])),
-            )
-        is_fresh = not 0.9 < self._factored[0] / h < 1.1
+        if self._at_nodes is None or not self.segment.is_constant:
+            self._at_nodes = self._generators(t + h * self._rule.nodes)
+            self._at_start = self._generators(np.array([t]))
+        is_fresh = not 0.9 < self._factored_size / h < 1.1
         if is_fresh:
             self._factorise(t, h)
-        y = self._y
-        before = math.inf
-        atol, rtol = self.tolerances(y.size, is_rare=self._accepted < _OPENING_STEPS)
-        floors = self._floors()
-        stages = np.tile(y, (len(nodes), 1, 1))
-        for _ in range(_MOST_ITERATIONS):
-            slopes = (self._matrices @ stages.reshape(-1, y.shape[1])).reshape(stages.shape)
-            change = self._solved(slopes - np.tensordot(inverse / h, stages - y, 1))
-            stages += change
-            scale = atol * floors + rtol * np.maximum(np.abs(stages[-1]), np.abs(y))
-            size = _mean_square(np.abs(change).max(axis=0) / scale)
-            rate, before = size / before, size
-            if size < 0.03 or not rate < 0.6 or 0 < size * rate < 0.03 * (1 - rate):
-                break
-        if not (size < 0.03 or size * rate < 0.1 * (1 - rate)):
-            self._factored = (math.nan, [])
+        solved = self._newton(h)
+        if solved is None:
+            self._factored_size = math.nan
             return 100.0 if is_fresh else self._attempt(t, h)
-        series = np.tensordot(to_series, np.concatenate([y[None], stages]), 1)
+        stages, scale, contraction = solved
+        series = np.tensordot(self._rule.to_series, np.concatenate([self._y[None], stages]), 1)
         # The defect at the start, filtered: for a mode that the step passes over, its amplitude.
         degrees = np.arange(len(series))
         slope = np.tensordot(-((-1.0) ** degrees) * degrees * (degrees + 1) / h, series, 1)
-        defect = self._factored[1][0].solve(self._first @ y - slope)
-        error = _mean_square(np.abs(defect) / scale)
+        defect = self._factors[0].solve(self._at_start @ self._y - slope)
+        error = _root_mean_square(np.abs(defect) / scale)
         if error < 1:
-            self._stages, self._series = stages, series
-        if rate > 0.2:
-            self._factored = (math.nan, [])
-        return max(error, 0.2 * (rate > 0.2 and is_fresh))
+            self._stages = stages
+            self._series = series
+        if contraction > _SLOW:
+            self._factored_size = math.nan
+            # If even fresh factors converge slowly, the step must not grow.
+            return max(error, 0.2) if is_fresh else error
+        return error
+
+    def _newton(self, h: float) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """The stages, each entry's tolerance, and the last rate of convergence; None on failure."""
+        assert self._at_nodes is not None
+        y = self._y
+        atol, rtol = self.tolerances(y.size, is_rare=self._accepted < _OPENING_STEPS)
+        absolute = atol * self._floors()
+        stages = np.tile(y, (len(self._rule.nodes), 1, 1))
+        size = math.inf
+        for _ in range(_MOST_ITERATIONS):
+            slopes = (self._at_nodes @ stages.reshape(-1, y.shape[1])).reshape(stages.shape)
+            change = self._solved(slopes - np.tensordot(self._rule.derivative / h, stages - y, 1))
+            stages += change
+            scale = absolute + rtol * np.maximum(np.abs(stages[-1]), np.abs(y))
+            previous_size = size
+            size = _root_mean_square(np.abs(change).max(axis=0) / scale)
+            contraction = size / previous_size
+            is_close = size < _CONVERGED or 0 < size * contraction < _CONVERGED * (1 - contraction)
+            if is_close or not contraction < _DIVERGING:
+                break
+        # What the further rounds would change is a geometric series.
+        if size < _CONVERGED or size * contraction < 0.1 * (1 - contraction):
+            return stages, scale, contraction
+        return None
 
     def _floors(self) -> np.ndarray | float:
         """For each entry of the state, the size down to which it keeps its relative accuracy.
@@ -141,58 +219,60 @@ class Implicit(Integrator):
         to that bound. So a fast transient far below it may be damped away, not followed.
         """
         resolution = self.resolution
-        if not (self.demand.hermitian and resolution.floor < resolution.coherence_floor):
+        if not (self.request.hermitian and resolution.floor < resolution.coherence_floor):
             return resolution.floor
         rows, columns = np.divmod(self._stacked.kept, self.equation.dimension)
         populations = np.zeros(self.equation.dimension)
         populations[rows[rows == columns]] = np.abs(self._y[rows == columns, 0])
         amplitudes = np.sqrt(populations.clip(resolution.floor, 1))
-        return np.minimum(amplitudes[rows] * amplitudes[columns], resolution.coherence_floor)[
-            :, None
-        ]
+        floors = np.minimum(amplitudes[rows] * amplitudes[columns], resolution.coherence_floor)
+        return floors[:, None]
 
     def _generators(self, times: np.ndarray) -> scipy.sparse.csr_matrix:
-        """Those at the ``times``, along a diagonal."""
-        listed = [self.equation.coefficients(t) for t in times.clip(*self._inside).tolist()]
-        return self._table.diagonal(self._table.weights(listed))
+        """G at each of the ``times``, along the diagonal of one matrix."""
+        coefficients = [self.equation.coefficients(t) for t in times.clip(*self._inside).tolist()]
+        table = self._stacked.table
+        return table.diagonal(table.weights(coefficients))
 
     def _factorise(self, t: float, h: float) -> None:
-        generator, shifts = self._generators(np.array([t + 0.6 * h])).tocsc(), self._rule[3]
-        one = scipy.sparse.identity(generator.shape[0], format="csc")
+        # The nodes crowd towards the end of a step, so G is frozen a little past its middle.
+        generator = self._generators(np.array([t + 0.6 * h])).tocsc()
+        identity = scipy.sparse.identity(generator.shape[0], format="csc")
+        # The pattern is nearly symmetric, and the diagonal nearly dominant.
         order = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01}
-        self._factored = h, [splu(shift / h * one - generator, **order) for shift in shifts]
+        self._factors = [splu(x / h * identity - generator, **order) for x in self._rule.shifts]
+        self._factored_size = h
 
-    def _solved(self, residues: np.ndarray) -> np.ndarray:
+    def _solved(self, residuals: np.ndarray) -> np.ndarray:
         """The stages' equations part into conjugate pairs, and adjoints turn one into the other."""
-        basis, inverse = self._rule[4:]
 
         def half(sides: np.ndarray) -> np.ndarray:
-            parts = zip(self._factored[1], np.tensordot(inverse, sides, 1), strict=True)
-            return np.tensordot(basis, [factors.solve(side) for factors, side in parts], 1)
+            parts = zip(self._factors, np.tensordot(self._rule.left, sides, 1), strict=True)
+            solutions = [factors.solve(side) for factors, side in parts]
+            return np.tensordot(self._rule.right, solutions, 1)
 
-        first = half(residues)
-        second = first if self.demand.hermitian else half(residues[:, self._mirror].conj())
+        first = half(residuals)
+        second = first if self.request.hermitian else half(residuals[:, self._mirror].conj())
         return first + second[:, self._mirror].conj()
 
 
 @cache
-def _radau(stages: int) -> tuple[np.ndarray, ...]:
-    """The nodes; the inverse of Butcher's matrix; the map from the start and the stages to a
-    Legendre series; and half of that inverse's eigenvalues, eigenvectors and left eigenvectors."""
+def _radau(stages: int) -> _Rule:
+    """The nodes are the zeros of the difference of two successive Legendre polynomials."""
     x = np.append(legendre.legroots([0] * (stages - 1) + [-1, 1])[:-1], 1)
     to_series = np.linalg.inv(legendre.legvander(np.append(-1, x), stages))
-    inverse = (legendre.legvander(x, stages - 1) @ legendre.legder(to_series, scl=2))[:, 1:]
-    shifts, basis = np.linalg.eig(inverse)
-    upper = shifts.imag > 0
-    return (
-        (x + 1) / 2,
-        inverse,
-        to_series,
-        shifts[upper],
-        basis[:, upper],
-        np.linalg.inv(basis)[upper],
+    derivative = (legendre.legvander(x, stages - 1) @ legendre.legder(to_series, scl=2))[:, 1:]
+    shifts, right = np.linalg.eig(derivative)
+    is_upper = shifts.imag > 0
+    return _Rule(
+        nodes=(x + 1) / 2,
+        derivative=derivative,
+        to_series=to_series,
+        shifts=shifts[is_upper],
+        right=right[:, is_upper],
+        left=np.linalg.inv(right)[is_upper],
     )
 
 
-def _mean_square(values: np.ndarray) -> float:
+def _root_mean_square(values: np.ndarray) -> float:
     return float(np.linalg.norm(values)) / math.sqrt(values.size)

@@ -1,138 +1,92 @@
-"""What a solver knows of an integrator."""
+"""The base of all adaptive integrators."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from .. import defaults
-from .._scan import Mesh
-from ..model.counters import Counters
-from ..model.equation import Equation
 from ..model.model import Segment
 from ..resolution import Resolution
+from .controller import STEP_ERROR, StepController
+from .request import Request
 
-# Makes the `Kernel` of a batch whose members are coupled, from the arguments of any other kernel.
-Coupling = Callable[[Equation, Resolution, "Demand", int], Any]
-
-
-@dataclass
-class Demand:
-    """What the caller needs of one evolution, and what one integrator leaves for the next."""
-
-    # The last time that it will reach.
-    end: float
-    # Whether the batch is one Hermitian matrix.
-    hermitian: bool = False
-    # The states must be accurate at these sorted times, or ``everywhere``.
-    wanted: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    everywhere: bool = False
-    # Whether only the system's state is asked for inside a step.
-    reduced: bool = False
-    # If there are any, the members are the states after each number of clicks.
-    counters: Counters = ()
-    coupling: Coupling | None = None
-
-    # The size to try next; the start and size of each step so far; and a coarser run's, shortened.
-    size: float | None = None
-    steps: list[tuple[float, float]] = field(default_factory=list)
-    shorter: Mesh = field(default_factory=lambda: Mesh([], []))
-    # Whether implicit steps should pay, the size of the next, and how many explicit steps there
-    # must have been before they are tried again.
-    is_stiff: bool = False
-    long_size: float | None = None
-    # The size and the cost of the explicit step that they took over from.
-    pace: tuple[float, float] | None = None
-    next_trial: float = defaults.FIRST_TRIAL
-    # The length of the whole evolution, over which an allowance is spread.
-    span: float = math.inf
-
-    # The errors of all steps so far, each in units of what it was allowed.
-    spent: float = 0.0
-
-    @property
-    def allowance(self) -> float:
-        """The error of the next step, in targets. It falls so that their sum is bounded.
-
-        Otherwise many steps could wear a small, fast oscillation away, and in all runs alike.
-        """
-        return defaults.STEP_ERROR * max(self.spent / defaults.FREE_STEPS, 1) ** -1.3
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether each member obeys the master equation alone."""
-        return not (self.counters or self.coupling)
-
-    def is_linear(self, segment: Segment) -> bool:
-        """Whether one superoperator gives the change of the batch, and that of its adjoint."""
-        system = segment.equation.system
-        usable = self.next_trial < math.inf and system.keeps_hermitian
-        return usable and not (self.coupling or system.feedback)
-
-    def give_up_implicit(self, wasted_steps: float) -> None:
-        """The trial has cost as much as so many explicit steps; infinity forbids another.
-
-        A fast transient may have died out soon, so the next trial comes as soon as the trials cost
-        only a small part of the whole.
-        """
-        self.is_stiff = False
-        self.long_size = None
-        taken = len(self.steps)
-        self.next_trial = taken + max(taken / 4, 4 * wasted_steps)
+# Below these the tolerances would only chase rounding errors.
+_LEAST_ATOL = 1e-16
+_LEAST_RTOL = 3e-14
 
 
 class Integrator:
     """Takes ``states`` across ``window``, inside one segment. This base serves an empty window.
 
-    It is also its own latest step, from ``start`` to ``end``, which reports times up to ``last``.
+    A method implements ``can_take``, ``steps`` and ``at``. While ``steps`` pauses, the integrator
+    stands for its latest step, from ``start`` to ``end``, which reports the times up to ``last``.
+
+    Attributes
+    ----------
+    states
+        Those at the start of the window, of shape (dimension, members, dimension).
+    should_stop
+        Set from outside when another method would be faster.
     """
 
+    # Its name in `options["integrator"]` and in the statistics of a result.
     name = ""
     # Whether a polynomial can follow the states through a step.
     is_smooth = False
-    # Whether it may take up a segment again after it has handed it over.
+    # Whether it may take up a segment again after it has stopped early.
     may_resume = True
 
     def __init__(
         self,
         segment: Segment,
         resolution: Resolution,
-        demand: Demand,
+        request: Request,
+        controller: StepController,
         states: np.ndarray,
         window: tuple[float, float],
     ) -> None:
-        self.segment, self.equation = segment, segment.equation
-        self.resolution, self.demand, self.states = resolution, demand, states
+        self.segment = segment
+        self.equation = segment.equation
+        self.resolution = resolution
+        self.request = request
+        self.controller = controller
+        self.states = states
         self.start, self.end = window
         self.last = self.end
+        self.should_stop = False
 
     @staticmethod
-    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
+    def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
+        """Whether the method gives the right answer here. Whether it pays is not its concern."""
         return True
 
     def steps(self) -> Iterator[None]:
         """Pauses after each step. It may stop early, or take none, and so hand over."""
         yield
 
+    def at(self, t: float) -> np.ndarray:
+        """The states at a time in the latest step. The times asked for never go back."""
+        return self.states
+
+    def step_cost(self) -> float | None:
+        """That of one step for one member, if the method's stability limits its steps."""
+        return None
+
     def tolerances(self, entries: int, is_rare: bool = False) -> tuple[float, float]:
         """Absolute and relative. They bound a mean square; the trace distance goes with its sum.
 
         An error that ``is_rare`` cannot add up, so it is allowed as much as the first steps were.
         """
-        allowance = defaults.STEP_ERROR if is_rare else self.demand.allowance
+        allowance = STEP_ERROR if is_rare else self.controller.allowance
         tolerance = self.resolution.target * allowance / math.sqrt(entries)
         chosen = self.resolution.options
-        return chosen.get("atol", max(tolerance, 1e-16)), max(chosen.get("rtol", tolerance), 3e-14)
+        atol = chosen.get("atol", max(tolerance, _LEAST_ATOL))
+        rtol = max(chosen.get("rtol", tolerance), _LEAST_RTOL)
+        return atol, rtol
 
     def limit(self, t: float) -> float:
         """The longest step that cannot miss a feature of a coefficient."""
         return min((mesh.limit(t) for mesh in self.segment.meshes), default=math.inf)
-
-    def at(self, t: float) -> np.ndarray:
-        """The states at a time in the latest step. The times asked for never go back."""
-        return self.states
 
     def system_states(self, times: np.ndarray) -> np.ndarray:
         """Of shape (times, members, system, system)."""
@@ -145,3 +99,10 @@ class Integrator:
     def _margin(self) -> float:
         """How far inside the window a coefficient is read, to be on this side of a jump."""
         return min(2 * self.segment.margin, (self.end - self.start) / 2)
+
+
+def impassable(t: float) -> ValueError:
+    return ValueError(
+        f"The integration cannot pass t = {t:g}: `H`, `L` and `c_ops` must be finite there, "
+        "and slow enough for floating point, as in a rotating frame."
+    )

@@ -12,7 +12,8 @@ from ..model.equation import Equation
 from ..model.generator import Snapshot
 from ..model.layout import layouts
 from ..resolution import Resolution
-from .integrator import Demand
+from . import costs
+from .request import Request
 
 # A time, and what rounding took off it.
 Instant = tuple[float, float]
@@ -21,11 +22,11 @@ Instant = tuple[float, float]
 class Kernel(ABC):
     """Chooses the coordinates y of a batch of so many ``members``, and gives their derivative."""
 
-    def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
+    def __init__(self, equation: Equation, resolution: Resolution, request: Request, members: int):
         self._equation = equation
 
     @staticmethod
-    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+    def serves(equation: Equation, resolution: Resolution, request: Request) -> bool:
         return True
 
     @abstractmethod
@@ -44,6 +45,10 @@ class Kernel(ABC):
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
         """Writes dy/dt into ``out``."""
 
+    def step_cost(self) -> float:
+        """That of a Runge-Kutta step with this kernel, for one member."""
+        return costs.explicit_step(self._equation)
+
     def system_states(self, y: np.ndarray) -> np.ndarray:
         return self._equation.system_states(self.unpack(y))
 
@@ -51,10 +56,10 @@ class Kernel(ABC):
 class MatrixKernel(Kernel):
     """Any batch under its generator. Large matrices store only the blocks that they can fill."""
 
-    def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
-        super().__init__(equation, resolution, demand, members)
-        self._generator = counting_generator(equation, demand.counters)
-        self._is_hermitian = demand.hermitian or bool(demand.counters)
+    def __init__(self, equation: Equation, resolution: Resolution, request: Request, members: int):
+        super().__init__(equation, resolution, request, members)
+        self._generator = counting_generator(equation, request.counters)
+        self._is_hermitian = request.hermitian or bool(request.counters)
 
     def pack(self, states: np.ndarray) -> np.ndarray:
         if self._is_hermitian:
@@ -82,7 +87,7 @@ class FeedbackKernel(MatrixKernel):
     """One matrix, on which the coefficients depend."""
 
     @staticmethod
-    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+    def serves(equation: Equation, resolution: Resolution, request: Request) -> bool:
         return equation.system.feedback
 
     def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:

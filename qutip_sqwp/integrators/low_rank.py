@@ -1,4 +1,8 @@
-"""A large density matrix as R = Y Y†, with Y tall and thin."""
+"""A dynamical low-rank approximation: the state as R = Y Y†, with Y of shape (dimension, rank).
+
+The master equation is projected on the matrices of that rank, and Y takes Runge-Kutta steps. The
+rank adapts between the steps.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,7 +11,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .. import defaults
 from .._algebra import multiply
 from ..model.blocks import block_labels
 from ..model.equation import Equation, Operators
@@ -15,10 +18,15 @@ from ..model.model import Segment
 from ..model.table import Table
 from ..resolution import Resolution
 from . import costs
-from .integrator import Demand
 from .kernels import Instant, Kernel, as_real
-from .real_kernel import RealKernel
+from .request import Request
 from .runge_kutta import RungeKutta
+
+# A step may cut this part of the run's target from the state.
+_RANK_CUT = 4e-3
+# Its error may be this many times a dense step's, since the columns' errors are all but
+# independent, and mostly turn them into each other.
+_RANK_SLACK = 3.0
 
 
 class FactorKernel(Kernel):
@@ -95,38 +103,31 @@ class LowRank(RungeKutta):
     name, may_resume = "low rank", False
 
     @staticmethod
-    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
-        equation, system = segment.equation, segment.equation.system
-        least = defaults.CLOSED_DIMENSION if _is_closed(equation) else defaults.LOW_RANK_DIMENSION
-        is_large = equation.dimension >= least and not resolution.method
-        is_apt = is_large and not RealKernel.serves(equation, resolution, demand)
-        return (
-            (is_apt or resolution.method == LowRank.name)
-            and demand.hermitian
-            and resolution.floor == 1
-            and demand.is_plain
-            and not (system.feedback or {"atol", "rtol"} & set(resolution.options))
-            and system.superoperator is None
-            and equation.weight is None
-            and min(equation.signs) > 0
-        )
+    def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
+        equation = segment.equation
+        system = equation.system
+        is_lindblad = equation.weight is None and min(equation.signs) > 0
+        is_state = request.hermitian and request.is_plain and not system.feedback
+        # A factor keeps no faint entry exact, and its errors are not those of single entries.
+        is_normwise = resolution.floor == 1 and not {"atol", "rtol"} & set(resolution.options)
+        return is_lindblad and system.superoperator is None and is_state and is_normwise
 
     def system_states(self, times: np.ndarray) -> np.ndarray:
         return np.array([self._kernel.system_states(self._packed(t)) for t in times.tolist()])
 
     def _start(self) -> np.ndarray | None:
         equation, state = self.equation, self.states[:, 0]
-        kind = ClosedKernel if _is_closed(equation) else FactorKernel
-        self._kernel: FactorKernel = kind(equation, self.resolution, self.demand, 1)
+        kind = ClosedKernel if is_closed(equation) else FactorKernel
+        self._kernel: FactorKernel = kind(equation, self.resolution, self.request, 1)
         # The cuts are counted, so further refinements need not make them smaller.
         targets, trace = self.resolution.targets, float(state.trace().real)
         self._unit = min(targets[:2]) * trace
         self._budget = targets[-1] * trace
         width = np.bincount(block_labels(equation, state)).max()
-        self._rival = (
-            math.inf if self.resolution.method else costs.explicit_step(equation, 1, width)
+        self._dense_cost = (
+            math.inf if self.resolution.integrator else costs.explicit_step(equation, 1, width)
         )
-        least = self._unit * defaults.RANK_CUT / len(state) / 30
+        least = self._unit * _RANK_CUT / len(state) / 30
         triangle, order, rank, _ = lapack.zpstrf(state, least, lower=True)
         factor = np.empty((len(state), rank), complex)
         factor[order - 1] = np.tril(triangle[:, :rank])
@@ -135,14 +136,14 @@ class LowRank(RungeKutta):
         if not rank or not missed < self._unit:
             return None
         weights, turn = np.linalg.eigh(factor.conj().T @ factor)
-        kept = weights.cumsum() > self._unit * defaults.RANK_CUT
+        kept = weights.cumsum() > self._unit * _RANK_CUT
         if (
             kind is FactorKernel
-            and costs.low_rank_step(equation, int(kept.sum()) + 2) > self._rival
+            and costs.low_rank_step(equation, int(kept.sum()) + 2) > self._dense_cost
         ):
             return None
         self._weights = weights[kept]
-        self.resolution.bounds.append(missed + float(weights[~kept].sum()))
+        self.controller.bounds.append(missed + float(weights[~kept].sum()))
         return self._kernel.pack(factor @ turn[:, kept])
 
     def _prepare(self, t: float, size: float) -> bool:
@@ -153,7 +154,7 @@ class LowRank(RungeKutta):
             self._kernel.settings([self._instant(self._now)]),
         )
         size = min(size, -self._now)
-        self._allowed = self._unit * (defaults.RANK_CUT + size / self.demand.span)
+        self._allowed = self._unit * (_RANK_CUT + size / self.controller.span)
         weights, turn = np.linalg.eigh(factor.conj().T @ factor)
         weights, factor = np.maximum(weights[::-1], 1e-300), factor @ turn[:, ::-1]
         images, basis = jumped(setting, factor)[0], factor / np.sqrt(weights)
@@ -170,20 +171,20 @@ class LowRank(RungeKutta):
             columns.append(outside @ (turn[:, fed] * np.sqrt(seeds / leaks[fed])))
             cut += seeds.sum()
         factor = np.hstack(columns)
-        if costs.low_rank_step(self.equation, factor.shape[1]) > 1.2 * self._rival:
+        if costs.low_rank_step(self.equation, factor.shape[1]) > 1.2 * self._dense_cost:
             return False
-        self.resolution.bounds.append(float(cut))
+        self.controller.bounds.append(float(cut))
         self._weights = (np.abs(factor) ** 2).sum(axis=0)
         self._restart(self._kernel.pack(factor))
         return True
 
     def _scale(self, y: np.ndarray, atol: float) -> np.ndarray:
         """An error in a column changes the state by that much times the column's norm."""
-        norms, budget = np.sqrt(self._weights), self._budget * self.demand.allowance
+        norms, budget = np.sqrt(self._weights), self._budget * self.controller.allowance
         allowed = np.minimum(budget / (norms * math.sqrt(len(norms))), 0.1 * norms) / math.sqrt(
             len(y)
         )
-        return np.tile(allowed.repeat(2) * defaults.RANK_SLACK, self.equation.dimension)
+        return np.tile(allowed.repeat(2) * _RANK_SLACK, self.equation.dimension)
 
     def _attempt(self, h: float, atol: float) -> tuple[float, np.ndarray]:
         error, y = super()._attempt(h, atol)
@@ -193,14 +194,14 @@ class LowRank(RungeKutta):
         # What begins to leak inside a step shows only in the trace.
         error = max(error, (lost / (10 * self._allowed)) ** 2) if error < 1 else error
         if error < 1:
-            self.resolution.bounds.append(lost)
+            self.controller.bounds.append(lost)
         return error, y
 
     def _interpolation_error(self, scale: np.ndarray, reduced: bool = False) -> float:
         return super()._interpolation_error(scale, False)
 
     def _cost(self) -> float:
-        return min(self._rival, costs.low_rank_step(self.equation, 10))
+        return min(self._dense_cost, costs.low_rank_step(self.equation, 10))
 
 
 def jumped(operators: Operators, factor: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -218,6 +219,6 @@ def jumped(operators: Operators, factor: np.ndarray) -> tuple[np.ndarray, Any]:
     return images[0] if len(images) == 1 else np.hstack(images), drive
 
 
-def _is_closed(equation: Equation) -> bool:
+def is_closed(equation: Equation) -> bool:
     system = equation.system
     return not equation.ladders and not any(len(each.row) for each in (*system.L, *system.c_ops))

@@ -13,8 +13,9 @@ from ..model.equation import Equation
 from ..model.system import System
 from ..model.table import Table
 from ..resolution import Resolution
-from .integrator import Demand
+from . import costs
 from .kernels import Instant, Kernel
+from .request import Request
 
 
 class RealKernel(Kernel):
@@ -30,7 +31,8 @@ class RealKernel(Kernel):
     is taken off, so nothing can grow.
     """
 
-    def __init__(self, equation: Equation, resolution: Resolution, demand: Demand, members: int):
+    def __init__(self, equation: Equation, resolution: Resolution, request: Request, members: int):
+        super().__init__(equation, resolution, request, members)
         (self._ladder,), system = equation.ladders, equation.system
         levels, (channel,) = self._ladder.size, self._ladder.light.channels
         basis, self._operators, self._distances = _quadrature_basis(levels)
@@ -41,11 +43,11 @@ class RealKernel(Kernel):
             lambda: (*_system_blocks(system, channel), _interference(system, channel)),
         )
         self._reach = -defaults.COHERENCE_REACH * math.log(resolution.target * resolution.floor)
-        self._hermitian = demand.hermitian
-        self._work = _Work(len(self._sigmas), 1 if demand.hermitian else 2 * members, levels)
+        self._hermitian = request.hermitian
+        self._work = _Work(len(self._sigmas), 1 if request.hermitian else 2 * members, levels)
 
     @staticmethod
-    def serves(equation: Equation, resolution: Resolution, demand: Demand) -> bool:
+    def serves(equation: Equation, resolution: Resolution, request: Request) -> bool:
         system, ladders = equation.system, equation.ladders
         jumps = [*system.L, *system.c_ops, *filter(None, [system.superoperator])]
         return (
@@ -53,11 +55,14 @@ class RealKernel(Kernel):
             and ladders[0].turn is not None
             and system.size <= defaults.SMALL_SYSTEM
             and system.keeps_hermitian
-            and demand.is_plain
+            and request.is_plain
             and resolution.floor > defaults.REAL_KERNEL_FLOOR
             and system.size == system.own_size
             and not any(each.term.any() for each in jumps)
         )
+
+    def step_cost(self) -> float:
+        return costs.real_step(self._equation)
 
     def pack(self, states: np.ndarray) -> np.ndarray:
         size, levels = self._system.size, len(self._basis)

@@ -1,4 +1,12 @@
-"""Dormand and Prince's explicit method of order 8, with SciPy's tableau."""
+"""Dormand and Prince's explicit Runge-Kutta method of order 8, DOP853, with SciPy's tableau.
+
+A step of size h takes twelve slopes kᵢ = f(t + cᵢh, y + h Σⱼ aᵢⱼ kⱼ) of a real vector y. Embedded
+methods of orders 5 and 3 estimate its error, and four more slopes give an interpolation of order 7.
+See Hairer, Nørsett and Wanner, "Solving Ordinary Differential Equations I", chapter II.
+
+SciPy's own stepper controls only the end of a step, while the error inside a stiff one is 100 times
+larger. This one controls both, and lets the kernel prepare all the stages of a step at once.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,16 +18,24 @@ from scipy.integrate import DOP853
 from .. import defaults
 from ..errors import UnphysicalStateError
 from . import costs
-from .integrator import Integrator
+from .integrator import Integrator, impassable
 from .kernels import FeedbackKernel, Kernel, MatrixKernel
 from .real_kernel import RealKernel
-from .stiffness import impassable, should_hand_over
 
 _KERNELS = (FeedbackKernel, RealKernel, MatrixKernel)
 # The error of DOP853's interpolation in a stiff mode, per unit of its highest coefficient.
 _INTERPOLATION_ERROR = 1.25e-3
 # The slopes of one step: twelve stages, the one at its end, and three more to interpolate.
-_STAGES, _SLOPES = 12, 16
+_STAGES = 12
+_SLOPES = 16
+# The error inside a step may be this many times that at its end, since it does not add up.
+_INTERPOLATION_SLACK = 6
+# A step that turns nothing by more than this is exact to rounding, even for an entry born in it.
+_EXACT_ANGLE = 0.02
+# The usual limits of the factor by which a step changes, and its margin below the predicted one.
+_LEAST_GROWTH = 0.2
+_MOST_GROWTH = 10.0
+_SAFETY = 0.9
 
 
 def _tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -37,43 +53,51 @@ _NODES, _EXTRA_NODES = DOP853.C[1:].tolist(), DOP853.C_EXTRA.tolist()
 
 
 class RungeKutta(Integrator):
-    """SciPy's stepper controls only the end of a step, while the error inside a stiff one is 100
-    times larger. This one also lets the kernel prepare all the stages of a step at once.
-    """
+    """Its times are offsets from the end of the window, where a source's rate can be singular."""
 
-    name, is_smooth = "dop853", True
+    name = "dop853"
+    is_smooth = True
     _end_error = 0.0
 
+    def step_cost(self) -> float:
+        return self._step_cost
+
     def steps(self) -> Iterator[None]:
-        demand, equation, resolution = self.demand, self.equation, self.resolution
+        controller = self.controller
+        resolution = self.resolution
         if not self._begin():
             return
+        self._step_cost = self._cost()
         # At a cutoff that the user chose, a diverging hierarchy runs on, so that it can be studied.
-        watched = not resolution.fixed and demand.hermitian and equation.weight is not None
-        cost = self._cost()
-        while self._now:
+        is_hierarchy = self.request.hermitian and self.equation.weight is not None
+        is_watched = is_hierarchy and not resolution.fixed
+        while self._now and not self.should_stop:
             t = self._instant(self._now)[0]
             limit = self.limit(t)
             self._atol, self._rtol = self.tolerances(self.states.size)
-            limits = [each.longest_step(t) for each in equation.ladders]
-            limits += [max(min(limit, demand.shorter.limit(t)), self._least), resolution.max_step]
             with np.errstate(all="ignore"):
-                size = demand.size or 1 / (self._rate(t) or 1e-300)
-                if not self._prepare(t, size := min(size, *limits, 10 * self._length)):
+                size = controller.size or 1 / (self._rate(t) or 1e-300)
+                size = min(size, self._longest(t, limit))
+                if not self._prepare(t, size):
                     break
                 error = self._step(size, limit)
-            if error is None or (watched and self._has_diverged()):
+            if error is None or (is_watched and self._has_diverged()):
                 raise self._failure()
-            h = self._now - self._before
-            self.start, self.end = self._stop + self._before, self._stop + self._now
+            self.start = self._stop + self._before
+            self.end = self._stop + self._now
+            taken = self._now - self._before
             # A finer run may repeat a step that was far more exact than it had to be.
             is_cut_short = not self._now and error < 1e-3 * resolution.target**0.25
-            demand.steps.append((self.start, 2 * h if is_cut_short else h))
+            controller.history.append((self.start, 2 * taken if is_cut_short else taken))
             yield
-            if should_hand_over(self, self._stop, cost):
-                break
-        demand.steps.append((self._stop + self._now, math.inf))
+        controller.history.append((self._stop + self._now, math.inf))
         del self._rows  # so that two integrators never hold their slopes at once
+
+    def _longest(self, t: float, limit: float) -> float:
+        """The longest step that may be tried, where the coefficients set this ``limit``."""
+        resolved = max(min(limit, self.controller.limits.limit(t)), self._least)
+        of_ladders = (ladder.longest_step(t) for ladder in self.equation.ladders)
+        return min(resolved, self.resolution.max_step, 10 * self._length, *of_ladders)
 
     def at(self, t: float) -> np.ndarray:
         return self._kernel.unpack(self._packed(t))
@@ -87,8 +111,8 @@ class RungeKutta(Integrator):
 
     def _start(self) -> np.ndarray | None:
         """Choose the kernel, and return the state in its coordinates; None declines the window."""
-        setup = (self.equation, self.resolution, self.demand)
-        kind = self.demand.coupling or next(each for each in _KERNELS if each.serves(*setup))
+        setup = (self.equation, self.resolution, self.request)
+        kind = self.request.kernel or next(each for each in _KERNELS if each.serves(*setup))
         self._kernel: Kernel = kind(*setup, self.states.shape[1])
         return np.array(self._kernel.pack(self.states))
 
@@ -103,7 +127,6 @@ class RungeKutta(Integrator):
         margin = self._margin()
         self._inside = self.start + margin, self.end - margin
         self._least = max(2 * margin, 64 * math.ulp(max(abs(self.start), abs(self.end))))
-        # Times are counted from the end, where a source's rate is singular.
         self._before = self._now = -self._length
         self._restart(y)
         return True
@@ -116,35 +139,49 @@ class RungeKutta(Integrator):
         with np.errstate(all="ignore"):
             (setting,) = self._kernel.settings([self._instant(self._now)])
             self._kernel.derivative(setting, self._y, self._rows[1 + _STAGES])
-        self._constant = [setting] if self.segment.is_constant and not self.demand.coupling else []
+        self._constant = [setting] if self.segment.is_constant and not self.request.kernel else []
 
     def _step(self, size: float, limit: float) -> float | None:
-        """Take a step of at most ``size``, and return its error; None if none is small enough."""
-        rows, old, most = self._rows, self._now, 10.0
-        rows[0], rows[1] = self._y, rows[1 + _STAGES]
-        size = max(size, 20 * math.ulp(old))
-        while size > 10 * math.ulp(old):
-            count = max(math.ceil(-old / size * (1 - 1e-9)), 1)
-            self._before, self._now = old, old - old / count
-            h, floor = self._now - old, self.resolution.floor
-            # An entry that is born in a step cannot have a small relative error.
-            if (
-                floor < 1
-                and h * (self._rate(self._instant(old)[0]) + 1 / limit) < defaults.EXACT_ANGLE
-            ):
-                floor = 1.0
-            error, y = self._attempt(h, self._atol * floor)
-            factor = 0.9 * error**-0.125 if error > 1e-12 else most if error < 1 else 0
+        """Takes a step of at most ``size``, and returns its error; None if none is small enough."""
+        start = self._now
+        self._rows[0] = self._y
+        # The slope at the end of the last step is the first of this one.
+        self._rows[1] = self._rows[1 + _STAGES]
+        most_growth = _MOST_GROWTH
+        size = max(size, 20 * math.ulp(start))
+        while size > 10 * math.ulp(start):
+            # Equal steps to the end of the window leave no sliver there.
+            steps_left = max(math.ceil(-start / size * (1 - 1e-9)), 1)
+            self._before = start
+            self._now = start - start / steps_left
+            h = self._now - start
+            error, y = self._attempt(h, self._atol * self._floor(h, limit))
+            if error > 1e-12:
+                growth = _SAFETY * error ** (-1 / 8)
+            else:
+                growth = most_growth if error < 1 else 0.0  # NaN takes the second
             if error < 1:
-                self.demand.spent += self._end_error
-                proposed = min(factor * h, most * size)
+                self._y = y
+                self.controller.spent += self._end_error
+                proposed = min(growth * h, most_growth * size)
                 # A step that was cut short says little of the next.
-                is_sliver = most > 1 and factor > 2
-                self._y, self.demand.size = y, max(proposed, size) if is_sliver else proposed
+                is_sliver = most_growth > 1 and growth > 2
+                self.controller.size = max(proposed, size) if is_sliver else proposed
                 return error
-            size, most = h * max(factor, 0.2), 1.0
-        self._now = old
+            size = h * max(growth, _LEAST_GROWTH)
+            most_growth = 1.0
+        self._now = start
         return None
+
+    def _floor(self, h: float, limit: float) -> float:
+        """An entry that is born in a step has a large relative error, however short that is."""
+        floor = self.resolution.floor
+        if (
+            floor < 1
+            and h * (self._rate(self._instant(self._before)[0]) + 1 / limit) < _EXACT_ANGLE
+        ):
+            return 1.0
+        return floor
 
     def _attempt(self, h: float, atol: float) -> tuple[float, np.ndarray]:
         """The error of a step in units of the tolerance, and its result."""
@@ -160,7 +197,7 @@ class RungeKutta(Integrator):
             self._end_error = error
             self._kernel.derivative(setting, y, self._rows[1 + _STAGES])
             if self._is_wanted():
-                error = max(error, self._interpolation_error(scale, self.demand.reduced))
+                error = max(error, self._interpolation_error(scale, self.request.system_only))
         return error, y
 
     def _scale(self, y: np.ndarray, atol: float) -> np.ndarray:
@@ -182,10 +219,10 @@ class RungeKutta(Integrator):
         return t, offset - (t - self._stop)
 
     def _is_wanted(self) -> bool:
-        wanted, start, end = self.demand.wanted, self._stop + self._before, self._stop + self._now
+        wanted, start, end = self.request.times, self._stop + self._before, self._stop + self._now
         following = wanted.searchsorted(start + 4 * math.ulp(start), "right")
         inside = following < len(wanted) and wanted[following] < end - 4 * math.ulp(end)
-        return self.demand.everywhere or bool(inside)
+        return self.request.everywhere or bool(inside)
 
     def _curve(self, weights: np.ndarray) -> np.ndarray:
         if not self._has_curve:
@@ -200,7 +237,7 @@ class RungeKutta(Integrator):
         else:
             size = np.linalg.norm(highest / scale)
         per_entry = float(size) / math.sqrt(len(scale))
-        return per_entry * _INTERPOLATION_ERROR / defaults.INTERPOLATION_SLACK
+        return per_entry * _INTERPOLATION_ERROR / _INTERPOLATION_SLACK
 
     def _powers(self, t: Any) -> tuple[Any, ...]:
         x = (t - self._stop - self._before) / (self._now - self._before)
@@ -216,7 +253,7 @@ class RungeKutta(Integrator):
 
     def _rate(self, t: float) -> float:
         """The equation's own, so that the unit of time does not matter."""
-        if not self.demand.is_plain:  # a detector takes out jumps that would cancel the drift
+        if not self.request.is_plain:  # a detector takes out jumps that would cancel the drift
             return costs.fastest_rate(self.equation, t)
         probe = np.ones((self.equation.dimension, 1, self.equation.dimension), complex)
         change = self.equation.generator.apply(self.equation.generator_at(t), probe)
@@ -224,8 +261,7 @@ class RungeKutta(Integrator):
 
     def _cost(self) -> float:
         """Of one step, for one member."""
-        is_real = isinstance(self._kernel, RealKernel)
-        return costs.real_step(self.equation) if is_real else costs.explicit_step(self.equation)
+        return self._kernel.step_cost()
 
     def _has_diverged(self) -> bool:
         return bool(np.abs(self._kernel.system_states(self._y)).max() > defaults.DIVERGED)

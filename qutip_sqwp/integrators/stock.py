@@ -6,11 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import qutip
 
-from .. import defaults
 from ..model.model import Segment
 from ..model.view import View
 from ..resolution import Resolution
-from .integrator import Demand, Integrator
+from .controller import STEP_ERROR
+from .integrator import Integrator
+from .request import Request
 
 # The Runge-Kutta integrator understands these. Any other option of an integrator selects QuTiP's.
 COMMON_OPTIONS = ("atol", "rtol", "nsteps", "first_step", "min_step")
@@ -18,19 +19,19 @@ COMMON_OPTIONS = ("atol", "rtol", "nsteps", "first_step", "min_step")
 
 class Stock(Integrator):
     @staticmethod
-    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
+    def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
         method = resolution.options.get("method")
         # QuTiP's Krylov integrator cannot be stepped, and its diagonal one takes no drive.
         if method == "krylov" or (method == "diag" and not segment.is_constant):
             return False
-        needs_more = demand.everywhere or not demand.is_plain or segment.equation.system.feedback
+        needs_more = request.everywhere or not request.is_plain or segment.equation.system.feedback
         return bool(set(resolution.options) - set(COMMON_OPTIONS)) and not needs_more
 
     def steps(self) -> Iterator[None]:
         view, chosen, stop = View(self.equation), self.resolution.options, self.end
         self.name = chosen.get("method", "adams")
         accepted = {"method", *qutip.MESolver.avail_integrators()[self.name].integrator_options}
-        tolerance = self.resolution.target * defaults.STEP_ERROR / len(self.states) / 10
+        tolerance = self.resolution.target * STEP_ERROR / len(self.states) / 10
         generator = view.liouvillian()
         if self.segment.is_constant:
             generator = generator((self.start + stop) / 2)

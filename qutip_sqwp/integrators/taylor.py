@@ -1,79 +1,85 @@
-"""Taylor's series of exp(G Δt) for a constant, sparse generator."""
+"""Taylor's series, R(t + h) = Σₖ (hG)ᵏ R(t)/k!, for a constant, sparse generator G.
+
+Each term is one product with G, on the n entries of the state that can be reached. The terms are
+made first, with the shape (terms, n, members), and the last ones then set the step h. So no step
+is ever rejected, and the series is its own interpolation.
+"""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from .. import defaults
 from .._algebra import multiply, norm
-from ..model.counters import member_count
 from ..model.model import Segment
 from ..resolution import Resolution
 from . import costs
-from .integrator import Demand, Integrator
+from .integrator import Integrator, impassable
+from .request import Request
 from .stacked import Stacked
-from .stiffness import impassable, should_hand_over
+
+# A state that hardly changes still takes steps of at most this angle, or its terms would overflow.
+_LARGEST_ANGLE = 1e3
 
 
 class Taylor(Integrator):
-    """Each term is one product. The last terms set the step afterwards, so none is repeated."""
-
     name = "taylor"
 
     @staticmethod
-    def serves(segment: Segment, resolution: Resolution, demand: Demand) -> bool:
-        equation, stop = segment.equation, min(segment.end, demand.end)
+    def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
+        is_linear = request.kernel is None and segment.equation.system.keeps_hermitian
         # A panel of a spectrum's tail cannot follow a step of this order.
-        if not segment.is_constant or demand.coupling or demand.everywhere:
-            return False
-        if resolution.method or not equation.system.keeps_hermitian:
-            return resolution.method == Taylor.name and equation.system.keeps_hermitian
-        angle = costs.fastest_rate(equation, (segment.start + stop) / 2) * (stop - segment.start)
-        members = member_count(demand.counters)
-        explicit = (1 + angle / 6) * costs.explicit_step(equation, members)
-        return (1.5 + angle / 12) * costs.taylor_step(equation, members) < explicit
+        return segment.is_constant and is_linear and not request.everywhere
+
+    def step_cost(self) -> float:
+        return self._cost
 
     def steps(self) -> Iterator[None]:
-        demand, resolution, stop = self.demand, self.resolution, self.end
-        self._stacked = stacked = Stacked(self.equation, self.states, demand.counters)
+        stop = self.end
+        self._cost = costs.taylor_step(self.equation)
+        self._stacked = stacked = Stacked(self.equation, self.states, self.request.counters)
         weights = stacked.table.weights(self.equation.coefficients((self.start + stop) / 2))
+        # The generator is held in units of its fastest rate, so that its powers cannot overflow.
         self._rate = norm(stacked.table.sparse(weights)[0]) or 1 / (stop - self.start)
-        generator, y = stacked.table.sparse(weights / self._rate)[0], stacked.first
-        # Each run has a series of its own length.
-        self._orders = orders = np.arange(defaults.TAYLOR_TERMS + 5 * len(resolution.targets))
-        self._divisors = np.cumprod(np.maximum(orders, 1), dtype=float)
-        self._terms = terms = np.empty((len(orders), *y.shape), complex)
-        self.end, cost = self.start, costs.taylor_step(self.equation)
-        while (t := self.end) < stop:
-            terms[0], (atol, rtol) = y, self.tolerances(y.size)
-            for k in orders[1:].tolist():
+        generator = stacked.table.sparse(weights / self._rate)[0]
+        # Each run has a series of its own length, so that no two share an error.
+        self._orders = np.arange(costs.TAYLOR_TERMS + 5 * len(self.resolution.targets))
+        self._factorials = np.cumprod(np.maximum(self._orders, 1), dtype=float)
+        columns = stacked.first
+        self._terms = terms = np.empty((len(self._orders), *columns.shape), complex)
+        self.end = self.start
+        while self.end < stop and not self.should_stop:
+            t = self.end
+            terms[0] = columns
+            for k in range(1, len(terms)):
                 terms[k] = multiply(generator, terms[k - 1])
-            flat = terms.reshape(len(terms), -1).view(float)
-            scale = (atol * resolution.floor + rtol * np.abs(flat[0])) * math.sqrt(flat.shape[1])
-            # What is left out, or else what rounding leaves of a term, in units of the tolerance.
-            errors = np.sqrt(np.einsum("kn,kn->k", flat, flat)) * 1e-15 / max(scale.max(), atol)
-            errors[-2:] = np.linalg.norm(flat[-2:] / scale, axis=1)
-            angles = (self._divisors[1:] / np.maximum(errors[1:], 1e-100)) ** (1 / orders[1:])
-            h = min(min(angles.min(), 1e3) / self._rate, resolution.max_step)
-            self.start, self.end = t, min(t + max(h, 64 * math.ulp(t)), stop)
-            if not np.isfinite(y := self._values(self.end)).all():
+            size = min(self._longest_angle() / self._rate, self.resolution.max_step)
+            self.start = t
+            self.end = min(t + max(size, 64 * math.ulp(t)), stop)
+            columns = self._columns_at(self.end)
+            if not np.isfinite(columns).all():
                 raise impassable(t)
-            demand.steps.append((t, math.inf))
-            demand.spent += ((self.end - t) / h) ** 8
+            self.controller.history.append((t, math.inf))
+            # A step that was cut short has used up only a small part of its allowance.
+            self.controller.spent += ((self.end - t) / size) ** 8
             yield
-            if should_hand_over(self, stop, cost):
-                break
 
     def at(self, t: float) -> np.ndarray:
-        return self._stacked.states(self._values(t))
+        return self._stacked.states(self._columns_at(t))
 
-    def _values(self, t: float) -> np.ndarray:
+    def _longest_angle(self) -> float:
+        """The most that h times the fastest rate may be, for the present terms."""
+        terms = self._terms.reshape(len(self._terms), -1).view(float)
+        atol, rtol = self.tolerances(self._terms[0].size)
+        scale = (atol * self.resolution.floor + rtol * np.abs(terms[0])) * math.sqrt(terms.shape[1])
+        # In units of the tolerance: the rounding of each term, and the last two terms themselves.
+        errors = np.sqrt(np.einsum("kn,kn->k", terms, terms)) * 1e-15 / max(scale.max(), atol)
+        errors[-2:] = np.linalg.norm(terms[-2:] / scale, axis=1)
+        angles = (self._factorials[1:] / np.maximum(errors[1:], 1e-100)) ** (1 / self._orders[1:])
+        return min(float(angles.min()), _LARGEST_ANGLE)
+
+    def _columns_at(self, t: float) -> np.ndarray:
         angle = (min(max(t, self.start), self.end) - self.start) * self._rate
-        flat = self._terms.reshape(len(self._terms), -1).view(float)
-        return (
-            (angle**self._orders / self._divisors)
-            .dot(flat)
-            .view(complex)
-            .reshape(self._terms.shape[1:])
-        )
+        terms = self._terms.reshape(len(self._terms), -1).view(float)
+        total = (angle**self._orders / self._factorials).dot(terms)
+        return total.view(complex).reshape(self._terms.shape[1:])

@@ -15,6 +15,7 @@ from ..light.ladder import Ladder, Light
 from ..resolution import Resolution
 from .equation import Equation
 from .occupancy import Occupancy
+from .statistics import Statistics
 from .steady import steady_state
 from .system import System
 
@@ -55,6 +56,7 @@ class Model:
         self.occupancy = Occupancy(system.size) if is_watched else None
         self.system, self.resolution, self.window = system, resolution, window
         self._settled = settled
+        self.statistics = Statistics()
         self.bare, self._meshes = Equation(system), [*system.meshes, *meshes]
         start, end = window
         ladders: list[Ladder] = []
@@ -96,7 +98,7 @@ class Model:
         ladders = [each for each in self._attached[0] if each.light.is_stationary]
         equation = Equation(settled, ladders)
         state, error = steady_state(equation, self.window[0], self.resolution)
-        self.resolution.bounds.append(error)
+        self.statistics.bounds.append(error)
         states = state.reshape(settled.size, 1, equation.ladder_size, settled.size, 1, -1)
         after = (0, self.system.size // settled.size - 1)
         states = np.pad(states, [(0, 0), after, (0, 0), (0, 0), after, (0, 0)])

@@ -89,10 +89,10 @@ class MasterEquation:
         bar = progress_bar(options, len(times) - 1, final)
         evolution = Evolution(model, self._first_states(problem), self._hermitian)
         evolution.is_limited = final
-        evolution.demand.reduced = not observables.fields and not whole
+        evolution.ask(system_only=not observables.fields and not whole)
         compared, fields, means = [], [], []
         for part, step in evolution.visit(times):
-            if evolution.demand.reduced:
+            if evolution.request.system_only:
                 rhos = step.system_states(times[part])
             else:
                 listed = []

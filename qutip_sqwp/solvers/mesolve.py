@@ -126,7 +126,7 @@ class PulseSolver:
         if best.error <= problem.tol:
             # What one hard run needed should not slow down all later ones.
             is_ample = len(found.targets) > 2 and best.error < problem.tol / defaults.AMPLE
-            self._hint = replace(found.changed(), targets=found.targets[: -1 if is_ample else None])
+            self._hint = replace(found, targets=found.targets[: -1 if is_ample else None])
         assert result is not None
         result.truncation = best.truncation
         result.stats.update(

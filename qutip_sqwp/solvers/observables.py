@@ -40,7 +40,7 @@ class Observables:
 
     def of_field(self, step: Integrator, t: float, states: np.ndarray) -> list[np.ndarray]:
         """The field observables of each matrix in a batch."""
-        equation, hermitian = step.equation, step.demand.hermitian
+        equation, hermitian = step.equation, step.request.hermitian
         if equation.system.feedback:
             equation.system.feed(t, equation.system_states(states)[0])
         outputs = equation.operators(t).outputs

@@ -12,7 +12,8 @@ from qutip.ui.progressbar import progress_bars
 from .. import _checks, defaults
 from .._qutip_internals import prepare_mpi_map
 from ..errors import UnknownOptionError
-from ..integrators import INTEGRATORS
+from ..integrators.integrator import Integrator
+from ..integrators.select import INTEGRATORS
 from ..integrators.stock import COMMON_OPTIONS
 
 COMMON: dict[str, Any] = {
@@ -63,12 +64,19 @@ def checked_options(options: Any, known: Mapping[str, Any]) -> dict[str, Any]:
         merged[key] = _checks.mapping(f"options[{key!r}]", merged[key])
     breakpoints = _checks.array("options['breakpoints']", merged["breakpoints"])
     merged["breakpoints"] = tuple(sorted(breakpoints.ravel().tolist()))
-    if "integrator" in merged:
-        names = ["auto", "", *(each.name for each in INTEGRATORS if each.name)]
-        _checks.choice("options['integrator']", merged["integrator"], names)
     if "map" in merged:
         _checks.choice("options['map']", merged["map"], MAPS)
     return merged
+
+
+def chosen_integrator(option: Any) -> type[Integrator] | None:
+    """That which ``options["integrator"]`` names or is; None leaves the choice to the solver."""
+    if isinstance(option, type) and issubclass(option, Integrator):
+        return option
+    name = "" if option is None else option
+    return INTEGRATORS.get(
+        _checks.choice("options['integrator']", name, ["auto", "", *INTEGRATORS])
+    )
 
 
 def integrator_keys(options: Any) -> dict[str, None]:

@@ -184,7 +184,7 @@ class CutoffCheck:
             reference = given.resolved_by(best, best.first or best)
             difference = other.distance(reference.embedded(places, larger.system.size), tol)
             # What low-rank steps have cut from each state is no difference between the systems.
-            difference -= sum(resolution.bounds) + sum(other.model.resolution.bounds)
+            difference -= sum(given.model.statistics.bounds) + sum(other.model.statistics.bounds)
             if difference <= tol or _CERTAIN * resolution.target < difference < math.inf:
                 break
         return min(max(difference, 0.0), _LARGEST_ERROR)

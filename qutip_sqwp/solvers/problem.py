@@ -24,7 +24,7 @@ from ..model.system import System
 from ..model.truncated import Enlargement, Oscillator, find_oscillators, space_of
 from ..resolution import Resolution
 from ..sources.merging import arranged
-from .options import checked_options, forks_workers, integrator_keys
+from .options import checked_options, chosen_integrator, forks_workers, integrator_keys
 
 
 class Problem:
@@ -77,12 +77,12 @@ class Problem:
         self.tol = _checks.real("tol", _checks.positive("tol", tol), 0, 1)
         self.options = checked_options(options, known)
         self._is_quiet = not self.options["progress_bar"] and "progress_bar" in (options or {})
-        self.method = (self.options.get("integrator") or "").replace("auto", "")
+        self.integrator = chosen_integrator(self.options.get("integrator"))
         # Options that overrule the integrator's own choices.
-        self.integrator: dict[str, Any] = {}
+        self.ode_options: dict[str, Any] = {}
         if "atol" in known and "dt" not in known:
             chosen = {key: self.options.get(key) for key in integrator_keys(options)}
-            self.integrator = {key: value for key, value in chosen.items() if value is not None}
+            self.ode_options = {key: value for key, value in chosen.items() if value is not None}
         self.require_sendable("`H`, `L`, `c_ops` and `args`", self.system)
         keeps_pulses = n_max is not None or bool(self.options.get("store_hierarchy"))
         self.pulses, self.fixed = arranged(self.given, self.form, n_max, keeps_pulses)

@@ -65,13 +65,14 @@ class Search(Generic[T]):
     def model(self, form: str, targets: tuple[float, ...], **changes: Any) -> Model:
         problem = self.problem
         limits = {"nsteps": problem.options["nsteps"]} if problem.options.get("nsteps") else {}
-        resolution = self.base.changed(
+        resolution = replace(
+            self.base,
             form=form,
             targets=targets,
             max_memory=problem.options["max_memory"],
             max_step=problem.max_step,
             progress=problem.progress,
-            method=problem.method,
+            integrator=problem.integrator,
             **{"options": limits, **changes},
         )
         system = problem.system if self.system_for is None else self.system_for(resolution)
@@ -110,7 +111,7 @@ class Search(Generic[T]):
     @property
     def _overruled(self) -> list[str]:
         """The user's options that take the integrator's error out of our hands."""
-        return [key for key in self.problem.integrator if key != "nsteps"]
+        return [key for key in self.problem.ode_options if key != "nsteps"]
 
     @property
     def _photons(self) -> float:
@@ -178,7 +179,7 @@ class Search(Generic[T]):
         best: Run[T] | None = None
         best_strict_error = math.inf
         for _ in range(defaults.MOST_REFINEMENTS):
-            model.resolution.coarser_steps.extend(coarse.model.resolution.steps)
+            model.statistics.coarser_steps = coarse.model.statistics.steps
             fine = self.run(model)
             gain = model.resolution.gain
             share = gain / (1 - gain) if steady else 1
@@ -222,14 +223,14 @@ class Search(Generic[T]):
         shared = run.model.shared_error + self.problem.start_error
         # Both runs may be exact to rounding, but no error below the target is claimed.
         estimate = max(measured, resolution.target, self._least, run.bound)
-        return estimate + shared + sum(resolution.bounds)
+        return estimate + shared + sum(run.model.statistics.bounds)
 
     def _check_users_choice(self) -> Run[T]:
         """Run with the user's cutoff or integrator, and measure it against a converged run."""
         problem, tol = self.problem, self.problem.tol / 3
         forms, judge = self._candidates(problem.form), self
         form, targets = forms[0], self._first_targets(forms[0], tol)
-        chosen = {"fixed": problem.fixed, "options": problem.integrator}
+        chosen = {"fixed": problem.fixed, "options": problem.ode_options}
         if problem.fixed:
             model, forms = self.model(form, targets, **chosen), forms[:1]
             if not self.fixed_steps:

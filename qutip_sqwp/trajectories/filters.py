@@ -231,7 +231,7 @@ def _with_spare_levels(search: Search[Any], clicks: int) -> Run[Any]:
     least = max((x.least_error for x in problem.pulses if x.forms == ("cascade",)), default=0)
     while True:
         try:
-            run = replace(search, base=search.base.changed(spare=spare), hint=hint).best()
+            run = replace(search, base=replace(search.base, spare=spare), hint=hint).best()
         except ImpossibleRecordError:
             if spare >= clicks and (hint or not least or problem.fixed):
                 raise
