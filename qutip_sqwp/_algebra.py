@@ -18,8 +18,8 @@ from . import defaults
 # A dense array, or if the dimension is large a CSR matrix of QuTiP's or of SciPy's.
 Matrix = Any
 _CONJUGATE = np.int64(2**31)
-# Enough terms for a norm of one half, in groups of four.
-_TAYLOR = np.array([1 / math.factorial(k) for k in range(16)]).reshape(4, 4)
+# Enough terms of exp(x) − 1 for a norm of one half, in groups of four.
+_TAYLOR = np.array([0, *(1 / math.factorial(k) for k in range(1, 16))]).reshape(4, 4)
 
 
 class Entries(NamedTuple):
@@ -238,21 +238,31 @@ def sandwich(operator: Matrix, states: np.ndarray) -> np.ndarray:
 def exponential(matrix: np.ndarray) -> np.ndarray:
     """exp(matrix), by a scaled and squared Taylor series.
 
-    SciPy's has BLAS threads of its own. In a loop they fight NumPy's, at thirty times the cost.
+    Unlike SciPy's, it keeps the digits of a slow decay beside a fast one. A diagonal entry that is
+    close to one is carried through the squarings as its difference from one.
     """
     squarings = max(math.frexp(norm(matrix))[1] + 1, 0)
     powers = np.empty((4, *matrix.shape), matrix.dtype)
-    powers[0], powers[1] = np.eye(len(matrix)), matrix * 0.5**squarings
+    powers[0] = np.eye(len(matrix))
+    powers[1] = matrix * 0.5**squarings
     np.matmul(powers[1], powers[1], out=powers[2])
     np.matmul(powers[1], powers[2], out=powers[3])
     fourth = powers[2] @ powers[2]
-    *lower, result = (
-        (_TAYLOR @ powers.reshape(4, -1).view(float)).view(powers.dtype).reshape(powers.shape)
-    )
-    for part in reversed(lower):
-        result = fourth @ result + part
+    groups = (_TAYLOR @ powers.reshape(4, -1).view(float)).view(powers.dtype).reshape(powers.shape)
+    result = groups[-1]
+    for group in groups[-2::-1]:
+        result = fourth @ result + group
+    excess = result.diagonal().copy()
+    np.fill_diagonal(result, 1 + excess)
     for _ in range(squarings):
+        diagonal = result.diagonal().copy()
+        np.fill_diagonal(result, 0)
+        excess = excess * (2 + excess) + np.einsum("ij,ji->i", result, result)
+        np.fill_diagonal(result, diagonal)
         result = result @ result
+        is_close = np.abs(excess) < 0.5
+        np.fill_diagonal(result, np.where(is_close, 1 + excess, result.diagonal()))
+        excess = np.where(is_close, excess, result.diagonal() - 1)
     return result
 
 

@@ -106,6 +106,10 @@ class Exponential(Integrator):
         difference = wait - self._latest_wait
         if abs(difference) * self._rate > 1e-7 * target:
             columns += difference * (self._generator @ columns)
+        if t >= self.end:
+            # The rounding of whatever still moves acts for the whole step, as a small rate would.
+            active = (np.abs(self._generator) @ np.abs(columns)).max(initial=0)
+            self.controller.bounds.append(math.ulp(1) * elapsed * float(active))
         self._elapsed = elapsed
         self._columns = columns.view(complex)
         return self._columns

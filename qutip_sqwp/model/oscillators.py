@@ -23,10 +23,10 @@ from .._algebra import Entries
 # A factor with fewer levels is an atom, or a qutrit that is meant as one.
 FEWEST_LEVELS = 4
 # The highest α + β that counts as a low power: that of the sixth order of a cosine potential.
-_HIGHEST_ORDER = 6
-# An element matches its continuation to this part of the largest, which allows for the rounding of
-# the seed: the top level of a large oscillator magnifies that.
-_MATCH = 1e-9
+HIGHEST_ORDER = 6
+# An element matches its continuation to this part of the largest. That allows for single precision,
+# and for what is left of a large frequency in a rotating frame.
+_MATCH = 1e-5
 
 
 class Factor(NamedTuple):
@@ -142,11 +142,15 @@ class Polynomial(NamedTuple):
         The most excitations that it adds or takes.
     spoilt
         How many of the top levels are not those of the unlimited operator.
+    is_ladder
+        Whether some of its transitions show the ratios √n of an oscillator's. Without that, one
+        transition of an atom could pass for a power of a.
     """
 
     order: int = 0
     step: int = 0
     spoilt: int = 0
+    is_ladder: bool = False
 
     @property
     def depth(self) -> int:
@@ -154,19 +158,29 @@ class Polynomial(NamedTuple):
         return max(self.step, self.spoilt)
 
 
-def polynomial_of(samples: Sequence[Entries], space: Space, factor: int) -> Polynomial | None:
-    """That of an operator, from its ``samples`` in time; None if it is not a low power."""
+def polynomial_of(
+    samples: Sequence[Entries],
+    space: Space,
+    factor: int,
+    highest_order: int = HIGHEST_ORDER,
+    least_unit: float = 0.0,
+) -> Polynomial | None:
+    """That of an operator, from its ``samples`` in time; None if it is not a low power.
+
+    Its constant part is judged against ``least_unit`` if it is smaller, since it may be rounding.
+    """
     samples = [each.merged() for each in samples]
     excitations = space.excitations(factor)
     shifts = [np.abs(excitations[each.row] - excitations[each.column]) for each in samples]
-    step = int(np.concatenate(shifts).max(initial=0))
+    steps = np.concatenate(shifts)
+    step = int(steps.max(initial=0))
     height = space.factors[factor].height
     if space.factors[factor].cap is not None:
         # A cap has too few levels to test, so all the terms that it shows are taken.
-        return Polynomial(2 * height, step)
+        return Polynomial(2 * height, step, is_ladder=True)
     best = None
-    for order in range(step, _HIGHEST_ORDER + 1):
-        wrong = Entries.join(_mismatches(each, space, factor, order) for each in samples)
+    for order in range(step, highest_order + 1):
+        wrong = Entries.join(mismatches(each, space, factor, order, least_unit) for each in samples)
         rows = excitations[wrong.row]
         columns = excitations[wrong.column]
         spoilt = height - int(np.maximum(rows, columns).min(initial=height))
@@ -179,26 +193,48 @@ def polynomial_of(samples: Sequence[Entries], space: Space, factor: int) -> Poly
             is_tested |= order + 1 < first_spoilt and bool((rows + columns >= first_spoilt).all())
         # A product of that order can pass the top and come back only from order/2 levels.
         if is_tested and spoilt <= order // 2 and (best is None or spoilt < best.spoilt):
-            best = Polynomial(order, step, spoilt)
+            # The lowest band of transitions must have more elements than the seed has for it.
+            band = int(steps[steps > 0].min(initial=height))
+            is_ladder = height - spoilt - band > max(order - band, 0) // 2 + 1
+            best = Polynomial(order, step, spoilt, is_ladder)
         if best is not None and not best.spoilt:
             break
     return best
 
 
-def continued(operator: Entries, space: Space, factor: int, order: int, extra: int) -> Entries:
-    """An operator whose terms have at most this ``order``, with ``extra`` levels in one factor."""
-    seed = _seed(operator.merged(), space, factor, order)
+def continued(
+    operator: Entries, space: Space, factor: int, polynomial: Polynomial, extra: int
+) -> Entries:
+    """The operator with ``extra`` levels in one factor. Its unspoilt levels stay as they are."""
+    operator = operator.merged()
     larger = space.replaced(factor, space.factors[factor].raised(extra))
-    return _summed(seed.moved(space.places_in(larger)), larger, factor, 1)
+    places = space.places_in(larger)
+    seed = _seed(operator, space, factor, polynomial.order)
+    whole = _summed(seed.moved(places), larger, factor, 1)
+    if space.factors[factor].cap is not None:
+        return whole
+    is_written = np.zeros(larger.size, bool)
+    is_written[places] = (
+        space.excitations(factor) < space.factors[factor].height - polynomial.spoilt
+    )
+    written = operator.moved(places)
+    return Entries.join(
+        [
+            written.where(is_written[written.row] & is_written[written.column]),
+            whole.where(~(is_written[whole.row] & is_written[whole.column])),
+        ]
+    )
 
 
-def _mismatches(operator: Entries, space: Space, factor: int, order: int) -> Entries:
+def mismatches(
+    operator: Entries, space: Space, factor: int, order: int, least_unit: float = 0.0
+) -> Entries:
     """The elements in which the terms up to ``order`` do not give the operator."""
     rebuilt = _summed(_seed(operator, space, factor, order), space, factor, 1)
     gaps = Entries.join([operator, rebuilt.scaled(-1)]).merged()
     # The terms of a sum may differ widely in size, so each has its own unit.
     terms, places = np.unique(np.append(operator.term, gaps.term), return_inverse=True)
-    units = np.zeros(len(terms))
+    units = np.where(terms == 0, least_unit, 0.0)
     np.maximum.at(units, places[: len(operator.term)], np.abs(operator.value))
     return gaps.where(np.abs(gaps.value) > _MATCH * units[places[len(operator.term) :]])
 

@@ -9,12 +9,33 @@ import numpy as np
 
 from .. import _checks
 from .. import _qutip_internals as internals
-from .._algebra import Entries
+from .._algebra import ZERO, Entries
 from .operator import Operator
-from .oscillators import FEWEST_LEVELS, Factor, Polynomial, Space, continued, polynomial_of
+from .oscillators import (
+    FEWEST_LEVELS,
+    HIGHEST_ORDER,
+    Factor,
+    Polynomial,
+    Space,
+    continued,
+    mismatches,
+    polynomial_of,
+)
 
-# An operator on the system, as its samples in time, and whether it is a superoperator.
-_Sampled = tuple[list[Entries], bool]
+# A superoperator holds the square of a jump operator, so it gets this higher order on each side.
+_HIGHEST_SUPER_ORDER = 8
+
+
+class _Sampled(NamedTuple):
+    """An operator's ``samples`` in time. What lies far below ``unit`` in it may be rounding."""
+
+    samples: list[Entries]
+    is_super: bool = False
+    unit: float = 0.0
+
+    def polynomial(self, space: Space, side: int) -> Polynomial | None:
+        highest_order = _HIGHEST_SUPER_ORDER if self.is_super else HIGHEST_ORDER
+        return polynomial_of(self.samples, space, side, highest_order, self.unit)
 
 
 class Oscillator(NamedTuple):
@@ -47,11 +68,13 @@ def find_oscillators(
     constants: Sequence[Entries],
     chosen: object,
     acting: Sequence[Operator] = (),
+    rate: float = 0.0,
 ) -> list[Oscillator]:
     """Those of a system with these ``operators`` and further ``constants``, such as S.
 
     ``chosen`` is the user's list of places in ``dims``, or None to guess. The operators of a
-    correlation are ``acting``. They may be anything, but can also reach past the cutoff.
+    correlation are ``acting``. They may be anything, but can also reach past the cutoff. The first
+    operator is the Hamiltonian, in which anything far below the system's ``rate`` may be rounding.
     """
     space = space_of(operators[0])
     counts = [len(factor.levels) for factor in space.factors]
@@ -61,16 +84,26 @@ def find_oscillators(
     else:
         owners = np.repeat(np.arange(len(counts)), counts)
         factors = sorted({int(owners[k]) for k in _checked_places(chosen, len(owners))})
-    sampled = [(op.samples(), op.template.issuper) for op in operators] if factors else []
-    sampled += [([each], False) for each in constants if factors]
+    if not factors:
+        return []
+    sampled = [_Sampled(op.samples(), op.template.issuper) for op in operators]
+    sampled[0] = sampled[0]._replace(unit=rate)
+    sampled += [_Sampled([each]) for each in constants]
     found = []
     for factor in factors:
-        depth = _depth(sampled, space, factor)
-        if depth is not None:
-            depth += sum(_depth([(op.samples(), False)], space, factor) or 0 for op in acting)
-        if depth is None and chosen is not None:
-            found.append(Oscillator(factor, places[factor], 1, can_continue=False))
-        elif depth:
+        polynomials = _polynomials(sampled, space, factor)
+        if polynomials is None:
+            if chosen is not None:
+                found.append(Oscillator(factor, places[factor], 1, can_continue=False))
+            continue
+        of_acting = [
+            each
+            for op in acting
+            for each in _polynomials([_Sampled(op.samples())], space, factor) or ()
+        ]
+        depth = max(each.depth for each in polynomials) + sum(each.depth for each in of_acting)
+        is_ladder = any(each.is_ladder for each in (*polynomials, *of_acting))
+        if depth and (is_ladder or chosen is not None):
             found.append(Oscillator(factor, places[factor], depth))
     return found
 
@@ -88,17 +121,24 @@ def _checked_places(chosen: object, count: int) -> list[int]:
     return [_checks.integer(name, each, 0, count - 1) for each in _checks.listed(chosen)]
 
 
-def _depth(sampled: Sequence[_Sampled], space: Space, factor: int) -> int | None:
-    """0 if nothing changes the factor's excitations, and None if it is no oscillator."""
-    depth = 0
-    for samples, is_super in sampled:
-        own, sides = _sides(space, factor, is_super)
+def _polynomials(sampled: Sequence[_Sampled], space: Space, factor: int) -> list[Polynomial] | None:
+    """Those of all the operators on one factor; None if any of them is no polynomial."""
+    found = []
+    for each in sampled:
+        own, sides = _sides(space, factor, each.is_super)
         for side in sides:
-            polynomial = polynomial_of(samples, own, side)
-            if polynomial is None:
+            if (polynomial := each.polynomial(own, side)) is None:
                 return None
-            depth = max(depth, polynomial.depth)
-    return depth
+            found.append(polynomial)
+    return found
+
+
+def spoilt_part(observable: Entries, space: Space, factor: int) -> Entries:
+    """What an observable such as x² has too much at the top levels, since its factors were cut."""
+    polynomial = polynomial_of([observable], space, factor)
+    if polynomial is None or not polynomial.spoilt:
+        return ZERO
+    return mismatches(observable.merged(), space, factor, polynomial.order)
 
 
 def _sides(space: Space, factor: int, is_super: bool) -> tuple[Space, list[int]]:
@@ -110,10 +150,14 @@ def _sides(space: Space, factor: int, is_super: bool) -> tuple[Space, list[int]]
 
 @dataclass(frozen=True)
 class Enlargement:
-    """Gives the factors of ``space`` that are keys of ``extra`` that many more levels."""
+    """Gives the factors of ``space`` that are keys of ``extra`` that many more levels.
+
+    ``rate`` is the system's, as in :func:`find_oscillators`.
+    """
 
     space: Space
     extra: dict[int, int]
+    rate: float = 0.0
 
     @cached_property
     def larger(self) -> Space:
@@ -128,7 +172,11 @@ class Enlargement:
         return self.space.places_in(self.larger)
 
     def of_entries(
-        self, entries: Entries, samples: Sequence[Entries] = (), is_super: bool = False
+        self,
+        entries: Entries,
+        samples: Sequence[Entries] = (),
+        is_super: bool = False,
+        unit: float = 0.0,
     ) -> Entries:
         """An operator on the larger space. ``samples`` show its form if its entries do not.
 
@@ -138,7 +186,7 @@ class Enlargement:
         space = _sides(self.space, 0, is_super)[0]
         for factor, count in self.extra.items():
             for side in _sides(self.space, factor, is_super)[1]:
-                polynomial = polynomial_of(samples, space, side)
+                polynomial = _Sampled(samples, is_super, unit).polynomial(space, side)
                 entries, *samples = (
                     _raised(each, space, side, polynomial, count) for each in (entries, *samples)
                 )
@@ -148,7 +196,8 @@ class Enlargement:
     def of_operator(self, operator: Operator) -> Operator:
         samples = operator.samples() if operator.is_opaque else []
         is_super = operator.template.issuper
-        entries = self.of_entries(operator.entries, samples, is_super)
+        unit = self.rate if operator.name == "H" else 0.0
+        entries = self.of_entries(operator.entries, samples, is_super, unit)
         return operator.on_other_space(entries, self.larger.size ** (2 if is_super else 1))
 
 
@@ -156,6 +205,6 @@ def _raised(
     entries: Entries, space: Space, factor: int, polynomial: Polynomial | None, count: int
 ) -> Entries:
     if polynomial is not None:
-        return continued(entries, space, factor, polynomial.order, count)
+        return continued(entries, space, factor, polynomial, count)
     larger = space.replaced(factor, space.factors[factor].raised(count))
     return entries.moved(space.places_in(larger))

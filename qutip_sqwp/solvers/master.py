@@ -33,7 +33,7 @@ class MasterEquation:
         self.problem = problem = problem.starting(rho0, times, feedback=True)
         self._map_columns = self._columns(problem, rho0) if self._is_map else None
         rhos = self._first_states(problem)
-        self._observables = observables = Observables(e_ops, problem)
+        self.observables = observables = Observables(e_ops, problem)
         of_states = any(isinstance(op, Qobj | QobjEvo) for op in observables.given.values())
         if self._is_map and (of_states or observables.fields or system.feedback):
             found = "it is a superoperator; only a function in `e_ops` can take one"
@@ -59,7 +59,7 @@ class MasterEquation:
         """For the equation's own problem, or for the same with more levels."""
         whole = bool(problem.options.get("store_hierarchy"))
         base = Resolution(whole=whole, copies=len(self._first_states(problem)))
-        observables = self._observables
+        observables = self.observables
         if problem.written_states is not None:
             observables = Observables(observables.fields, problem)
         system = problem.system
@@ -127,7 +127,7 @@ class MasterEquation:
 
     def _record(self, result: Result, times: list[float], rhos: np.ndarray) -> None:
         result.times += times
-        values = self._observables.of_system(times, rhos, self._hermitian, self._qobj)
+        values = self.observables.of_system(times, rhos, self._hermitian, self._qobj)
         for key, column in values.items():
             result.e_data[key].extend(column)
         if self._stored:

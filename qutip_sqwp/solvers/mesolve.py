@@ -120,7 +120,7 @@ class PulseSolver:
         prepared = time.perf_counter()
         search = replace(equation.search(equation.problem), hint=self._hint)
         best = search.converge()
-        check_cutoffs(search, best, equation.search)
+        check_cutoffs(search, best, equation.search, observables=equation.observables.operators)
         found, result = best.model.resolution, best.value
         self._problem = problem
         if best.error <= problem.tol:

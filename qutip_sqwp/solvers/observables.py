@@ -38,6 +38,11 @@ class Observables:
             else:
                 _checks.function(name, op, "t", "rho")
 
+    @property
+    def operators(self) -> list[Entries]:
+        """The constant operators among them, on the user's space."""
+        return [Entries.of(self.given[key]) for key in self.matrices]
+
     def of_field(self, step: Integrator, t: float, states: np.ndarray) -> list[np.ndarray]:
         """The field observables of each matrix in a batch."""
         equation, hermitian = step.equation, step.request.hermitian

@@ -10,11 +10,13 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
 
 from .. import defaults
+from .._algebra import Entries
 from .._threads import one_blas_thread
 from ..errors import (
     CutoffWarning,
@@ -25,7 +27,7 @@ from ..errors import (
     UnphysicalStateError,
     warn,
 )
-from ..model.truncated import Enlargement, Oscillator
+from ..model.truncated import Enlargement, Oscillator, spoilt_part
 from .problem import Problem
 from .run import Run
 from .search import Search
@@ -66,17 +68,30 @@ def converged(problem: Problem, search_for: SearchFor[T], clicks: int = 0) -> Ru
 
 
 def check_cutoffs(
-    search: Search[T], best: Run[T], search_for: SearchFor[T], clicks: int = 0
+    search: Search[T],
+    best: Run[T],
+    search_for: SearchFor[T],
+    clicks: int = 0,
+    observables: Sequence[Entries] = (),
 ) -> None:
     """Sets ``best.system_error``, and warns if that exceeds ``tol``.
 
     Each of the ``clicks`` that a result is conditioned on takes an excitation from the system, and
-    so brings the cutoff one level closer.
+    so brings the cutoff one level closer. The ``observables`` are the user's ``e_ops``.
     """
     if best.model.occupancy is not None:
         check = CutoffCheck(search.problem, best.model.system.origins, best.model.occupancy.peaks)
+        if observables:
+            check.observe(observables, peak_populations(best.states))
         floor = best.model.resolution.floor
         best.system_error = check.error(lambda: (search, best), search_for, floor, clicks)
+
+
+def peak_populations(states: np.ndarray | None) -> np.ndarray:
+    """Over a stack of the system's matrices."""
+    assert states is not None
+    populations = np.abs(states.diagonal(axis1=-2, axis2=-1))
+    return populations.reshape(-1, populations.shape[-1]).max(axis=0)
 
 
 class CutoffCheck:
@@ -87,6 +102,11 @@ class CutoffCheck:
         self._space = problem.space
         self._origins = origins
         self._peaks = peaks
+        self._observed: tuple[Sequence[Entries], np.ndarray] = ((), peaks)
+
+    def observe(self, observables: Sequence[Entries], populations: np.ndarray) -> None:
+        """These operators were measured in states that reached these ``populations``."""
+        self._observed = observables, populations
 
     def error(
         self,
@@ -120,9 +140,23 @@ class CutoffCheck:
             # For a pure state `top` is an amplitude, and the error lies between it and its square.
             # So this is a guess in the middle, on the scale that outputs are judged on.
             error = min(top / floor, 1) / defaults.FIELD_SLACK
+        error = max(error, self._error_of_observables(suspects))
         if error > problem.tol:
             warn(self._advice(suspects, error, is_measured), CutoffWarning)
         return float(error)
+
+    def _error_of_observables(self, suspects: Sequence[Oscillator]) -> float:
+        """A product such as x² is wrong at the top levels, even in a state that is exact."""
+        observables, populations = self._observed
+        largest = 0.0
+        for observable, oscillator in product(observables, suspects):
+            spoilt = spoilt_part(observable, self._space, oscillator.factor)
+            if len(spoilt.row):
+                diagonal = spoilt.sparse(self._space.size).diagonal()[self._origins]
+                # An error of tol in the state would change the mean by up to 2 tol ‖O‖.
+                scale = 2 * np.abs(observable.value).max()
+                largest = max(largest, float(np.abs(diagonal) @ populations / scale))
+        return largest
 
     def _height(self, oscillator: Oscillator) -> int:
         return self._space.factors[oscillator.factor].height
@@ -154,7 +188,7 @@ class CutoffCheck:
             for each in suspects
         }
         try:
-            enlargement = Enlargement(self._space, extra)
+            enlargement = Enlargement(self._space, extra, problem.system.decay_rate)
             larger = problem.enlarged(enlargement)
             if larger is None:
                 return 0.0

@@ -158,7 +158,9 @@ class Problem:
 
         def find() -> list[Oscillator]:
             scattering = [each for row in system.S for each in row]
-            return find_oscillators(system.operators, scattering, chosen, self._acting)
+            return find_oscillators(
+                system.operators, scattering, chosen, self._acting, system.decay_rate
+            )
 
         # The terms of an operator are the same in every run, unless it is a function.
         is_fixed = not (self._acting or any(each.is_opaque for each in system.operators))

@@ -1,7 +1,6 @@
 """What one run gave, and how far it lies from another."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
@@ -10,6 +9,7 @@ import numpy as np
 from .. import defaults
 from .._algebra import trace_distance
 from ..model.model import Model
+from .terms import Terms
 from .truncation import Truncation
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ class Output(NamedTuple):
 
     values: np.ndarray
     natural: float
-    terms: Callable[[Model], float] | None = None
+    terms: Terms | None = None
     least: float = 0.0
     denominators: np.ndarray | None = None
     is_intensity: bool = False
@@ -233,9 +233,10 @@ class Run(Generic[T]):
 
     def _terms(self, output: Output) -> float:
         """The size of the output's terms, or 0 if it lies so high that they cannot matter."""
-        if output.terms is None or not 0 < _peak(output) < _SUSPECT * output.natural:
+        terms = output.terms
+        if terms is None or not 0 < _peak(output) < _SUSPECT * output.natural * terms.reach:
             return 0.0
-        return output.terms(self.model)
+        return terms(self.model)
 
 
 def is_unresolved(values: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -59,7 +59,8 @@ class Search(Generic[T]):
 
     def judged(self, run: Run[T]) -> Run[T]:
         if not run.truncation.error <= self.problem.tol:
-            warn(self.advice(run.truncation), TruncationWarning)
+            is_rounding = run.bound > run.error / 2
+            warn(self.advice(run.truncation, is_rounding=is_rounding), TruncationWarning)
         return run
 
     def model(self, form: str, targets: tuple[float, ...], **changes: Any) -> Model:
@@ -254,8 +255,14 @@ class Search(Generic[T]):
         run.rival = reference.value
         return run
 
-    def advice(self, truncation: Truncation, step_error: float = 0.0) -> str:
-        problem, changes = self.problem, []
+    def advice(
+        self, truncation: Truncation, step_error: float = 0.0, is_rounding: bool = False
+    ) -> str:
+        problem = self.problem
+        said = f"The result may be off by {truncation.error:.2g}, more than tol = {problem.tol:g}"
+        if is_rounding:
+            return f"{said}: its terms cancel too nearly for floating point. Accept a larger `tol`."
+        changes = []
         if truncation.form != "cascade" and has_cascade(problem.pulses):
             changes.append('use form="cascade"')
         if problem.fixed:
@@ -268,8 +275,5 @@ class Search(Generic[T]):
             changes.append(
                 'accept a larger `tol`, or raise options["max_memory"] if it was lowered'
             )
-        return (
-            f"The result may be off by {truncation.error:.2g}, more than tol = {problem.tol:g} "
-            f"({truncation.form} form, n_max = {truncation.n_max}). "
-            f"To converge, {' and '.join(changes)}."
-        )
+        used = f"{truncation.form} form, n_max = {truncation.n_max}"
+        return f"{said} ({used}). To converge, {' and '.join(changes)}."

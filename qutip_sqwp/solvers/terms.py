@@ -4,14 +4,17 @@ A small output is either faint, because the entries of the state that it reads a
 what is left of a cancellation. A faint one can be resolved to any depth, by steps that keep small
 entries exact. One that cancels is limited by the rounding of its terms. The *intensity* of an
 operator O tells them apart: it is Σ |O| |R| |O|†, with the absolute value of every entry, at its
-peak during the run.
+peak during the run. An entry of R may itself be what is left of a cancellation, as in a dark
+state, so |R| also counts the amplitudes that flow into it.
 """
 
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.sparse
 
+from .._algebra import unpack
 from ..model.equation import Equation
 from ..model.model import Model
 from ..model.operator import Operator
@@ -23,11 +26,19 @@ Intensity = Callable[[Equation, float, np.ndarray], float]
 
 
 class Terms:
-    """``factor`` times the product of the roots of some ``intensities``, measured on demand."""
+    """``factor`` times the product of the roots of some ``intensities``, measured on demand.
+
+    The first ``collected`` of them count with their integral over time, the others with their peak.
+    """
 
     def __init__(
-        self, problem: Problem, intensities: Sequence[Intensity], factor: float = 1.0
+        self,
+        problem: Problem,
+        intensities: Sequence[Intensity],
+        factor: float = 1.0,
+        collected: int = 0,
     ) -> None:
+        self._collected = collected
         self._problem = problem
         self._intensities = intensities
         self._factor = factor
@@ -37,30 +48,62 @@ class Terms:
     def __call__(self, model: Model) -> float:
         floor = model.resolution.floor
         if floor not in self._sizes:
-            self._sizes[floor] = self._factor * math.prod(np.sqrt(self._peaks(model)))
+            self._sizes[floor] = self._factor * math.prod(np.sqrt(self._measured(model)))
         return self._sizes[floor]
 
-    def _peaks(self, model: Model) -> np.ndarray:
+    @property
+    def reach(self) -> float:
+        """How many times its natural size the terms of the output may add up to."""
+        problem = self._problem
+        lifetimes = max((problem.end - problem.start) * problem.rate, 1)
+        return lifetimes ** (self._collected / 2)
+
+    def _measured(self, model: Model) -> np.ndarray:
         problem = self._problem
         first_state = problem.first_state_on(model.system)
         evolution = Evolution(model, first_state[None])
         peaks = np.zeros(len(self._intensities))
+        integrals = np.zeros(len(self._intensities))
         for step in evolution.steps(problem.end):
             for t in (step.start, step.end) if step.start == problem.start else (step.end,):
-                sizes = np.abs(step.at(t))
+                sizes = _with_feeding(
+                    step.equation, t, np.abs(step.at(t)), problem.end - problem.start
+                )
                 now = [intensity(step.equation, t, sizes) for intensity in self._intensities]
                 peaks = np.maximum(peaks, now)
-        return peaks
+            integrals += np.multiply(now, step.end - step.start)
+        # One long step passes over a peak at its start, which lasts about one decay time.
+        integrals = np.maximum(
+            integrals, peaks * min(problem.end - problem.start, 1 / problem.rate)
+        )
+        return np.append(integrals[: self._collected], peaks[self._collected :])
+
+
+def _with_feeding(equation: Equation, t: float, sizes: np.ndarray, longest: float) -> np.ndarray:
+    """(1 + τ|A|) |R| (1 + τ|A|)ᵀ, for the drift A and its fastest time τ, at most ``longest``."""
+    drift = _magnitudes(equation, 0, t)
+    fastest_rate = float(drift.sum(axis=0).max())
+    flow = drift * min(1 / (fastest_rate or 1 / (longest or 1)), longest)
+    matrix = sizes[:, 0]
+    for _ in range(2):
+        matrix = (matrix + flow @ matrix).T
+    return matrix[:, None]
+
+
+def _magnitudes(equation: Equation, number: int, t: float) -> scipy.sparse.csr_array:
+    """One operator of an equation, with the absolute value of each of its terms."""
+    entries = equation.table.operators[number]
+    coefficients = np.abs(equation.coefficients(t))
+    plain, conjugated = unpack(entries.term)
+    values = np.abs(entries.value) * coefficients[plain] * coefficients[conjugated]
+    return entries._replace(value=values).sparse(equation.dimension)
 
 
 def of_field(channel: int) -> Intensity:
     """That of the output field X of a channel, which is a flux."""
 
     def intensity(equation: Equation, t: float, sizes: np.ndarray) -> float:
-        entries = equation.table.operators[1 + channel]
-        coefficients = np.abs(equation.coefficients(t))
-        values = np.abs(entries.value) * coefficients[entries.term]
-        field = entries._replace(value=values).sparse(equation.dimension)
+        field = _magnitudes(equation, 1 + channel, t)
         emitted = field @ (field @ sizes[:, 0]).T
         if equation.weight is None:
             return float(emitted.trace())

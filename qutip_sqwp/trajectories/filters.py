@@ -186,7 +186,7 @@ def _filter(
 
     search = search_for(problem)
     best = search.judged(_with_spare_levels(search, len(clicks)))
-    check_cutoffs(search, best, search_for, len(clicks))
+    check_cutoffs(search, best, search_for, len(clicks), observables.operators)
     (track, walk), blank = best.value, Trajectory(observables.given, options, solver)
     blank.times, blank.truncation = problem.times.tolist(), best.truncation
     if said := unphysical(track.detector.defect[0], best.truncation.form):

@@ -16,7 +16,7 @@ from ..model.model import Model
 from ..resolution import Resolution
 from ..solvers.evolution import Evolution
 from ..solvers.observables import Observables
-from ..solvers.own_cutoff import CutoffCheck
+from ..solvers.own_cutoff import CutoffCheck, peak_populations
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
@@ -43,6 +43,7 @@ class Mean:
         self._places, self.step_error = compared_places(problem), 0.0
         self._base = Resolution(varying=False, reports_after_light=counts)
         self.search = self._search_for(problem)
+        self._observables = observables
         self._error = 0.0
         if problem.pulses:
             self.model, self._error = self.best.model, self.best.error
@@ -74,11 +75,15 @@ class Mean:
             return 0.0
         is_solved = "best" in vars(self)
         peaks = np.broadcast_to(amplitudes, problem.system.size)
+        populations = peaks**2
         if is_solved and (occupancy := self.best.model.occupancy) is not None:
             peaks = occupancy.peaks
+            populations = peak_populations(self.best.states)
         is_affordable = is_solved or problem.system.size <= _LARGEST_DARK_MEAN
         solved = (lambda: (self.search, self.best)) if is_affordable else None
-        return CutoffCheck(problem, problem.system.origins, peaks).error(solved, self._search_for)
+        check = CutoffCheck(problem, problem.system.origins, peaks)
+        check.observe(self._observables.operators, populations)
+        return check.error(solved, self._search_for)
 
     def _search_for(self, problem: Problem) -> Search[Run[None]]:
         solve = partial(self._solve, problem, Observables(self._fields.given, problem))

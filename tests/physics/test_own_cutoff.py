@@ -154,6 +154,45 @@ def test_heating_that_is_written_as_a_superoperator():
     assert float(re.search(r"about (\S+) from", message)[1]) == pytest.approx(0.2**8, rel=0.1)
 
 
+def _awkward(name, levels):
+    a = qutip.destroy(levels)
+    n = qutip.num(levels)
+    x = a + a.dag()
+    return {
+        "superoperator": (x, [qutip.lindblad_dissipator(0.1 * n * n)]),
+        "rotating frame": ((1e7 + 0.3) * a.dag() * a - 1e7 * n + x, []),
+        "only rounding": ([3e4 * a.dag() * a - 3e4 * n, [x, np.cos]], []),
+        "single precision": (qutip.Qobj((x + 0.1 * n * n).full().astype(np.complex64)), []),
+        "tiny Kerr term": (x + 3e-6 * n * n, []),
+    }[name]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["superoperator", "rotating frame", "only rounding", "single precision", "tiny Kerr term"],
+)
+def test_an_oscillator_is_found_however_it_is_written(name):
+    def said(levels):
+        H, c_ops = _awkward(name, levels)
+        light = {"L": qutip.destroy(levels), "pulse": None}
+        return recorded(lambda: sqwp.mesolve(H, qutip.basis(levels, 0), TIMES, c_ops, **light))[1]
+
+    assert said(7)
+    assert not said(22)
+
+
+@pytest.mark.parametrize("solver", [sqwp.mesolve, sqwp.mcsolve])
+def test_an_observable_that_is_wrong_at_a_full_top_level(solver):
+    a = qutip.destroy(4)
+
+    def said(e_op):
+        light = {"L": a, "pulse": None, "e_ops": [e_op], "options": QUIET}
+        return recorded(lambda: solver(0 * a, qutip.basis(4, 3), [0, 1], **light))[1]
+
+    assert said((a + a.dag()) ** 2)
+    assert not said(a.dag() * a)
+
+
 def test_a_map_is_checked_on_all_its_states():
     a = qutip.destroy(4)
     identity = qutip.to_super(qutip.qeye(4))
@@ -187,8 +226,14 @@ def test_the_cap_of_an_enr_space(photons, warns):
 
 @pytest.mark.parametrize(
     "lower",
-    [qutip.jmat(2, "-"), qutip.destroy(3), qutip.qdiags([1, 1.3, 1.1j, 0.4], 1)],
-    ids=["spin", "qutrit", "level scheme"],
+    [
+        qutip.jmat(2, "-"),
+        qutip.destroy(3),
+        qutip.qdiags([1, 1.3, 1.1j, 0.4], 1),
+        qutip.projection(4, 1, 3) + qutip.projection(4, 0, 2),
+        qutip.projection(4, 0, 3),
+    ],
+    ids=["spin", "qutrit", "level scheme", "two transitions", "one transition"],
 )
 def test_what_is_no_oscillator_stays_quiet(lower):
     start = qutip.basis(lower.shape[0], 1)

@@ -88,6 +88,16 @@ class TestCancellation:
         G2 = sqwp.field_correlation(*NOTHING, [0, 1], [0, 0.4], kind="G2", channel=(0, 1), **light)
         close(G2, 0, 1e-10)
 
+    @pytest.mark.parametrize("phase", [1, np.exp(0.7j)])
+    def test_a_dark_state_emits_into_no_mode(self, phase):
+        half = qutip.projection(3, 2, 0) + phase * qutip.projection(3, 2, 1)
+        dark = (phase * qutip.basis(3, 0) - qutip.basis(3, 1)).unit()
+        system = half + half.dag(), dark, [0, 10], [qutip.projection(3, 1, 2)]
+        light = {"L": qutip.projection(3, 0, 2), "pulse": None}
+        close(sqwp.output_modes(*system, **light).photons, 0, 1e-10)
+        close(sqwp.photon_counts(*system, up_to=2, **light), [1, 0, 0], 1e-10)
+        close(flux(*system, **light), 0, 1e-10)
+
     def test_the_mean_field_of_squeezed_vacuum_stays_quiet(self):
         pulse = Pulse(CHIRP, states.squeezed(db=5, phi=0.3))
         e_ops = [sqwp.output.amplitude()]
@@ -114,6 +124,34 @@ def test_light_behind_a_fast_superoperator():
 
 
 class TestLongWindows:
+    @pytest.mark.parametrize("slow", [1e-9, 1e-14])
+    def test_a_slow_decay_before_a_fast_one(self, slow):
+        system = qutip.qzero(3), qutip.basis(3, 2), [0, 1 / slow]
+        light = {"c_ops": [slow**0.5 * qutip.projection(3, 1, 2)], "pulse": None}
+        light["L"] = 1j * qutip.projection(3, 0, 1)
+        left = np.exp(-1)
+        close(sqwp.mesolve(*system, **light).final_state.diag(), [1 - left, 0, left], 1e-6)
+        close(sqwp.photon_counts(*system, up_to=2, **light), [left, 1 - left, 0], 1e-6)
+
+    def test_a_drive_that_outlasts_floating_point_warns(self):
+        with pytest.warns(sqwp.TruncationWarning):
+            sqwp.mesolve(qutip.sigmay(), GROUND, [0, 1e13], L=LOWER, pulse=None)
+
+    @pytest.mark.parametrize("window", [1e3, 1e8])
+    def test_a_state_that_is_dark_or_nearly_so(self, window):
+        L = (LOWER & qutip.qeye(2)) + np.exp(0.3j) * (qutip.qeye(2) & LOWER)
+
+        def one_click(offset):
+            angle = np.pi / 4 + offset
+            ket = np.cos(angle) * np.exp(0.3j) * (EXCITED & GROUND) - np.sin(angle) * (
+                GROUND & EXCITED
+            )
+            return sqwp.photon_counts(0 * L, ket, [0, window], up_to=2, L=L, pulse=None)[1]
+
+        close(one_click(0), 0, 1e-13 * window)
+        with pytest.warns(sqwp.TruncationWarning, match="floating point"):
+            one_click((1e-12 * window) ** 0.5)
+
     def test_counts_over_a_million_lifetimes(self):
         pulse = Pulse(CHIRP, states.fock(2))
         light = {"L": LOWER, "S": 1j, "pulse": pulse, "efficiency": 0.7}
