@@ -12,16 +12,18 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
 
 # Stands for the identity, in place of the number of an operator.
 IDENTITY = -1
 # A transpose goes through squares of this side, which stay in the processor's first cache.
 _TILE = 16
-# The compiler may reorder and fuse sums. It must still pass on NaN, which shows a failed step.
-_ARITHMETIC = {"contract", "reassoc", "nsz"}
+# The compiler may fuse products with sums. It must still pass on NaN, which shows a failed step.
+_SETTINGS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "error_model": "numpy"}
+# Indices are unsigned. A signed one is tested at each use, in case it counts from the end.
 _SIGNATURE = (
-    "void(intp[::1], intp[::1], complex128[::1], intp[:, ::1], intp[::1], intp[::1], "
-    "complex128[::1], intp[:, ::1], intp[::1], boolean, complex128[:, :, ::1], "
+    "void(uintp[::1], uintp[::1], complex128[::1], intp[:, ::1], uintp[::1], uintp[::1], "
+    "complex128[::1], uintp[:, ::1], uintp[::1], boolean, complex128[:, :, ::1], "
     "complex128[:, :, ::1])"
 )
 
@@ -62,8 +64,8 @@ def _apply_terms(
     """
     size, members, width = states.shape
     coupled = (len(target_starts) - 1) // len(factors)
-    product = np.empty(width, np.complex128)
-    image = np.empty(width, np.complex128)
+    product = np.empty((members, width), np.complex128)
+    image = np.empty((members, width), np.complex128)
     for row in range(size):
         out[row] = 0
         for term in range(len(factors)):
@@ -71,61 +73,124 @@ def _apply_terms(
             B = factors[term, 1]
             if is_hermitian and A == IDENTITY and B != IDENTITY:
                 continue
-            first = 0 if A == IDENTITY else row_starts[A * size + row]
-            stop = 1 if A == IDENTITY else row_starts[A * size + row + 1]
-            if first == stop:
-                continue
-            source_row = row if A == IDENTITY else columns[first]
-            for member in range(members):
-                source = member % coupled
-                first_target = target_starts[term * coupled + source]
-                stop_target = target_starts[term * coupled + source + 1]
-                if first_target == stop_target:
+
+            source_row = np.uintp(row)
+            if A == IDENTITY:
+                _copy_row(states, row, product)
+            else:
+                first = row_starts[A * size + row]
+                stop = row_starts[A * size + row + 1]
+                if first == stop:
                     continue
+                source_row = columns[first]
+                _left_row(columns, values, first, stop, states, product)
 
-                # One row of A R.
-                for place in range(width):
-                    product[place] = states[row, member, place] if A == IDENTITY else 0
-                for entry in range(first, first if A == IDENTITY else stop):
-                    value = values[entry]
-                    other = states[columns[entry], member]
-                    for place in range(width):
-                        product[place] += value * other[place]
+            if B != IDENTITY:
+                starts = row_starts[B * size : (B + 1) * size + 1]
+                lowest = row if is_hermitian else -1
+                wanted = stored[row]
+                given = stored[source_row]
+                _right_row(starts, columns, values, wanted, given, places, lowest, product, image)
 
-                # That row times B†.
-                for place in range(0 if B == IDENTITY else width):
-                    column = stored[row, place]
-                    total = 0j
-                    if column < size and not (is_hermitian and column < row):
-                        start = B * size + column
-                        for entry in range(row_starts[start], row_starts[start + 1]):
-                            inner = columns[entry]
-                            # B may lead to this block of columns from one that is not stored.
-                            if stored[source_row, places[inner]] == inner:
-                                total += product[places[inner]] * values[entry].conjugate()
-                    image[place] = 0.5 * total if is_hermitian and column == row else total
+            result = product if B == IDENTITY else image
+            share = 0.5 if is_hermitian and A == IDENTITY else 1.0
+            for group in range(0, members, coupled):
+                for source in range(coupled):
+                    key = term * coupled + source
+                    for entry in range(target_starts[key], target_starts[key + 1]):
+                        target = out[row, group + np.intp(targets[entry])]
+                        _add_multiple(share * weights[entry], result[group + source], target)
+    if is_hermitian:
+        _add_adjoint(stored, places, out)
 
-                result = product if B == IDENTITY else image
-                for entry in range(first_target, stop_target):
-                    weight = weights[entry]
-                    if is_hermitian and A == IDENTITY and B == IDENTITY:
-                        weight *= 0.5
-                    target = out[row, member - source + targets[entry]]
-                    for place in range(width):
-                        target[place] += weight * result[place]
 
-    # Adding the adjoint also keeps rounding errors Hermitian. The rest would grow without bound.
-    for member in range(members if is_hermitian else 0):
+@register_jitable(**_SETTINGS)
+def _copy_row(states: np.ndarray, row: int, product: np.ndarray) -> None:
+    for member in range(product.shape[0]):
+        for place in range(product.shape[1]):
+            product[member, place] = states[row, member, place]
+
+
+@register_jitable(**_SETTINGS)
+def _add_multiple(factor: complex, source: np.ndarray, target: np.ndarray) -> None:
+    for place in range(len(source)):
+        target[place] += factor * source[place]
+
+
+@register_jitable(**_SETTINGS)
+def _left_row(
+    columns: np.ndarray,
+    values: np.ndarray,
+    first: int,
+    stop: int,
+    states: np.ndarray,
+    product: np.ndarray,
+) -> None:
+    """One row of A R for all members, from the elements ``first`` to ``stop`` of A."""
+    members, width = product.shape
+    for member in range(members):
+        value = values[first]
+        inner = columns[first]
+        for place in range(width):
+            product[member, place] = value * states[inner, member, place]
+        for entry in range(first + np.uintp(1), stop):
+            value = values[entry]
+            inner = columns[entry]
+            for place in range(width):
+                product[member, place] += value * states[inner, member, place]
+
+
+@register_jitable(**_SETTINGS)
+def _right_row(
+    row_starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    wanted: np.ndarray,
+    given: np.ndarray,
+    places: np.ndarray,
+    diagonal: int,
+    product: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """``product`` times B†, from its ``given`` columns to the ``wanted`` ones.
+
+    Only the columns past the ``diagonal`` are filled in, and half of that one.
+    """
+    members, width = product.shape
+    size = len(places)
+    for place in range(width):
+        column = wanted[place]
+        first = stop = np.uintp(0)
+        if diagonal <= np.intp(column) < size:
+            first = row_starts[column]
+            stop = row_starts[column + np.uintp(1)]
+            # B may lead to this block of columns from one that is not stored.
+            if first != stop and given[places[columns[first]]] != columns[first]:
+                stop = first
+        share = 0.5 if np.intp(column) == diagonal else 1.0
+        for member in range(members):
+            total = 0j
+            for entry in range(first, stop):
+                total += product[member, places[columns[entry]]] * values[entry].conjugate()
+            image[member, place] = share * total
+
+
+@register_jitable(**_SETTINGS)
+def _add_adjoint(stored: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    """That also keeps rounding errors Hermitian. Their other part would grow without bound."""
+    size, members, width = out.shape
+    for member in range(members):
         for top in range(0, size, _TILE):
             for left in range(0, width, _TILE):
-                for row in range(top, min(top + _TILE, size)):
-                    for place in range(left, min(left + _TILE, width)):
+                for row in range(np.uintp(top), np.uintp(min(top + _TILE, size))):
+                    own_place = places[row]
+                    for place in range(np.uintp(left), np.uintp(min(left + _TILE, width))):
                         column = stored[row, place]
-                        if row <= column < size:
-                            mirror = out[column, member, places[row]]
+                        if row <= column < np.uintp(size):
+                            mirror = out[column, member, own_place]
                             total = out[row, member, place] + mirror.conjugate()
                             out[row, member, place] = total
-                            out[column, member, places[row]] = total.conjugate()
+                            out[column, member, own_place] = total.conjugate()
 
 
 class _Announcer(event.Listener):
@@ -145,9 +210,8 @@ class _Announcer(event.Listener):
 @cache
 def term_kernel() -> Callable[..., None]:
     """:func:`_apply_terms`, compiled."""
-    settings: dict[str, Any] = {"nogil": True, "fastmath": _ARITHMETIC, "error_model": "numpy"}
     with event.install_listener("numba:compile", _Announcer()):
         try:
-            return numba.njit(_SIGNATURE, cache=True, **settings)(_apply_terms)
+            return numba.njit(_SIGNATURE, cache=True, nogil=True, **_SETTINGS)(_apply_terms)
         except (RuntimeError, OSError):  # no folder can be written to
-            return numba.njit(_SIGNATURE, **settings)(_apply_terms)
+            return numba.njit(_SIGNATURE, nogil=True, **_SETTINGS)(_apply_terms)

@@ -31,7 +31,7 @@ class Term(NamedTuple):
 
 
 class Storage(NamedTuple):
-    """Which entries of a matrix are stored.
+    """Which entries of a matrix are stored. Both arrays are unsigned.
 
     Attributes
     ----------
@@ -48,7 +48,8 @@ class Storage(NamedTuple):
 
 @lru_cache(maxsize=16)
 def full_storage(dimension: int) -> Storage:
-    return Storage(np.tile(np.arange(dimension), (dimension, 1)), np.arange(dimension))
+    columns = np.arange(dimension, dtype=np.uintp)
+    return Storage(np.tile(columns, (dimension, 1)), columns)
 
 
 class Snapshot(NamedTuple):
@@ -142,7 +143,7 @@ class Generator:
         states = np.ascontiguousarray(states, complex)
         out = np.empty_like(states) if out is None else out
         term_kernel()(
-            *self.operators.pattern,
+            *self._pattern,
             snapshot.values,
             *self._term_arrays,
             *(storage or full_storage(self.dimension)),
@@ -181,6 +182,10 @@ class Generator:
         return wide._replace(row=order[wide.row], column=order[wide.column])
 
     @cached_property
+    def _pattern(self) -> list[np.ndarray]:
+        return [indices.astype(np.uintp) for indices in self.operators.pattern]
+
+    @cached_property
     def _term_arrays(self) -> tuple[np.ndarray, ...]:
         """The terms as the compiled kernel takes them, sorted by the member that they read."""
         factors = np.array([(term.left, term.right) for term in self.terms], np.intp)
@@ -190,7 +195,7 @@ class Generator:
         )
         stacked = stacked.where(np.argsort(stacked.column, kind="stable"))
         starts = stacked.column.searchsorted(np.arange(len(self.terms) * self.members + 1))
-        return factors, starts, stacked.row.astype(np.intp), stacked.value
+        return factors, starts.astype(np.uintp), stacked.row.astype(np.uintp), stacked.value
 
 
 def lindblad_terms(signs: Sequence[int]) -> tuple[Term, ...]:

@@ -47,7 +47,7 @@ class Layout:
         self._blocks, self._partners = blocks, partners
         self._columns = blocks.members[partners[blocks.labels]]
         self.size, self.width = self._columns.shape
-        self.storage = Storage(self._columns, blocks.places)
+        self.storage = Storage(self._columns.astype(np.uintp), blocks.places.astype(np.uintp))
         self._lookup: np.ndarray = np.zeros(0, int)
         self._is_full = blocks.count == 1 and partners[0] == 0
 

@@ -39,8 +39,11 @@ SearchFor = Callable[[Problem], Search[T]]
 # With this part more levels the difference is a good part of the whole error, even if the tail
 # falls slowly. Several oscillators share it, so that the larger space stays affordable.
 _GROWTH = 0.25
-# Two runs show a difference for certain if it exceeds their target this many times.
-_CERTAIN = 10
+# Two rough runs show a difference for certain if it exceeds their own error this many times.
+_CERTAIN = 3
+# A run is rough enough to save time if its target is this many times the first run's, and it still
+# shows the cutoff if that target lies the square of this below what the top levels hold.
+_ROUGHER = 10
 # A run at this target still brings the light's photons to the system.
 _ROUGHEST_TARGET = 1e-3
 # A run that has failed outright, with NaN, is reported with this error.
@@ -219,7 +222,8 @@ class CutoffCheck:
             difference = other.distance(reference.embedded(places, larger.system.size), tol)
             # What low-rank steps have cut from each state is no difference between the systems.
             difference -= sum(given.model.statistics.bounds) + sum(other.model.statistics.bounds)
-            if difference <= tol or _CERTAIN * resolution.target < difference < math.inf:
+            uncertainty = _CERTAIN * given.distance(best, tol)
+            if difference <= tol or tol + uncertainty < difference < math.inf:
                 break
         return min(max(difference, 0.0), _LARGEST_ERROR)
 
@@ -251,8 +255,8 @@ class CutoffCheck:
 def _references(search: Search[T], best: Run[T], top: float) -> Iterator[Run[T]]:
     """Runs on the user's levels, from the cheapest that could show the difference to the best."""
     resolution = best.model.resolution
-    target = min(top / _CERTAIN**2, _ROUGHEST_TARGET)
-    if target > _CERTAIN * resolution.targets[0] and search.may_be_rough:
+    target = min(top / _ROUGHER**2, _ROUGHEST_TARGET)
+    if target > _ROUGHER * resolution.targets[0] and search.may_be_rough:
         yield search.repeat(replace(resolution, targets=(target,)))
     if best.first is not None:
         yield best.first
