@@ -13,7 +13,8 @@ import numpy as np
 import qutip
 import scipy.sparse
 
-from . import defaults
+# With more entries than this in the dense factor, SciPy's sparse product beats QuTiP's.
+_WIDE_PRODUCT = 2000
 
 # A dense array, or if the dimension is large a CSR matrix of QuTiP's or of SciPy's.
 Matrix = Any
@@ -188,7 +189,7 @@ def identity(size: int) -> Entries:
 def multiply(operator: Matrix, matrix: np.ndarray) -> np.ndarray:
     if not isinstance(operator, qutip.data.Data):
         return operator @ matrix
-    if matrix.flags.c_contiguous and matrix.size > defaults.WIDE_PRODUCT:
+    if matrix.flags.c_contiguous and matrix.size > _WIDE_PRODUCT:
         return operator.as_scipy() @ matrix
     # QuTiP takes either order in memory, which spares a transposed matrix its copy.
     dense = qutip.data.Dense(matrix if matrix.flags.forc else matrix.copy(), copy=False)

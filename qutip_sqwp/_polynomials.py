@@ -9,6 +9,9 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike
 from scipy.special import spherical_jn
 
+# Gauss's rule with this many nodes is exact for the product of two packets on a panel.
+QUADRATURE_ORDER = 12
+
 
 @cache
 def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:

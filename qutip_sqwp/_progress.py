@@ -4,7 +4,8 @@ import os
 import sys
 import time
 
-from . import defaults
+# A call shows its progress from this many seconds on.
+_QUIET_SECONDS = 10
 
 
 class Progress:
@@ -12,7 +13,7 @@ class Progress:
 
     def __init__(self, is_shown: bool = False) -> None:
         self._began = now = time.monotonic()
-        self._due = now + defaults.QUIET_SECONDS if is_shown else float("inf")
+        self._due = now + _QUIET_SECONDS if is_shown else float("inf")
         self._stage, self._after, self._width = "solving", 0.0, 0
         # A copy in a worker stays silent.
         self._process = os.getpid()

@@ -15,6 +15,19 @@ from numpy.typing import ArrayLike
 from . import _checks, defaults
 from ._polynomials import gauss_points, legendre_series
 
+# A function is first sampled at this many even times, so a feature of 1/10,000 of the run is hit.
+# The number is prime, so that no round period hides between the samples.
+SCAN_SAMPLES = 12_007
+# The terms of the series on each panel. A step of order 8 samples a panel densely enough to see
+# whatever such a series holds.
+SCAN_ORDER = 16
+# The series must match the function to this fraction of its peak, or better if `tol` needs that.
+SCAN_FIT = 1e-8
+# Noise up to this many times the fit, as from single precision, is not taken for a feature.
+_SCAN_NOISE = 1e3
+# Two panels for each of the finest features of a scan; past that the steps' own control takes over.
+MOST_PANELS = 25_000
+
 # Takes times, and returns an array with a row of values for each.
 Sampler = Callable[[np.ndarray], np.ndarray]
 # A fraction of each column's peak, or a function that gives those fractions from the peaks.
@@ -80,11 +93,11 @@ class Scan:
         sample: Sampler,
         edges: np.ndarray,
         knots: ArrayLike = (),
-        order: int = defaults.SCAN_ORDER,
-        fit: Fit = defaults.SCAN_FIT,
+        order: int = SCAN_ORDER,
+        fit: Fit = SCAN_FIT,
     ) -> None:
         self._sample, self._order = sample, order
-        start, end, count = edges[0], edges[-1], defaults.SCAN_SAMPLES
+        start, end, count = edges[0], edges[-1], SCAN_SAMPLES
         # Closer than this, rounding hides on which side of a jump a time lies.
         self._blur, self._spacing = 8 * math.ulp(max(abs(start), abs(end))), (end - start) / count
         joints = np.unique(np.clip(knots, start, end))
@@ -96,11 +109,11 @@ class Scan:
         # Noise, as from single precision, is not a feature. The eighth difference gains 113.
         noise = np.median(np.abs(np.diff(self.values[:count], 8, axis=0))[::16], axis=0) / 113
         wanted = fit(self._peak) if callable(fit) else fit
-        most_noise = defaults.SCAN_NOISE * (defaults.SCAN_FIT if callable(fit) else fit)
+        most_noise = _SCAN_NOISE * (SCAN_FIT if callable(fit) else fit)
         self._fit = np.clip(30 * noise / self._peak, wanted, most_noise)
-        self._least_jump = defaults.SCAN_NOISE * (wanted if callable(fit) else defaults.SCAN_FIT)
+        self._least_jump = _SCAN_NOISE * (wanted if callable(fit) else SCAN_FIT)
         self.breakpoints: list[float] = edges[1:-1].tolist()
-        self._cover(edges[:-1], edges[1:], defaults.MOST_PANELS + len(edges) + len(joints))
+        self._cover(edges[:-1], edges[1:], MOST_PANELS + len(edges) + len(joints))
         self.edges = np.append(self.edges, end)
         self.mesh = Mesh(self.edges, np.diff(self.edges), self.breakpoints)
         del self._sample  # the user's function need not pickle
@@ -200,7 +213,7 @@ def fit_for_angle(angles: np.ndarray, tol: float) -> np.ndarray:
 
     A misfit then turns it by at most ``tol``, even if a weak feature lies beside a large value.
     """
-    return np.clip(tol / np.maximum(angles, 1), _FINEST_FIT, defaults.SCAN_FIT)
+    return np.clip(tol / np.maximum(angles, 1), _FINEST_FIT, SCAN_FIT)
 
 
 def scan_of_argument(
@@ -208,8 +221,8 @@ def scan_of_argument(
     sample: Sampler,
     edges: np.ndarray,
     knots: ArrayLike = (),
-    order: int = defaults.SCAN_ORDER,
-    fit: Fit = defaults.SCAN_FIT,
+    order: int = SCAN_ORDER,
+    fit: Fit = SCAN_FIT,
 ) -> Scan:
     """The scan of a user's function, which is refused if it draws random numbers."""
     _require_repeatable(name, sample, np.linspace(edges[0], edges[-1], 66)[1:-1])

@@ -9,6 +9,9 @@ from . import defaults
 from ._progress import Progress
 from .errors import SizeLimitError
 
+# The stepper holds about this many copies of the state.
+STATE_COPIES = 32
+
 
 @dataclass(frozen=True)
 class Resolution:
@@ -76,7 +79,7 @@ class Resolution:
     def admit(self, ladder_size: float, members: int = 1) -> None:
         """Refuse a ladder that would not fit in memory."""
         dimension = self.system_size * float(ladder_size)
-        memory = 16 * max(self.copies, members) * defaults.STATE_COPIES * dimension**2
+        memory = 16 * max(self.copies, members) * STATE_COPIES * dimension**2
         if memory > self.max_memory:
             raise SizeLimitError.of(
                 memory,

@@ -22,11 +22,15 @@ from .. import _checks, defaults
 from .._algebra import monomial
 from .._scan import Scan
 from ..light.packet import Packet
+from ..light.piecewise import PACKET_FIT
 from ..model.operator import Coefficient, Operator
 from ..model.system import System
 from ..resolution import Resolution
 from ..solvers.problem import Problem
 from .collecting import check_mode, reached
+
+# The operators of catching modes take about this much for each state and each pair of modes.
+_ENTRY_BYTES = 1000
 
 
 class Catchers:
@@ -64,7 +68,7 @@ class Catchers:
         system, size = problem.system, problem.system.size * math.prod(levels)
         # The entries are built at once, so their size is judged first.
         replace(resolution, system_size=max(levels, default=1)).admit(1)
-        memory = defaults.ENTRY_BYTES * size * len(levels) ** 2
+        memory = _ENTRY_BYTES * size * len(levels) ** 2
         problem.admit(memory, f"{size} states of system and modes", "Lower `dim`")
         for k, count in enumerate(levels):
             system = system.followed_by(count, self.channels[k], self._couplings[k])
@@ -133,7 +137,7 @@ class _Overlap:
             return (first(times).conj() * second(times))[:, None]
 
         edges = np.unique(np.clip([*first.breakpoints, *second.breakpoints], start, end))
-        scan = Scan(sample, edges, first.mesh.edges + second.mesh.edges, fit=defaults.PACKET_FIT)
+        scan = Scan(sample, edges, first.mesh.edges + second.mesh.edges, fit=PACKET_FIT)
         self._edges, series = scan.edges, scan.series[:, 0] * np.diff(scan.edges)[:, None]
         self._series = -legendre.legint(series / 2, lbnd=1, axis=1)
         self._series[:-1, 0] += np.cumsum(series[:0:-1, 0])[::-1]

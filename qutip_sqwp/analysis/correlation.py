@@ -24,7 +24,7 @@ from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_system
-from .rows import Action, two_time
+from .rows import BYTES_PER_POINT, Action, two_time
 
 # The rows go through QuTiP's maps themselves, which every supported version has.
 CORRELATIONS_TAKE_A_MAP = True
@@ -169,7 +169,7 @@ def delayed_problem(
     # As in QuTiP, a call without `tlist` has its arrays on the delays.
     problem = setup(delays if tlist is None else times)
     purpose = f"{len(times)} times by {len(delays)} delays"
-    memory = defaults.BYTES_PER_POINT * len(times) * len(delays)
+    memory = BYTES_PER_POINT * len(times) * len(delays)
     problem.admit(memory, purpose, "Shorten `tlist` or `taulist`")
     return problem.starting(rho0, times, end, acting=acting), times[:, None] + delays
 

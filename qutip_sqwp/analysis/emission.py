@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import defaults
 from .._algebra import left, norm, right
 from .._polynomials import gauss_points
 from .._scan import Mesh
@@ -19,6 +18,11 @@ from ..model.model import Model
 from ..solvers.evolution import Evolution
 from ..solvers.options import progress_bar
 from ..solvers.problem import Problem
+
+# The flux is sampled this often in each step, to find light that falls between the nodes.
+FLUX_SAMPLES = 3
+# A typical row of G1 is kept to this many times the run's target; most of that is never emitted.
+_ROW_CUT = 150
 
 
 class Flux(NamedTuple):
@@ -85,7 +89,7 @@ def _samples(step: Integrator) -> list[tuple[float, float]]:
         # An exact step may be long, and then whatever is brief comes at its start.
         rate = fastest_rate(step.equation, step.start + length / 2)
         edges = np.append(0, length * 0.5 ** np.arange(int(math.log2(1 + rate * length)), -1, -1))
-    times, widths = gauss_points(edges[:-1], edges[1:], defaults.FLUX_SAMPLES)
+    times, widths = gauss_points(edges[:-1], edges[1:], FLUX_SAMPLES)
     return list(zip((step.start + times).ravel().tolist(), widths.ravel().tolist(), strict=True))
 
 
@@ -94,7 +98,7 @@ class _Rows:
 
     def __init__(self, problem: Problem, model: Model, count: int) -> None:
         self._resolution = model.resolution
-        self._cut = defaults.ROW_CUT * model.resolution.target / math.sqrt(count)
+        self._cut = _ROW_CUT * model.resolution.target / math.sqrt(count)
         self.evolution = Evolution(model, 0 * problem.rho0[None], False)
         # The steps end at the nodes, and no other run has those.
         self.evolution.controller.limits = Mesh([], [])

@@ -18,11 +18,14 @@ from ..solvers.estimate import Estimate
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
-from ..solvers.run import Output, Run, is_unresolved
+from ..solvers.run import FAINT, Output, Run, is_unresolved
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_field
 from .correlation import delayed_problem
 from .rows import one_time, two_time
+
+# A flux this far below its peak is rounding error.
+_DARK = 1e-13
 
 # The sides on which X acts at t, and then at t + τ.
 _SIDES = {"G1": ("right", "left"), "bb": ("left", "left"), "G2": ("both", "both")}
@@ -112,10 +115,10 @@ def _search(
         """NaN where it is rounding error."""
         values = one_time(problem, model, times, partial(traced, "both", channel)).real
         size = values.max()
-        if size < defaults.FAINT * problem.natural_flux([channel]):
+        if size < FAINT * problem.natural_flux([channel]):
             # A flux that is small throughout may be what is left of a cancellation.
             size = max(size, flux_terms[channel](model) / 100)
-        return np.where(values > defaults.DARK * size, values, np.nan)
+        return np.where(values > _DARK * size, values, np.nan)
 
     def solve(model: Model) -> Run[np.ndarray]:
         values = np.array(two_time(problem, model, problem.times, list(later), *actions))

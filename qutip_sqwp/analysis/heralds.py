@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, defaults
+from .. import _checks
 from .._algebra import sandwich
 from ..integrators.integrator import Integrator
 from ..model.counters import Counter, Counters, member_count
 from ..model.model import Model
-from ..resolution import Resolution
+from ..resolution import STATE_COPIES, Resolution
 from ..solvers.evolution import Evolution
 from ..solvers.problem import Problem
 
@@ -65,7 +65,7 @@ class Heralds:
 
     def resolution(self, problem: Problem, name: str, spare: int = 0) -> Resolution:
         members = member_count(self.counters)
-        memory = 16 * defaults.STATE_COPIES * members * problem.system.size**2
+        memory = 16 * STATE_COPIES * members * problem.system.size**2
         problem.admit(memory, f"{members} numbers of clicks", f"Lower `{name}`")
         return Resolution(copies=members, spare=spare)
 

@@ -25,6 +25,11 @@ from .catchers import Catchers
 from .collecting import collecting_problem, first_state
 from .heralds import Conditioned, Heralds
 
+# A catching mode that overflows only on the way gets more levels, at most this often.
+_MOST_WIDENINGS = 3
+# A herald whose probability two runs give differently by this fraction is only their noise.
+_NO_HERALD = 0.5
+
 
 def output_state(
     H: Any,
@@ -125,7 +130,7 @@ class _Caught(NamedTuple):
 
 def _require_possible(chances: Sequence[float]) -> None:
     """Two runs in a row must roughly agree on the probability of the heralds."""
-    if not any(abs(new - old) < defaults.NO_HERALD * new for old, new in pairwise(chances)):
+    if not any(abs(new - old) < _NO_HERALD * new for old, new in pairwise(chances)):
         found = "their probability is zero, or too small to tell from zero at this `tol`"
         raise ImpossibleRecordError(_checks.must("heralds", "be able to occur", found))
 
@@ -152,7 +157,7 @@ class _Question:
         problem = self._problem
         catchers = self._catchers
         search = self._search()
-        for _ in range(1 + defaults.MOST_WIDENINGS):
+        for _ in range(1 + _MOST_WIDENINGS):
             best = search.best()
             block, crowding, probability, _ = best.value
             rival = best.value if problem.fixed else best.rival

@@ -13,16 +13,21 @@ from .. import _checks, defaults
 from .._saved import Saved
 from ..errors import TruncationWarning, warn
 from ..light.packet import Packet
-from ..light.piecewise import ORDER
+from ..light.piecewise import PACKET_ORDER
 from ..light.pulse import Pulses
 from ..resolution import Resolution
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
+from ..solvers.run import FAINT
 from ..solvers.search import Search
 from ..solvers.truncation import Truncation
 from .collecting import collecting_problem
+from .panels import MOST_MODE_PANELS
 from .projection import Modes, Probes, Projection
+
+# Over more decay times than this, the steps' noise in a dark output could add up to a photon.
+_LONG_WINDOW = 1000
 
 
 @dataclass(frozen=True)
@@ -90,11 +95,11 @@ def output_modes(
     """
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
     problem = collecting_problem(setup, rho0, tlist, normalised=False)
-    count = _checks.integer("n_modes", n_modes, 1, ORDER * defaults.MOST_MODE_PANELS)
+    count = _checks.integer("n_modes", n_modes, 1, PACKET_ORDER * MOST_MODE_PANELS)
     channel = problem.channel("channel", channel)
     probes = Probes()
-    shortness = defaults.LONG_WINDOW / (problem.rate * (problem.end - problem.start))
-    floor = min(max(shortness**2, defaults.FAINT), 1)
+    shortness = _LONG_WINDOW / (problem.rate * (problem.end - problem.start))
+    floor = min(max(shortness**2, FAINT), 1)
     base = Resolution(floor=floor, coherence_floor=floor)
 
     def search_for(own: Problem) -> Search[Modes]:

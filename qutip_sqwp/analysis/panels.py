@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from .. import _checks, defaults
+from .. import _checks
 from .._polynomials import legendre_series, subdivide
-from ..light.piecewise import ORDER
+from ..light.piecewise import PACKET_ORDER
 from ..solvers.problem import Problem
 from .emission import Emission, Flux
+
+# A function with more kinks than this is taken for a smooth curve through samples.
+_MOST_CORNERS = 64
+# Beyond this many panels the projected G1 of the output modes takes about a gigabyte.
+MOST_MODE_PANELS = 400
 
 
 def corners(problem: Problem) -> np.ndarray:
@@ -22,20 +27,18 @@ def corners(problem: Problem) -> np.ndarray:
     listed = [times for _, times in curves]
     listed += [each for light in problem.pulses for each in light.corners()]
     # A long list is that of the knots of a smooth curve, unless the curve jumps there.
-    points = {t for each in listed if len(each) <= defaults.MOST_CORNERS for t in each}
+    points = {t for each in listed if len(each) <= _MOST_CORNERS for t in each}
     for v in (packet for light in problem.pulses for packet in light.packets):
         curves.append((v, list(v.breakpoints)))
         # A packet that starts from zero may still do so with a kink.
         inside = v(np.add(v.support, np.array([0.1, -0.1]) * v.time_scale))
         points.update(np.array(v.support)[np.abs(inside) ** 2 * v.time_scale > 1e-9].tolist())
-    jumps = {
-        t for f, times in curves if len(times) > defaults.MOST_CORNERS for t in _jumps(f, times)
-    }
-    points |= jumps if len(points | jumps) < defaults.MOST_MODE_PANELS else set()
+    jumps = {t for f, times in curves if len(times) > _MOST_CORNERS for t in _jumps(f, times)}
+    points |= jumps if len(points | jumps) < MOST_MODE_PANELS else set()
     found = np.array([start, *sorted(t for t in points if start < t < end - gap), end])
     found = found[np.diff(found, prepend=-np.inf) > gap]
-    if len(found) > defaults.MOST_MODE_PANELS + 1:
-        reason = f"it needs {len(found)} panels, and {defaults.MOST_MODE_PANELS} is the limit"
+    if len(found) > MOST_MODE_PANELS + 1:
+        reason = f"it needs {len(found)} panels, and {MOST_MODE_PANELS} is the limit"
         raise ValueError(_checks.must("tlist", "cover fewer pulses", reason))
     return found
 
@@ -53,15 +56,15 @@ def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float)
     A brief change of the system may show only in the phase of the light, so it gets its own.
     """
     meshes = [np.array(mesh.edges) for mesh in problem.system.meshes]
-    meshes = [edges for edges in meshes if len(edges) <= 4 * defaults.MOST_CORNERS]
+    meshes = [edges for edges in meshes if len(edges) <= 4 * _MOST_CORNERS]
     edges, pending = list(kept), list(zip(kept, kept[1:], strict=False))
-    while pending and len(edges) <= defaults.MOST_MODE_PANELS / 2:
+    while pending and len(edges) <= MOST_MODE_PANELS / 2:
         start, end = pending.pop(0)
         part = slice(*flux.times.searchsorted([start, end]))
         times, widths, values, noise = (each[part] for each in flux)
         cuts = times[:0]
-        if len(times) > ORDER:
-            powers = legendre.legvander(2 * (times - start) / (end - start) - 1, ORDER - 1)
+        if len(times) > PACKET_ORDER:
+            powers = legendre.legvander(2 * (times - start) / (end - start) - 1, PACKET_ORDER - 1)
             misfit = np.abs(powers @ np.linalg.lstsq(powers, values, rcond=None)[0] - values)
             cuts = times if widths @ np.maximum(misfit - noise, 0) > allowed else cuts
         for own in (each[(start < each) & (each < end)] for each in meshes):
@@ -76,7 +79,7 @@ def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float)
 def unseen_photons(edges: np.ndarray, light: Emission) -> np.ndarray:
     """For each panel, the light that the steps saw and its nodes did not."""
     times, widths, values, noise = light.in_steps
-    series = legendre_series(light.at_nodes.values.reshape(-1, ORDER))
+    series = legendre_series(light.at_nodes.values.reshape(-1, PACKET_ORDER))
     panel = (edges.searchsorted(times, "right") - 1).clip(0, len(series) - 1)
     sizes = np.diff(edges)[panel]
     fitted = legendre.legval(2 * (times - edges[panel]) / sizes - 1, series[panel].T, False)
@@ -104,4 +107,4 @@ def recut(edges: np.ndarray, kept: np.ndarray, parts: np.ndarray) -> np.ndarray:
 
 def enough_for(edges: np.ndarray, count: int) -> np.ndarray:
     """The mesh, cut so that it holds ``count`` modes."""
-    return subdivide(edges, np.diff(edges) / math.ceil(count / ORDER / (len(edges) - 1)))
+    return subdivide(edges, np.diff(edges) / math.ceil(count / PACKET_ORDER / (len(edges) - 1)))

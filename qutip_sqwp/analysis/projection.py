@@ -8,17 +8,30 @@ import numpy as np
 import scipy.sparse
 from numpy.polynomial import legendre
 
-from .. import defaults
 from .._polynomials import gauss_points, subdivide
 from ..light.packet import Packet
-from ..light.piecewise import ORDER, Piecewise
+from ..light.piecewise import PACKET_ORDER, Piecewise
 from ..model.model import Model
 from ..solvers.problem import Problem
-from ..solvers.run import Output, Run
+from ..solvers.run import FAINT, Output, Run
 from . import panels
 from .collecting import collected_terms
-from .emission import emission
+from .emission import FLUX_SAMPLES, emission
 from .leading import leading
+from .panels import MOST_MODE_PANELS
+
+# The panels may leave this many times about the run's target: 5 `tol` in the second run, of the 30
+# that an output may have. Their estimate is up to five times too small if the light's memory is far
+# shorter than a panel, and otherwise too large.
+_MODE_FIT = 42
+# A finer run has at least this many times the panels, so that it shares no node with the last.
+_MODE_REFINEMENT = 1.15
+# Each pass can cut a panel in four, and this many reach any feature that a scan finds.
+_MOST_MODE_PASSES = 8
+# Fainter modes than this, in units of the floor, get panels as if they were this bright.
+_LEAST_MODE = 3e-3
+# A panel whose fit is in doubt by this part of its light does not resolve it at all.
+_WORST_FIT = 0.1
 
 # The occupations, a function that makes the packets, the photons, and whether the panels sufficed.
 Modes = tuple[np.ndarray, Callable[[], tuple[Packet, ...]], float, bool]
@@ -57,8 +70,8 @@ class Projection:
         problem, resolution = self._problem, model.resolution
         incoming = max((pulse.brightness[0] for pulse in problem.pulses), default=0)
         least = 1e-6 * (incoming or resolution.floor)
-        fit = defaults.MODE_FIT * problem.tol * (resolution.target / problem.tol) ** 0.9
-        most = defaults.MOST_MODE_PANELS * (1 + (len(resolution.targets) - 1) / 4)
+        fit = _MODE_FIT * problem.tol * (resolution.target / problem.tol) ** 0.9
+        most = MOST_MODE_PANELS * (1 + (len(resolution.targets) - 1) / 4)
         if len(resolution.targets) == 1 or not self._has_begun:
             self._has_begun = True
             self._begin(model, fit, least)
@@ -67,15 +80,15 @@ class Projection:
             return Run(self._latest.value, None, self._latest.outputs, math.nan)
         else:
             # Nodes cost little while they are far fewer than the steps, and a second pass much.
-            free = min(self._steps / ORDER / len(self._edges), 2.5)
+            free = min(self._steps / PACKET_ORDER / len(self._edges), 2.5)
             parts = np.maximum(_parts(4 * self._errors / fit), free)
-            parts = np.maximum(parts * min(most / parts.sum(), 1), defaults.MODE_REFINEMENT)
+            parts = np.maximum(parts * min(most / parts.sum(), 1), _MODE_REFINEMENT)
             self._edges = panels.recut(self._edges, self._corners, parts)
-        for _ in range(defaults.MOST_MODE_PASSES):
+        for _ in range(_MOST_MODE_PASSES):
             edges = self._edges
             matrix, values, vectors, photons = self._pass(model, least)
             # Too faint an output is noise, until the search has lowered the floor.
-            is_noise = photons < defaults.FAINT**2 * resolution.floor
+            is_noise = photons < FAINT**2 * resolution.floor
             is_resolved = is_noise or self._errors.sum(axis=1).max() <= fit
             if is_resolved or (parts := np.ceil(_parts(self._errors / fit) - 0.1)).sum() > most:
                 break
@@ -97,11 +110,13 @@ class Projection:
 
     def _pass(self, model: Model, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """∫∫ φₐ(t) G1(t, t') φᵦ(t'), its leading eigenvalues and vectors, and the photons."""
-        nodes, weights = (x.ravel() for x in gauss_points(self._edges[:-1], self._edges[1:], ORDER))
+        nodes, weights = (
+            x.ravel() for x in gauss_points(self._edges[:-1], self._edges[1:], PACKET_ORDER)
+        )
         light = emission(self._problem, model, self._channel, nodes, weights, self._peak)
         matrix, doubts, unresolved = _projected(light.upper)
         values, vectors = leading(matrix, self._count, model.resolution.target)
-        self._peak, modes = max(values[0], least), vectors.reshape(-1, ORDER, self._count)
+        self._peak, modes = max(values[0], least), vectors.reshape(-1, PACKET_ORDER, self._count)
         # What a mode's last terms hold is what its polynomials could be missing.
         tails = (np.abs(modes[:, -1]) ** 2 + np.abs(modes[:, -2] / 5) ** 2) @ np.abs(values)
         # A doubt counts with a mode's share in its panel. If it is as large as a mode, it could
@@ -110,14 +125,14 @@ class Projection:
         shifts = doubts * np.maximum(shares, np.where(doubts > values[-1], 0.2, 1 / len(doubts)))
         errors = np.array([tails, shifts, unresolved + panels.unseen_photons(self._edges, light)])
         # What the steps leave of an output that cancels is no feature.
-        self._errors = errors / max(self._peak, defaults.LEAST_MODE * model.resolution.floor)
-        self._steps = len(light.in_steps.times) / defaults.FLUX_SAMPLES
+        self._errors = errors / max(self._peak, _LEAST_MODE * model.resolution.floor)
+        self._steps = len(light.in_steps.times) / FLUX_SAMPLES
         return matrix, values, vectors, float(weights @ light.at_nodes.values)
 
 
 def _parts(errors: np.ndarray) -> np.ndarray:
     """Each kind of error falls with its own power of a panel's width."""
-    orders = (2 * (ORDER - 1), ORDER - 1, 2)
+    orders = (2 * (PACKET_ORDER - 1), PACKET_ORDER - 1, 2)
     parts = [panels.parts_for(*each) for each in zip(errors, orders, strict=True)]
     return np.minimum(np.max(parts, axis=0), 4)
 
@@ -127,34 +142,36 @@ def _projected(upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     Where no polynomial fits, the plain quadrature serves, and the third result counts the photons.
     """
-    count, (line, triangles) = len(upper) // ORDER, _unit_rules()
-    own, (i, j) = np.arange(count), np.triu_indices(ORDER)
-    samples = (upper - np.diag(upper.diagonal() / 2)).reshape(count, ORDER, count, ORDER)
+    count, (line, triangles) = len(upper) // PACKET_ORDER, _unit_rules()
+    own, (i, j) = np.arange(count), np.triu_indices(PACKET_ORDER)
+    samples = (upper - np.diag(upper.diagonal() / 2)).reshape(
+        count, PACKET_ORDER, count, PACKET_ORDER
+    )
     fits = upper.reshape(samples.shape)[own, :, own][:, i, j] @ triangles
-    blocks, doubts = fits.reshape(2, count, ORDER, ORDER)
+    blocks, doubts = fits.reshape(2, count, PACKET_ORDER, PACKET_ORDER)
     doubts = np.linalg.norm(doubts + doubts.conj().swapaxes(1, 2), axis=(1, 2))
-    photons = np.abs(upper.diagonal()).reshape(count, ORDER).sum(axis=1)
-    is_fit = doubts < defaults.WORST_FIT * photons
-    matrix = (line.T @ (samples @ line).reshape(count, ORDER, -1)).reshape(upper.shape)
+    photons = np.abs(upper.diagonal()).reshape(count, PACKET_ORDER).sum(axis=1)
+    is_fit = doubts < _WORST_FIT * photons
+    matrix = (line.T @ (samples @ line).reshape(count, PACKET_ORDER, -1)).reshape(upper.shape)
     matrix.reshape(samples.shape)[own[is_fit], :, own[is_fit]] = blocks[is_fit]
     return matrix + matrix.conj().T, doubts * is_fit, photons * ~is_fit
 
 
 def _packets(edges: np.ndarray, vectors: np.ndarray) -> tuple[Packet, ...]:
-    modes = [vector.reshape(-1, ORDER) * _normalisation(edges) for vector in vectors.T]
+    modes = [vector.reshape(-1, PACKET_ORDER) * _normalisation(edges) for vector in vectors.T]
     return tuple(Packet(Piecewise(edges, x / x.flat[np.abs(x).argmax()], edges)) for x in modes)
 
 
 def _overlaps(first: np.ndarray, second: np.ndarray) -> scipy.sparse.csr_array:
     """Of the orthonormal polynomials on two sets of panels."""
     both = np.union1d(first, second)
-    nodes, weights = gauss_points(both[:-1], both[1:], ORDER)
+    nodes, weights = gauss_points(both[:-1], both[1:], PACKET_ORDER)
     values, indices = [], []
     for edges in (first, second):
         k = edges.searchsorted(both[:-1], "right") - 1
         x = 2 * (nodes - edges[k, None]) / np.diff(edges)[k, None] - 1
-        values.append(legendre.legvander(x, ORDER - 1) * _normalisation(edges)[k, None])
-        indices.append(ORDER * k[:, None] + np.arange(ORDER))
+        values.append(legendre.legvander(x, PACKET_ORDER - 1) * _normalisation(edges)[k, None])
+        indices.append(PACKET_ORDER * k[:, None] + np.arange(PACKET_ORDER))
     blocks = np.einsum("pn,pna,pnb->pab", weights, *values)
     rows, columns = np.broadcast_arrays(indices[0][:, :, None], indices[1][:, None])
     return scipy.sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())))
@@ -169,21 +186,21 @@ def _unit_rules() -> tuple[np.ndarray, np.ndarray]:
     """
 
     def polynomials(t: np.ndarray) -> np.ndarray:
-        return legendre.legvander(2 * t - 1, ORDER - 1) * _normalisation(np.arange(2))[0]
+        return legendre.legvander(2 * t - 1, PACKET_ORDER - 1) * _normalisation(np.arange(2))[0]
 
-    nodes, weights = gauss_points(np.array(0), np.array(1), ORDER)
+    nodes, weights = gauss_points(np.array(0), np.array(1), PACKET_ORDER)
     line = np.sqrt(weights)[:, None] * polynomials(nodes)
-    t, shares = gauss_points(np.array(0), np.array(1), 2 * ORDER)
+    t, shares = gauss_points(np.array(0), np.array(1), 2 * PACKET_ORDER)
     first, second = polynomials(t), polynomials(t[:, None] + np.outer(1 - t, t))
     area = np.outer(shares * (1 - t), shares)
     gram = np.einsum("mn,ma,mnb,mc,mnd->abcd", area, first, second, first, second, optimize=True)
-    (i, j), rules = np.triu_indices(ORDER), []
-    for degree in (ORDER - 1, ORDER - 2):
-        a, b = np.nonzero(np.add.outer(range(ORDER), range(ORDER)) <= degree)
+    (i, j), rules = np.triu_indices(PACKET_ORDER), []
+    for degree in (PACKET_ORDER - 1, PACKET_ORDER - 2):
+        a, b = np.nonzero(np.add.outer(range(PACKET_ORDER), range(PACKET_ORDER)) <= degree)
         fitted = np.linalg.pinv(line[i][:, a] * line[j][:, b])
         rules.append(fitted.T @ gram[a, b].reshape(len(a), -1))
     return line, np.array([rules[0], rules[0] - rules[1]])
 
 
 def _normalisation(edges: np.ndarray) -> np.ndarray:
-    return np.sqrt((2 * np.arange(ORDER) + 1) / np.diff(edges)[:, None])
+    return np.sqrt((2 * np.arange(PACKET_ORDER) + 1) / np.diff(edges)[:, None])

@@ -20,7 +20,7 @@ from ..integrators.stacked import Stacked
 from ..model.equation import Equation
 from ..model.factorise import factors_fit
 from ..model.model import Model
-from ..model.steady import steady_state
+from ..model.steady import SINGULAR, steady_state
 from .krylov import RationalKrylov, groups
 
 # Schur's form of a generator on this many entries takes a tenth of a second, and on the larger
@@ -160,7 +160,7 @@ class _Modes:
 
     def __init__(self, generator: np.ndarray) -> None:
         def lasts(eigenvalue: complex) -> bool:
-            return eigenvalue.real > -10 * defaults.SINGULAR
+            return eigenvalue.real > -10 * SINGULAR
 
         triangle, basis, count = schur(generator, "complex", sort=lasts)
         self.lasting_count = count

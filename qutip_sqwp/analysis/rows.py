@@ -20,6 +20,11 @@ from ..solvers.evolution import Evolution
 from ..solvers.options import progress_bar
 from ..solvers.problem import Problem
 
+# A polynomial with this many terms follows an observable through a step, or the step is halved.
+_SERIES_TERMS = 14
+# A two-time function holds its values, times and order for two runs, with this much for each point.
+BYTES_PER_POINT = 160
+
 # Maps the equation, the time and a batch of states to new states, or to a value for each.
 Action = Callable[[Equation, float, np.ndarray], np.ndarray]
 # An interval, and the Legendre series on it, of shape (members, terms).
@@ -148,7 +153,7 @@ def panels(step: Integrator, close: Action) -> Iterator[Panel]:
     pending, peak = [(step.start, step.end)] if step.end > step.start else [], 0.0
     while pending:
         start, end = pending.pop()
-        nodes, _ = gauss_points(np.array(start), np.array(end), defaults.SERIES_TERMS)
+        nodes, _ = gauss_points(np.array(start), np.array(end), _SERIES_TERMS)
         values = np.array([close(step.equation, t, step.at(t)) for t in nodes.tolist()]).T
         series, peak = legendre_series(values), max(peak, np.abs(values).max())
         allowed = max(step.resolution.target, defaults.ROUNDING_FLOOR) * peak
@@ -166,13 +171,13 @@ def _values_at(step: Integrator, times: np.ndarray, close: Action) -> np.ndarray
     times, margin = times[fresh], 2 * step.segment.margin
     # At a jump, which can lie only at an end, the user's own function says which side counts.
     first, stop = times.searchsorted([step.start + margin, step.end - margin], "right")
-    if not step.is_smooth or stop - first <= 2 * defaults.SERIES_TERMS:
+    if not step.is_smooth or stop - first <= 2 * _SERIES_TERMS:
         first = stop = len(times)
     parts = [close(step.equation, t, step.at(t))[None] for t in times[:first].tolist()]
     for start, end, series in panels(step, close) if stop > first else ():
         following = min(int(times.searchsorted(end, "right")), stop)
         x = 2 * (times[first:following] - start) / (end - start) - 1
-        parts.append(legendre.legvander(x, defaults.SERIES_TERMS - 1) @ series.T)
+        parts.append(legendre.legvander(x, _SERIES_TERMS - 1) @ series.T)
         first = max(first, following)
     parts += [close(step.equation, t, step.at(t))[None] for t in times[stop:].tolist()]
     return np.concatenate(parts)[fresh.cumsum() - 1]

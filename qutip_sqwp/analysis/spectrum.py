@@ -26,8 +26,10 @@ from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_system
 from .correlation import expecting
-from .rows import Rows
+from .rows import BYTES_PER_POINT, Rows
 from .tail import (
+    MOST_STRETCHES,
+    TAIL_REACH,
     Observable,
     OutlastsScan,
     TailStretch,
@@ -99,7 +101,7 @@ def spectrum(
     _checks.real("t", times[0], _checks.real("t0", t0))
     problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
     purpose = f"{asked.size} times by {len(frequencies)} frequencies"
-    memory = defaults.BYTES_PER_POINT * asked.size * len(frequencies)
+    memory = BYTES_PER_POINT * asked.size * len(frequencies)
     problem.admit(memory, purpose, "Shorten `t` or `wlist`")
     ends = [light.support[1] for light in problem.pulses]
     end = max([float(times[-1]), *(each for each in ends if each < math.inf)])
@@ -129,7 +131,7 @@ class _Question:
         """The problem is scanned for longer and longer, until its correlation ends in time."""
         rate = self._started(problem, self.tail_start).decay_rate
         meshes: list[Mesh] = []
-        for doublings in range(_FIRST_DOUBLINGS, defaults.MOST_STRETCHES + 2, 2):
+        for doublings in range(_FIRST_DOUBLINGS, MOST_STRETCHES + 2, 2):
             started = self._started(problem, self.tail_start + (2**doublings - 1) / rate)
             try:
                 return converged(started, partial(self._search, meshes=tuple(meshes)))
@@ -199,7 +201,7 @@ class _DarkTail:
         self._problem = problem
         self._A = A
         self._scans: dict[int, tuple[System, Operator]] = {}
-        reach = problem.end + defaults.TAIL_REACH / problem.decay_rate
+        reach = problem.end + TAIL_REACH / problem.decay_rate
         horizon = max([reach, *problem.options["breakpoints"]])
         self._edges = doubling_edges(problem.end, problem.decay_rate, horizon)
         # The stretches before this one are searched for anything that depends on time.

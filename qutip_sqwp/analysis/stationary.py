@@ -23,6 +23,7 @@ from ..solvers.run import Output, Run
 from ..solvers.search import Search
 from ..solvers.terms import Terms, of_field
 from .field import applied, traced
+from .rows import BYTES_PER_POINT
 from .tail import Observable, endless_stretches, integrated_spectrum
 
 
@@ -122,7 +123,7 @@ def output_spectrum(
     turn = None if phase is None else cmath.exp(-1j * _checks.real("phase", phase))
     problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
     channel = problem.channel("channel", channel)
-    memory = defaults.BYTES_PER_POINT * len(frequencies)
+    memory = BYTES_PER_POINT * len(frequencies)
     problem.admit(memory, f"{len(frequencies)} frequencies", "Shorten `wlist`")
     best = converged(_settled(problem), partial(_spectrum_search, frequencies, turn, channel))
     return Estimate.of(best.value, best.truncation)

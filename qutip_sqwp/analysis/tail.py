@@ -16,9 +16,15 @@ from .. import defaults
 from ..errors import UndampedError
 from ..model.equation import Equation
 from ..model.model import Model
+from ..model.steady import SINGULAR
 from ..solvers.problem import Problem
 from .resolvent import Resolvent
 from .rows import Action, Rows
+
+# An endless tail is scanned for this many of the fastest decay times.
+TAIL_REACH = 10_000
+# The tail of a spectrum is followed in stretches that double, from one decay time on.
+MOST_STRETCHES = 28
 
 # After this many stretches, or 256 of the fastest decay times, what is left decays so slowly that a
 # factorisation of any size costs less than following it.
@@ -71,7 +77,7 @@ class Spectrum(NamedTuple):
 def doubling_edges(start: float, rate: float, horizon: float) -> np.ndarray:
     """Those of the stretches, from one decay time 1/``rate`` on, and well past ``horizon``."""
     needed = math.log2(1 + (horizon - start) * rate) + 2
-    return start + (2.0 ** np.arange(max(defaults.MOST_STRETCHES, math.ceil(needed))) - 1) / rate
+    return start + (2.0 ** np.arange(max(MOST_STRETCHES, math.ceil(needed))) - 1) / rate
 
 
 def integrated_spectrum(
@@ -167,7 +173,7 @@ def _add_tail(
 
 def _longest_time(problem: Problem) -> float:
     """The least that a part lasts which cannot be told from one that never decays."""
-    return 1 / (10 * defaults.SINGULAR * problem.decay_rate)
+    return 1 / (10 * SINGULAR * problem.decay_rate)
 
 
 def never_decays(names: str, size: float) -> ValueError:
@@ -187,7 +193,7 @@ def endless_stretches(
 ) -> Iterable[TailStretch]:
     """The tail under light that never ends, where system and source are followed together."""
     memories = [x.brightness[1] for x in problem.pulses if x.brightness[0]]
-    horizon = start + max(defaults.TAIL_REACH / problem.decay_rate, 10 * max(memories, default=0))
+    horizon = start + max(TAIL_REACH / problem.decay_rate, 10 * max(memories, default=0))
     edges = doubling_edges(start, problem.decay_rate, horizon).tolist()
     for first, last in zip(edges, edges[1:], strict=False):
         # A pulse that ends with the first time of the tail is still attached at that time.

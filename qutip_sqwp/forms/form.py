@@ -12,7 +12,7 @@ import qutip
 import scipy.sparse
 from qutip import Qobj, QobjEvo
 
-from .. import _checks, defaults
+from .. import _checks
 from .. import _qutip_internals as internals
 from .._algebra import Entries
 from .._qutip_internals.stochastic import METHODS, registered
@@ -26,6 +26,9 @@ from ..model.view import View
 from ..resolution import Resolution
 from ..sources.merging import arranged
 from .stochastic import WeightedEquation
+
+# In a stock solver a source decays by at most this in one fixed step, even at a sharp end.
+_STOCK_ANGLE = 0.5
 
 
 class Form(Saved):
@@ -210,7 +213,7 @@ class Form(Saved):
         dt = _checks.positive("options['dt']", options.get("dt") or 1e-3)
         ladders = [copy.copy(each) for each in self._equation.ladders]
         for ladder in ladders:
-            ladder.most_rate = defaults.STOCK_ANGLE / (dt * (ladder.n_max + 1))
+            ladder.most_rate = _STOCK_ANGLE / (dt * (ladder.n_max + 1))
         return Equation(self._equation.system, ladders)
 
     def _tensor(self, op: Qobj | QobjEvo, matrix: np.ndarray | None) -> Qobj | QobjEvo:

@@ -17,6 +17,11 @@ from . import costs
 from .kernels import Instant, Kernel
 from .request import Request
 
+# A source's dephasing is capped for coherences below the target to the power of a quarter of this.
+_COHERENCE_REACH = 4.0
+# The real kernel mixes a ladder's levels, and so cannot keep entries below this size exact.
+_REAL_KERNEL_FLOOR = 1e-8
+
 
 class RealKernel(Kernel):
     """A small system and one source, in real arithmetic.
@@ -42,7 +47,7 @@ class RealKernel(Kernel):
             ("real kernel", channel),
             lambda: (*_system_blocks(system, channel), _interference(system, channel)),
         )
-        self._reach = -defaults.COHERENCE_REACH * math.log(resolution.target * resolution.floor)
+        self._reach = -_COHERENCE_REACH * math.log(resolution.target * resolution.floor)
         self._hermitian = request.hermitian
         self._work = _Work(len(self._sigmas), 1 if request.hermitian else 2 * members, levels)
 
@@ -56,7 +61,7 @@ class RealKernel(Kernel):
             and system.size <= defaults.SMALL_SYSTEM
             and system.keeps_hermitian
             and request.is_plain
-            and resolution.floor > defaults.REAL_KERNEL_FLOOR
+            and resolution.floor > _REAL_KERNEL_FLOOR
             and system.size == system.own_size
             and not any(each.term.any() for each in jumps)
         )

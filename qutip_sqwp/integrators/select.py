@@ -10,6 +10,7 @@ from collections.abc import Collection
 import numpy as np
 
 from .. import defaults
+from .._scan import MOST_PANELS
 from ..model.counters import member_count
 from ..model.model import Segment
 from ..resolution import Resolution
@@ -183,7 +184,7 @@ def _require_feasible(step: Integrator) -> None:
         return
     # A brief, violent drive says nothing of the rest of the run.
     panel = min((mesh.limit(t) for mesh in step.equation.system.meshes), default=math.inf)
-    ahead = min(min(step.segment.end, step.request.end) - t, defaults.MOST_PANELS * panel)
+    ahead = min(min(step.segment.end, step.request.end) - t, MOST_PANELS * panel)
     expected = len(history) + ahead / pace
     if expected > max(step.resolution.options.get("nsteps", 0), _MOST_STEPS):
         raise ValueError(

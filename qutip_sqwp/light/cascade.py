@@ -14,6 +14,7 @@ from .._algebra import ZERO, Entries, monomial
 from .._saved import Fields
 from ..resolution import Resolution
 from . import cutoffs, oscillator
+from .cutoffs import SOURCE_LOSS
 from .hierarchy import PulseLadder, window
 from .joint import JointState
 from .ladder import Ladder, ModeFactors, normalised
@@ -21,6 +22,18 @@ from .state import FieldState
 
 if TYPE_CHECKING:
     from .pulse import Pulse
+
+# The weights still to come at which the cutoff of a source may change.
+_CUTOFF_MARKS = (0.97, 0.85, 0.5, 0.2, 0.1, 0.05, 0.02, 1e-2, 3e-3, 1e-3, 1e-4, 1e-6)
+# A new cutoff costs a restart, so it must change the size of the ladder by this factor.
+_CUTOFF_CHANGE = 1.2
+# The flux of fewer photons than this is a small population times a large rate, so it gets no cap.
+_CAPPED_PHOTONS = 0.15
+# With this many photons left the source is drained in normal order, which has no singular rate.
+_DRAIN_PHOTONS = 0.04
+# A system with at least this many levels gets the normal-ordered tail only if the packet ends
+# sharply, and then only once _DRAIN_PHOTONS² photons are left.
+_DRAINED_LEVELS = 9
 
 
 class Source(PulseLadder):
@@ -79,7 +92,7 @@ class Source(PulseLadder):
         sample = amplitude, remaining = self.light.packets[0].sample(t, lag)
         s, speed = self._frame([sample])
         cosh, sinh, decay = math.cosh(s), math.sinh(s), 0.0
-        if s and state.kets is None and remaining * state.fluctuation > defaults.CAPPED_PHOTONS:
+        if s and state.kets is None and remaining * state.fluctuation > _CAPPED_PHOTONS:
             # √(V_x V_p), since exp(2s) = √(V_p/V_x).
             decay = (1 + remaining * state.excess_variances[0]) * (cosh + sinh) ** 2
         coupling = self.turn * self._coupling(amplitude, remaining)
@@ -205,7 +218,7 @@ class Drain(PulseLadder):
 def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
     """As the source fills and drains its cutoff follows, and its last light needs no ε."""
     state, end = pulse.state, pulse.support[1]
-    loss = min(defaults.SOURCE_LOSS * math.sqrt(resolution.target), resolution.target / 10)
+    loss = min(SOURCE_LOSS * math.sqrt(resolution.target), resolution.target / 10)
     epsilon = resolution.epsilon or max(loss / max(state.photons, 1), 1e-14)
     if pulse in resolution.fixed or resolution.whole or not resolution.varying:
         dims = resolution.fixed.get(pulse) or _widest(
@@ -219,11 +232,11 @@ def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> lis
     if state.is_coherent:
         return [Source(pulse, (1,), (start, end), 0)]
     # A drain's state has no low rank, which costs a large system more than a soft end does.
-    is_large = resolution.system_size >= defaults.DRAINED_LEVELS
+    is_large = resolution.system_size >= _DRAINED_LEVELS
     if is_large and end not in pulse.packet.corners()[0]:
         parts = _parts(pulse, resolution, start, end)
         return [Source(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
-    left = defaults.DRAIN_PHOTONS ** (1 + is_large)
+    left = _DRAIN_PHOTONS ** (1 + is_large)
     switch = max(pulse.packet.time_at(left / state.fluctuation), start)
     parts = _parts(pulse, resolution, start, switch) if switch > start else []
     sources = [Source(pulse, dims, (a, b), 0) for a, b, dims in parts]
@@ -238,7 +251,7 @@ def _parts(
     pulse: "Pulse", resolution: Resolution, start: float, end: float
 ) -> list[tuple[float, float, tuple[int, ...]]]:
     """Intervals from ``start`` to ``end``, each with the levels that it needs."""
-    marks = {packet.time_at(w) for packet in pulse.packets for w in defaults.CUTOFF_MARKS}
+    marks = {packet.time_at(w) for packet in pulse.packets for w in _CUTOFF_MARKS}
     needs = []
     for t in [start, *sorted(t for t in marks if start < t < end), end]:
         kept = [min(packet.sample(t)[1], 1.0) for packet in pulse.packets]
@@ -250,7 +263,7 @@ def _parts(
         if parts:
             merged = _widest([dims, parts[-1][2]])
             smaller = min(math.prod(dims), math.prod(parts[-1][2]))
-            if math.prod(merged) < defaults.CUTOFF_CHANGE * smaller:
+            if math.prod(merged) < _CUTOFF_CHANGE * smaller:
                 left, dims = parts.pop()[0], merged
         parts.append((left, right, dims))
     return parts

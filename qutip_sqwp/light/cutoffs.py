@@ -5,11 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import defaults
 from ..resolution import Resolution
 from . import oscillator
 from .joint import JointState, State, TwoModeSqueezed
 from .state import FieldState
+
+# The photons that a source never emits, over the root of the run's target. With fewer, rounding
+# would show in the flux at the end of a packet.
+SOURCE_LOSS = 5e-6
+# Far above the mean photon number the terms of the Fock hierarchy cancel, so its automatic cutoff
+# stops this many levels above it, and a fifth further in each finer run.
+_FOCK_REACH = 100
 
 
 def frame_levels(state: State, kept: Sequence[float], resolution: Resolution) -> tuple[int, ...]:
@@ -52,7 +58,7 @@ def number_levels(state: State, resolution: Resolution) -> tuple[int, ...]:
     reach = state.number_reach(1e-6 * resolution.target * faintness(state.photons, resolution))
     resolution.admit(reach // 4)
     populations = state.number_populations(reach)
-    useful = state.photons + defaults.FOCK_REACH * (1 + len(resolution.targets) / 5)
+    useful = state.photons + _FOCK_REACH * (1 + len(resolution.targets) / 5)
     return (min(_listed_levels(populations, state.photons, resolution), math.ceil(useful)),)
 
 

@@ -12,7 +12,12 @@ from .._saved import Fields
 from .packet import Packet
 from .shapes import Shape
 
-ORDER = defaults.EXPANSION_ORDER
+# Many packets are held as polynomials with this many terms, so that a few panels serve.
+EXPANSION_ORDER = 24
+# The polynomials match each packet to this fraction of its peak.
+_EXPANSION_FIT = 1e-9
+# The first panels are this many times as long as a step may be.
+_EXPANSION_REACH = 6
 
 
 @lru_cache(maxsize=4)
@@ -21,16 +26,14 @@ def expanded(packets: tuple[Packet, ...]) -> Curve:
     edges = _first_edges(packets)
     left, right, done, peaks = edges[:-1], edges[1:], [], np.zeros(len(packets))
     while left.size:
-        times = gauss_points(left, right, ORDER)[0]
+        times = gauss_points(left, right, EXPANSION_ORDER)[0]
         values = np.stack([packet.values(times) for packet in packets], axis=-1)
         peaks = np.maximum(peaks, np.abs(values).max(axis=(0, 1)))
         misfit = np.abs(legendre_series(values.swapaxes(1, 2))[..., -2:]).max(axis=2)
         # Where a packet is itself only piecewise smooth, what counts is the area of the misfit.
         area = np.minimum((right - left) * peaks.max() ** 2 * 30, 1)
         jitter = 30 * np.spacing(np.abs(times).max(axis=1)) / (right - left)
-        rough = (misfit / np.maximum(peaks, 1e-300)).max(
-            axis=1
-        ) * area > defaults.EXPANSION_FIT + jitter
+        rough = (misfit / np.maximum(peaks, 1e-300)).max(axis=1) * area > _EXPANSION_FIT + jitter
         done.append((left[~rough], values[~rough]))
         middle = (left + right)[rough] / 2
         left, right = np.append(left[rough], middle), np.append(middle, right[rough])
@@ -62,7 +65,9 @@ class Expanded(Shape, saved_as="packets.superposition"):
 
     def __init__(self, edges: Sequence[float], values: np.ndarray, kinks: Sequence[float]) -> None:
         cuts = np.array(edges)
-        weights = (gauss_points(cuts[:-1], cuts[1:], ORDER)[1] * np.abs(values) ** 2).sum(axis=1)
+        weights = (gauss_points(cuts[:-1], cuts[1:], EXPANSION_ORDER)[1] * np.abs(values) ** 2).sum(
+            axis=1
+        )
         least = defaults.PACKET_TAIL * weights.sum()
         first, last = (int(each.cumsum().searchsorted(least)) for each in (weights, weights[::-1]))
         lit = slice(first, len(weights) - last)
@@ -106,8 +111,8 @@ class Expanded(Shape, saved_as="packets.superposition"):
     def _with_means(self) -> Curve:
         """ξ, and the mean of |ξ|² up to the panel's end, which keeps the last weight's digits."""
         edges = self.features()
-        nodes = gauss_points(-np.ones(1), np.ones(1), 2 * ORDER)[0][0]
-        inner, weights = gauss_points(nodes, np.ones(len(nodes)), ORDER)
+        nodes = gauss_points(-np.ones(1), np.ones(1), 2 * EXPANSION_ORDER)[0][0]
+        inner, weights = gauss_points(nodes, np.ones(len(nodes)), EXPANSION_ORDER)
         squares = np.abs(self._curve.on_each_panel(inner)[..., 0]) ** 2
         means = (squares * weights).sum(axis=2) / (1 - nodes)
         return Curve(edges, np.stack([self._curve.on_each_panel(nodes)[..., 0], means], axis=-1))
@@ -119,6 +124,6 @@ def _first_edges(packets: Sequence[Packet]) -> np.ndarray:
     edges, meshes = [float(starts.min())], [packet.mesh for packet in packets]
     for stop in sorted({*corners(packets), float(ends.max())}):
         while stop - (t := edges[-1]) > 16 * math.ulp(stop):
-            step = defaults.EXPANSION_REACH * min(mesh.limit(t) for mesh in meshes)
+            step = _EXPANSION_REACH * min(mesh.limit(t) for mesh in meshes)
             edges.append(stop if t + step >= stop else min(t + step, (t + stop) / 2))
     return np.array(edges)

@@ -14,6 +14,9 @@ from . import oscillator
 from .joint import JointState
 from .state import FieldState, moments
 
+# Two frames for a user's state are compared by the levels that they need for this amplitude.
+_FRAME_ACCURACY = 1e-7
+
 
 def state_from_qobj(state: qutip.Qobj, modes: int) -> FieldState | JointState:
     places, kets = _occupied(state)
@@ -103,5 +106,5 @@ def _in_best_frame(kets: np.ndarray) -> FieldState:
 def _levels_needed(state: FieldState) -> float:
     tails = np.cumsum(state.core_populations()[::-1])
     ratio = state.thermal_ratio(0.5)
-    spread = math.log(defaults.FRAME_ACCURACY) / math.log(ratio) if ratio else 0
-    return np.count_nonzero(tails > defaults.FRAME_ACCURACY**2) + spread
+    spread = math.log(_FRAME_ACCURACY) / math.log(ratio) if ratio else 0
+    return np.count_nonzero(tails > _FRAME_ACCURACY**2) + spread

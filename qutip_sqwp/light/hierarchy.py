@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import _checks, defaults
+from .. import _checks
 from .._algebra import Entries, monomial
 from .._saved import Fields
 from ..resolution import Resolution
@@ -18,6 +18,9 @@ from .state import FieldState
 
 if TYPE_CHECKING:
     from .pulse import Pulse
+
+# Up to this many photons the Fock hierarchy is as fast as the cascade, and does not cancel.
+FOCK_PHOTONS = 6
 
 # α, r and φ of the displaced, squeezed number states in which a hierarchy expands the field.
 Basis = tuple[complex, float, float]
@@ -75,7 +78,7 @@ def small_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[
     if not isinstance(pulse.state, JointState) or resolution.whole or pulse in resolution.fixed:
         return []
     is_cascade = resolution.form == "cascade" and "cascade" in pulse.forms
-    if is_cascade and pulse.total_photons > defaults.FOCK_PHOTONS:
+    if is_cascade and pulse.total_photons > FOCK_PHOTONS:
         return []
     ladder = joint_ladder(pulse, pulse.state, resolution, start)
     # A cascade has fewer terms, and its trajectories can be kets.

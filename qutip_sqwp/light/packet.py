@@ -10,8 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from .. import _checks, defaults
-from .._polynomials import fourier_integral, gauss_points, legendre_series, subdivide
+from .. import _checks
+from .._polynomials import (
+    QUADRATURE_ORDER,
+    fourier_integral,
+    gauss_points,
+    legendre_series,
+    subdivide,
+)
 from .._saved import Saved
 from .._scan import Mesh
 from .shapes import Shape
@@ -138,7 +144,7 @@ class Packet(Saved, saved_as="Packet"):
         """The amplitude ∫ ξ(t) exp(iωt) dt / √(2π), so that ∫|spectrum|² dω = 1."""
         frequencies = _checks.array("w", w)
         edges = self._shape.panels()
-        nodes, _ = gauss_points(edges[:-1], edges[1:], defaults.QUADRATURE_ORDER)
+        nodes, _ = gauss_points(edges[:-1], edges[1:], QUADRATURE_ORDER)
         envelope = np.array([[self._shape.sample(t)[0] for t in row] for row in nodes.tolist()])
         offsets = frequencies.ravel() - self._detuning
         panels = zip(edges, edges[1:], legendre_series(envelope), strict=False)
@@ -169,5 +175,5 @@ class Packet(Saved, saved_as="Packet"):
         edges = np.concatenate([p._shape.panels() + p._origin for p in (self, other)])
         beat = abs(self._detuning - other._detuning)
         edges = subdivide(np.unique(edges.clip(start, end)), 4 / beat if beat else np.inf)
-        nodes, weights = gauss_points(edges[:-1], edges[1:], defaults.QUADRATURE_ORDER)
+        nodes, weights = gauss_points(edges[:-1], edges[1:], QUADRATURE_ORDER)
         return weights * self.values(nodes).conj() * other.values(nodes)

@@ -26,7 +26,10 @@ from ..resolution import Resolution
 from .ladder import Ladder, Light
 from .packet import Packet
 from .photons import Levels, PhotonLadder
-from .piecewise import ORDER, Piecewise
+from .piecewise import PACKET_ORDER, SAMPLE_KINK, Piecewise
+
+# A pair changes its levels after about this many new modes; more often, the restarts cost more.
+_PAIR_WINDOW = 6
 
 
 class Pair(Saved, saved_as="sources.two_photon.amplitude"):
@@ -110,14 +113,14 @@ class Pair(Saved, saved_as="sources.two_photon.amplitude"):
         mixture = self.weights * np.exp(2j * np.pi * np.random.default_rng(0).random(self.rank(0)))
         probes = PPoly(np.stack([each.c @ mixture for each in self.modes], -1), self.knots)
         ends = self.times[[0, -1]]
-        scan = Scan(lambda t: probes(self.clock(t)), ends, self.times, fit=2 * defaults.SAMPLE_KINK)
+        scan = Scan(lambda t: probes(self.clock(t)), ends, self.times, fit=2 * SAMPLE_KINK)
         return Mesh(scan.edges, np.diff(scan.edges), [*ends, *scan.breakpoints])
 
     def clock(self, t: np.ndarray) -> np.ndarray:
         return (t - self.times[0]) / self.duration
 
     def packets(self, side: int, count: int) -> list[Packet]:
-        nodes, _ = gauss_points(self.knots[:-1], self.knots[1:], ORDER)
+        nodes, _ = gauss_points(self.knots[:-1], self.knots[1:], PACKET_ORDER)
         spline = PPoly(self.modes[side].c[..., :count], self.knots)
         series = legendre_series(np.moveaxis(spline(nodes), -1, 0).astype(complex))
         return [Packet(Piecewise(self.times, each, ())) for each in series]
@@ -188,14 +191,14 @@ def pair_ladders(light: Light, pair: Pair, resolution: Resolution, start: float)
     rank, last = pair.rank(error), len(pair.times) - 1
     sectors = pair.sectors(rank)
     first = 0 if resolution.whole else int(pair.times[1:-1].searchsorted(start, "right"))
-    if resolution.whole or rank <= 2 * defaults.PAIR_WINDOW:
+    if resolution.whole or rank <= 2 * _PAIR_WINDOW:
         resolution.admit(2 + rank * len(sectors))
         bases = [np.eye(rank)] * len(sectors)
         return [PairLadder(light, pair, bases, (first, last), start, resolution.whole)]
     # Each window brings about as many new modes as any other.
     density = sum((np.abs(pair.rows(each.c[..., :rank])) ** 2).sum(axis=1) for each in pair.modes)
     modes = np.append(0, np.reshape(density, (-1, 4)).sum(axis=1).cumsum() / 2)
-    marks = modes.searchsorted(np.linspace(0, rank, rank // defaults.PAIR_WINDOW + 1)[1:-1])
+    marks = modes.searchsorted(np.linspace(0, rank, rank // _PAIR_WINDOW + 1)[1:-1])
     edges = np.unique([first, *marks.clip(first, last), last]).tolist()
     followed = [_live(pair.rows(v).conj(), pair.rows(u), edges, error) for _, v, _, u in sectors]
     ladders: list[Ladder] = []

@@ -13,28 +13,33 @@ import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 from scipy.interpolate import PchipInterpolator
 
-from .. import _checks, defaults
+from .. import _checks
 from .._polynomials import gauss_points, legendre_series
 from .._saved import Fields
 from .._scan import Scan, scan_of_argument
 from .shapes import Shape
 
-ORDER = 8
+# A packet from a function matches it to this fraction of its peak.
+PACKET_FIT = 1e-11
+# The steppers restart at a sample if the curve bends by this fraction of its peak beside it.
+SAMPLE_KINK = 1e-6
+
+PACKET_ORDER = 8
 
 
 class Piecewise(Shape, saved_as="packets.from_function"):
-    """A Legendre series of ``ORDER`` terms on each panel, normalised here."""
+    """A Legendre series of ``PACKET_ORDER`` terms on each panel, normalised here."""
 
     def __init__(self, edges: np.ndarray, series: np.ndarray, kinks: Iterable[float]) -> None:
         lit = np.flatnonzero(np.abs(series).max(axis=1))
         edges, series = edges[lit[0] : lit[-1] + 2], series[lit[0] : lit[-1] + 1]
         series = series / np.abs(series).max()
         widths = np.diff(edges)
-        weights = widths * (np.abs(series) ** 2 @ (1 / (2 * np.arange(ORDER) + 1)))
+        weights = widths * (np.abs(series) ** 2 @ (1 / (2 * np.arange(PACKET_ORDER) + 1)))
         # Powers of the distance to the panel's right end keep the digits of a vanishing tail.
         powers = series @ _to_powers() / math.sqrt(weights.sum())
         squares = np.array([np.convolve(row, row.conj()).real for row in powers])
-        tails = widths[:, None] * squares / np.arange(1, 2 * ORDER)
+        tails = widths[:, None] * squares / np.arange(1, 2 * PACKET_ORDER)
         later = np.append(np.cumsum(weights[:0:-1])[::-1], 0) / weights.sum()
         self._load(
             {
@@ -93,7 +98,7 @@ class Piecewise(Shape, saved_as="packets.from_function"):
             return np.polyval(powers[k - 1].T, distance)[:, None]
 
         ends = np.array([edges[0], *self.breakpoints, edges[-1]])
-        return Scan(sample, ends, edges, fit=2 * defaults.SAMPLE_KINK).edges
+        return Scan(sample, ends, edges, fit=2 * SAMPLE_KINK).edges
 
 
 def fit_function(f: Callable[[float], complex], edges: np.ndarray) -> Piecewise:
@@ -105,7 +110,7 @@ def fit_function(f: Callable[[float], complex], edges: np.ndarray) -> Piecewise:
             raise ValueError(_checks.must("f", "return one number", "it returns an array"))
         return values.reshape(-1, 1)
 
-    scan = scan_of_argument("f", sample, edges, order=ORDER, fit=defaults.PACKET_FIT)
+    scan = scan_of_argument("f", sample, edges, order=PACKET_ORDER, fit=PACKET_FIT)
     if not scan.is_complete:
         found = "it is too rough to resolve; sample it and use from_samples"
         raise ValueError(_checks.must("f", "be piecewise smooth", found))
@@ -119,27 +124,27 @@ def fit_samples(times: np.ndarray, values: np.ndarray) -> Piecewise:
     peak = np.abs(values).max()
     if peak == 0:
         raise ValueError(_checks.must("values", "be nonzero somewhere", "they are all zero"))
-    nodes, _ = gauss_points(times[:-1], times[1:], ORDER)
+    nodes, _ = gauss_points(times[:-1], times[1:], PACKET_ORDER)
     with np.errstate(over="ignore"):  # the harmonic mean of two denormal slopes
         parts = PchipInterpolator(times, np.column_stack([values.real, values.imag]) / peak)(nodes)
     series = legendre_series(parts[..., 0] + 1j * parts[..., 1])
     series[:, 4:] = 0
     # The curvature jumps at each sample, which a high-order stepper would not notice.
     bend = np.abs(series[:, 2:]).sum(axis=1)
-    kinked = np.maximum(bend[1:], bend[:-1]) > defaults.SAMPLE_KINK
+    kinked = np.maximum(bend[1:], bend[:-1]) > SAMPLE_KINK
     return Piecewise(times, series, times[1:-1][kinked])
 
 
 @cache
 def _to_powers() -> np.ndarray:
     """Rows: each Legendre polynomial in powers of (1 - x)/2."""
-    rows = [Legendre.basis(k)(Polynomial([1, -2])).coef for k in range(ORDER)]
-    return np.array([np.pad(row, (0, ORDER - len(row))) for row in rows])
+    rows = [Legendre.basis(k)(Polynomial([1, -2])).coef for k in range(PACKET_ORDER)]
+    return np.array([np.pad(row, (0, PACKET_ORDER - len(row))) for row in rows])
 
 
 def _time_scale(edges: np.ndarray, powers: np.ndarray) -> float:
     """The area over the total variation, which stays finite at jumps and cusps."""
-    grid = np.linspace(1, 0, ORDER)
-    values = powers @ grid ** np.arange(ORDER)[:, None]
+    grid = np.linspace(1, 0, PACKET_ORDER)
+    values = powers @ grid ** np.arange(PACKET_ORDER)[:, None]
     area = np.abs(values).mean(axis=1) @ np.diff(edges)
     return float(area / np.abs(np.diff(values.ravel(), prepend=0, append=0)).sum())

@@ -8,9 +8,12 @@ from functools import cached_property
 import numpy as np
 import qutip
 
-from .. import _checks, defaults
+from .. import _checks
 from .._saved import Saved
 from . import oscillator
+
+# Populations of a field state below this are left out; their amplitudes are below rounding.
+_LEAST_POPULATION = 1e-30
 
 DB_PER_R = 20 / math.log(10)
 
@@ -113,7 +116,7 @@ class FieldState(Saved, saved_as="states.FieldState"):
         core, ratio = self.core_populations(transmission), self.thermal_ratio(transmission)
         if ratio == 0:
             return core
-        spread = math.ceil(math.log(defaults.LEAST_POPULATION) / math.log(ratio))
+        spread = math.ceil(math.log(_LEAST_POPULATION) / math.log(ratio))
         if self.kets is None:
             return (1 - ratio) * ratio ** np.arange(spread + 1)
         levels = spread + math.ceil(len(core) * (1 + 2 * math.sqrt(ratio)) / (1 - ratio))

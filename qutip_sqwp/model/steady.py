@@ -9,7 +9,6 @@ import scipy.sparse
 from scipy.linalg import lapack, schur
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from .. import defaults
 from .._algebra import multiply, norm
 from ..errors import NoSteadyStateError, SizeLimitError
 from ..resolution import Resolution
@@ -17,6 +16,13 @@ from .blocks import reached_entries
 from .equation import Equation
 from .factorise import factor_memory, factors_fit
 from .table import Table
+
+# A generator is singular, and a mode undamped, at this fraction of its fastest rate.
+SINGULAR = 1e-12
+# Past this dimension a steady state with light is found faster by iteration than by factorisation.
+_DIRECT_DIMENSION = 36
+# GMRES holds at most this many vectors at once.
+_KRYLOV_VECTORS = 150
 
 # SciPy renamed it in version 1.12.
 _RELATIVE = "rtol" if "rtol" in inspect.signature(gmres).parameters else "tol"
@@ -37,7 +43,7 @@ def steady_state(equation: Equation, t: float, resolution: Resolution) -> Steady
     """The only R with G R = 0, by a sparse factorisation or else by iteration."""
     # A factorisation fills in badly once system and light are both large. An iteration does not
     # give the small entries of a faint state their own digits.
-    is_large = equation.dimension > defaults.DIRECT_DIMENSION and equation.ladder_size > 1
+    is_large = equation.dimension > _DIRECT_DIMENSION and equation.ladder_size > 1
     prefers_iteration = is_large and resolution.floor == 1
     if prefers_iteration and (found := _iterated(equation, t, resolution)):
         return found
@@ -101,7 +107,7 @@ def _factorised(
     except RuntimeError:
         return None
     generic = _generic(len(kept))
-    if not np.abs(factors.solve(generic)).max() < 1 / defaults.SINGULAR:
+    if not np.abs(factors.solve(generic)).max() < 1 / SINGULAR:
         return None
     unit_trace = (np.arange(len(kept)) == replaced) + 0j
     solved = factors.solve(unit_trace)
@@ -139,7 +145,7 @@ def _iterated(equation: Equation, t: float, resolution: Resolution) -> SteadySta
 
     def solved(side: np.ndarray, accuracy: float) -> np.ndarray | None:
         operator = LinearOperator((size**2,) * 2, image, dtype=complex)
-        most = int(min(defaults.KRYLOV_VECTORS, resolution.max_memory / (32 * size**2)))
+        most = int(min(_KRYLOV_VECTORS, resolution.max_memory / (32 * size**2)))
         limits = {_RELATIVE: accuracy, "atol": 0, "restart": most, "maxiter": 3}
         found, failed = gmres(operator, side.ravel(), **limits)
         return None if failed else between_jumps(found)

@@ -18,6 +18,9 @@ from .._scan import Mesh
 from .operator import Operator
 from .truncated import Enlargement
 
+# A system keeps this many ladders and tables for later runs.
+_MOST_BUILT = 512
+
 T = TypeVar("T")
 
 
@@ -118,7 +121,7 @@ class System:
 
     def built(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self._built:
-            if len(self._built) > defaults.MOST_BUILT:
+            if len(self._built) > _MOST_BUILT:
                 self._built.clear()
             self._built[key] = build()
         return self._built[key]

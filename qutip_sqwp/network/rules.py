@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg
 
-from .. import _checks, defaults
+from .. import _checks
 from .node import Node
 from .terms import Terms, largest
+
+# A loop that light circles more often than this is lost in the rounding of its S.
+_MOST_ROUND_TRIPS = 1e10
 
 
 def series(first: Node, *others: Node) -> Node:
@@ -139,7 +142,7 @@ def _round_trips(element: Terms) -> Terms:
             inverse = scipy.sparse.linalg.inv(gap.tocsc()).tocsr()
     except (ZeroDivisionError, RuntimeError):
         inverse = np.inf
-    if not largest(inverse) < defaults.MOST_ROUND_TRIPS:
+    if not largest(inverse) < _MOST_ROUND_TRIPS:
         raise ValueError(
             "The loop from `output` to `input` has no solution: 1 − S[output][input] has no "
             "inverse, so light could circle in it for ever. Add a phase or a loss to the loop."

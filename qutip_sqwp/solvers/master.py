@@ -18,7 +18,7 @@ from .observables import Observables
 from .options import progress_bar
 from .problem import Problem
 from .result import Result, stores_states
-from .run import Output, Run
+from .run import COMPARED_MEMORY, Output, Run
 from .search import Search
 
 
@@ -52,7 +52,7 @@ class MasterEquation:
             remedy = "Shorten `tlist`, use `e_ops` in place of stored states"
             embedded = 16 * whole**2 * len(times) * (whole <= defaults.DENSE_STATE)
             problem.admit(2 * memory + max(memory, embedded), f"{len(times)} states", remedy)
-        self._stride = 1 if self._stored else math.ceil(memory / defaults.COMPARED_MEMORY)
+        self._stride = 1 if self._stored else math.ceil(memory / COMPARED_MEMORY)
         self._hermitian = not self._is_map and self.problem.system.keeps_hermitian
 
     def search(self, problem: Problem) -> Search[Result | None]:

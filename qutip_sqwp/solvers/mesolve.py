@@ -20,6 +20,9 @@ from .own_cutoff import check_cutoffs
 from .problem import Problem
 from .result import Result
 
+# A solver's next run starts one refinement coarser if the error was this far below `tol`.
+_AMPLE = 30
+
 # The operators always act on the state as a matrix, so matrix_form changes nothing.
 OPTIONS = {**COMMON, **STORAGE, "store_hierarchy": False, "integrator": "", "matrix_form": True}
 
@@ -125,7 +128,7 @@ class PulseSolver:
         self._problem = problem
         if best.error <= problem.tol:
             # What one hard run needed should not slow down all later ones.
-            is_ample = len(found.targets) > 2 and best.error < problem.tol / defaults.AMPLE
+            is_ample = len(found.targets) > 2 and best.error < problem.tol / _AMPLE
             self._hint = replace(found, targets=found.targets[: -1 if is_ample else None])
         assert result is not None
         result.truncation = best.truncation

@@ -12,6 +12,13 @@ from ..model.model import Model
 from .terms import Terms
 from .truncation import Truncation
 
+# An output this far below its natural size is faint, and gets runs that keep small entries exact.
+FAINT = 1e-4
+# A normalised value on which two runs differ by more than this fraction is not resolved.
+_UNRESOLVED = 0.05
+# Past this much memory two runs compare every observable, but the states only at some times.
+COMPARED_MEMORY = 2**26
+
 T = TypeVar("T")
 
 # What rounding leaves of the terms that are summed for an output.
@@ -77,7 +84,7 @@ class Floors(NamedTuple):
 
     def covers(self, other: "Floors") -> bool:
         """Whether steps with these floors also resolve what needs the ``other`` ones."""
-        margin = defaults.FAINT * defaults.FIELD_SLACK
+        margin = FAINT * defaults.FIELD_SLACK
         return all(theirs >= margin * own for own, theirs in zip(self, other, strict=True))
 
 
@@ -224,7 +231,7 @@ class Run(Generic[T]):
         assert mine.denominators is not None
         # The caller sets what stays unresolved to NaN, and says so.
         faintness = np.maximum(mine.denominators / mine.natural, defaults.LEAST_FLOOR)
-        is_covered = faintness >= defaults.FAINT * self.model.resolution.floor
+        is_covered = faintness >= FAINT * self.model.resolution.floor
         is_lost = is_unresolved(mine.values, theirs.values) & is_covered & (not theirs.is_resolved)
         relative = np.abs(mine.values - theirs.values) / np.maximum(np.abs(mine.values), 1)
         gaps = np.where(is_lost, 0, np.nan_to_num(relative)) / defaults.FIELD_SLACK
@@ -240,7 +247,7 @@ class Run(Generic[T]):
 
 
 def is_unresolved(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return ~(np.abs(values - others) <= defaults.UNRESOLVED * (1 + np.abs(values)))
+    return ~(np.abs(values - others) <= _UNRESOLVED * (1 + np.abs(values)))
 
 
 def _embedded(matrices: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
@@ -262,7 +269,7 @@ def _floors_of(model: Model) -> Floors:
 
 def _floors_for(output: Output, size: float) -> Floors:
     """Those with which values of this ``size`` are resolved to 30 ``tol``."""
-    if not output.natural or not size < defaults.FAINT * output.natural:
+    if not output.natural or not size < FAINT * output.natural:
         return Floors()
     floor = max(defaults.FIELD_SLACK * float(size) / output.natural, defaults.LEAST_FLOOR)
     return Floors(floor, 1.0 if output.is_intensity else floor)

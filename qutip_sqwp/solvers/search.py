@@ -14,6 +14,7 @@ from .. import defaults
 from .._scan import Mesh
 from .._threads import one_blas_thread
 from ..errors import SizeLimitError, TruncationWarning, UnphysicalStateError, warn
+from ..light.hierarchy import FOCK_PHOTONS
 from ..light.overlaps import any_coincide
 from ..light.pulse import has_cascade
 from ..model.model import Model
@@ -22,6 +23,17 @@ from ..resolution import Resolution
 from .problem import Problem
 from .run import Floors, Run
 from .truncation import Truncation
+
+# The targets of the first two runs, in units of `tol`, where the error falls steadily and is
+# extrapolated from their difference.
+_STEADY_TARGETS = (30.0, 0.1)
+# The first two targets for a hierarchy. Its error can grow again, so the coarse run must itself
+# meet `tol`.
+_OTHER_TARGETS = (0.3, 0.01)
+# Each refinement costs more than all before it, so a form gets only a few.
+MOST_REFINEMENTS = 4
+# A coarse run takes about this part of the time of the run that it checks.
+_COARSE_SHARE = 0.4
 
 T = TypeVar("T")
 
@@ -103,7 +115,7 @@ class Search(Generic[T]):
 
     def run(self, model: Model) -> Run[T]:
         count = len(model.resolution.targets)
-        after = 1 / defaults.COARSE_SHARE if count == 1 else 0
+        after = 1 / _COARSE_SHARE if count == 1 else 0
         self.problem.progress.begin(f"run {count}", after)
         run = self.solve(model)
         run.model, run.rival = model, run.value
@@ -132,17 +144,17 @@ class Search(Generic[T]):
             return ["fock"]
         if any_coincide(self.problem.pulses):
             return ["fock"] if self._photons < math.inf else ["squeezed", "fock"]
-        few = 0 < self._photons <= defaults.FOCK_PHOTONS
+        few = 0 < self._photons <= FOCK_PHOTONS
         held = all(min(dims) > self._photons for dims in self.problem.fixed.values())
         return ["fock", "cascade"] if few and held and not self.positive else ["cascade"]
 
     def _is_steady(self, form: str) -> bool:
         """Whether the error falls steadily. For a few photons the Fock form has only the steps'."""
-        few = self._photons <= defaults.FOCK_PHOTONS
+        few = self._photons <= FOCK_PHOTONS
         return not self.fixed_steps and (form == "cascade" or (form == "fock" and few))
 
     def _first_targets(self, form: str, tol: float) -> tuple[float, ...]:
-        factors = defaults.STEADY_TARGETS if self._is_steady(form) else defaults.OTHER_TARGETS
+        factors = _STEADY_TARGETS if self._is_steady(form) else _OTHER_TARGETS
         tol = min(max(tol, defaults.ROUNDING_FLOOR, 10 * self._least), defaults.TRAJECTORY_TOL)
         return tuple(factor * tol for factor in factors)
 
@@ -179,7 +191,7 @@ class Search(Generic[T]):
         first = coarse
         best: Run[T] | None = None
         best_strict_error = math.inf
-        for _ in range(defaults.MOST_REFINEMENTS):
+        for _ in range(MOST_REFINEMENTS):
             model.statistics.coarser_steps = coarse.model.statistics.steps
             fine = self.run(model)
             gain = model.resolution.gain

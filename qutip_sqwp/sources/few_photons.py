@@ -11,14 +11,24 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, defaults
 from .._saved import Fields
+from .._scan import SCAN_SAMPLES
+from ..light.hierarchy import FOCK_PHOTONS
 from ..light.joint import JointState
 from ..light.ladder import Ladder, Light
 from ..light.overlaps import any_coincide
 from ..light.packet import Packet
 from ..light.pair import Pair, PairLadder, pair_ladders
 from ..light.photons import Levels, PacketLadder, product_levels
+from ..light.piecewise import PACKET_FIT
 from ..light.pulse import checked_packets
 from ..resolution import Resolution
+
+# Photons in more different packets than this need terabytes.
+_MOST_PHOTON_PACKETS = 16
+# With more photons than this the terms of the Fock form cancel.
+_MOST_FEW_PHOTONS = 20
+# The Schmidt modes of a pair on this many times take about ten seconds to find.
+_MOST_PAIR_TIMES = 2048
 
 
 def photons(packets: Packet | Sequence[Packet], *, channel: int | Sequence[int] = 0) -> "Photons":
@@ -53,12 +63,12 @@ def photons(packets: Packet | Sequence[Packet], *, channel: int | Sequence[int] 
         twins = (key for key in counts if key[1] == own and _is_same(key[0], packet))
         key = next(twins, (packet, own))
         counts[key] = counts.get(key, 0) + 1
-        if len(counts) > defaults.MOST_PHOTON_PACKETS:
-            requirement = f"hold at most {defaults.MOST_PHOTON_PACKETS} different packets"
+        if len(counts) > _MOST_PHOTON_PACKETS:
+            requirement = f"hold at most {_MOST_PHOTON_PACKETS} different packets"
             found = "it holds more; photons that come one after another are a list of Pulses"
             raise ValueError(_checks.must("packets", requirement, found))
-    if len(listed) > defaults.MOST_FEW_PHOTONS:
-        requirement = f"hold at most {defaults.MOST_FEW_PHOTONS} photons"
+    if len(listed) > _MOST_FEW_PHOTONS:
+        requirement = f"hold at most {_MOST_FEW_PHOTONS} photons"
         found = f"it holds {len(listed)}; for many in one packet, use a Pulse with states.fock"
         raise ValueError(_checks.must("packets", requirement, found))
     different, channels = zip(*counts, strict=True)
@@ -95,8 +105,8 @@ def two_photon(
     2.125
     """
     grid = _checks.times("times", times, least=2, strict=True)
-    if len(grid) > defaults.MOST_PAIR_TIMES:
-        requirement = f"have at most {defaults.MOST_PAIR_TIMES} entries"
+    if len(grid) > _MOST_PAIR_TIMES:
+        requirement = f"have at most {_MOST_PAIR_TIMES} entries"
         raise ValueError(_checks.must("times", requirement, f"it has {len(grid)}"))
     if np.diff(grid).min() < 1e6 * math.ulp(np.abs(grid).max()):
         found = "two are too close; move the origin of time closer to them"
@@ -119,7 +129,7 @@ def two_photon(
 def held_apart(light: Light) -> Light:
     """A joint state that has no cascade keeps the Fock form, and leaves other light its own."""
     is_joint = isinstance(getattr(light, "state", None), JointState)
-    if not (is_joint and light.total_photons <= defaults.FOCK_PHOTONS and any_coincide([light])):
+    if not (is_joint and light.total_photons <= FOCK_PHOTONS and any_coincide([light])):
         return light
     held = copy.copy(light)
     vars(held)["forms"] = FewPhotons.forms
@@ -239,6 +249,6 @@ def _is_same(first: Packet, second: Packet) -> bool:
         return True
     if first.support != second.support or abs(first.overlap(second) - 1) > defaults.INPUT_SLACK:
         return False
-    times = np.linspace(*first.support, defaults.SCAN_SAMPLES)
+    times = np.linspace(*first.support, SCAN_SAMPLES)
     values = first(times)
-    return bool(np.abs(values - second(times)).max() <= defaults.PACKET_FIT * np.abs(values).max())
+    return bool(np.abs(values - second(times)).max() <= PACKET_FIT * np.abs(values).max())

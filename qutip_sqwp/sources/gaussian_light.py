@@ -13,6 +13,7 @@ from .._polynomials import Curve, gauss_points
 from .._saved import Fields
 from ..errors import SizeLimitError
 from ..light import expansion
+from ..light.cutoffs import SOURCE_LOSS
 from ..light.ladder import ALL_TIMES, Ladder, Light
 from ..light.overlaps import require_orthogonal
 from ..light.packet import Packet
@@ -21,7 +22,16 @@ from ..light.quadratic import within_budget
 from ..resolution import Resolution
 from . import covariance
 from .schmidt import Decomposition
-from .schmidt_ladder import Modes, SchmidtLadder, schmidt_ladders
+from .schmidt_ladder import BUDGET_MARGIN, Modes, SchmidtLadder, schmidt_ladders
+
+# The coefficients of a Gaussian source are fitted to this many times the run's target.
+_SCHMIDT_FIT = 3.0
+# A source starts mixed if that takes at most this memory at a rough budget: 300 states.
+_MIXED_MEMORY = 512 * 300**2
+# The weakest Schmidt mode that is kept, relative to the strongest. Weaker ones drown in rounding.
+_SCHMIDT_WEAKEST = 2e-9
+# The error that the modes which are never kept may leave.
+_SCHMIDT_ERROR = 2e-9
 
 
 def gaussian(
@@ -116,7 +126,7 @@ class Gaussian(Light, saved_as="sources.gaussian"):
 
     @property
     def least_error(self) -> float:
-        return math.ulp(1) * self.photons + (0 if self.is_classical else defaults.SCHMIDT_ERROR)
+        return math.ulp(1) * self.photons + (0 if self.is_classical else _SCHMIDT_ERROR)
 
     def lost(self, t: float) -> float:
         return float(np.interp(t, *self._arrived))
@@ -182,12 +192,12 @@ class Gaussian(Light, saved_as="sources.gaussian"):
         """
         excess, twins = covariance.purified(self.excess, defaults.TOL)
         numbers = excess.diagonal()[len(self.packets) : len(excess) // 2] / 2
-        roughly = defaults.BUDGET_MARGIN - math.log(defaults.TRAJECTORY_TOL)
+        roughly = BUDGET_MARGIN - math.log(defaults.TRAJECTORY_TOL)
         try:
             within_budget(
                 np.log1p(1 / numbers).tolist(),
                 roughly,
-                Resolution(max_memory=defaults.MIXED_MEMORY),
+                Resolution(max_memory=_MIXED_MEMORY),
             )
         except SizeLimitError:
             return twins.shape[1] <= 3
@@ -208,14 +218,14 @@ class Gaussian(Light, saved_as="sources.gaussian"):
         if is_common and kept[0] < 1:
             seen = split[:count]
             split = np.vstack([seen * kept[0] ** 0.5, seen * (1 - kept[0]) ** 0.5, split[count:]])
-        loss = epsilon or min(defaults.SOURCE_LOSS * math.sqrt(target), target / 10)
+        loss = epsilon or min(SOURCE_LOSS * math.sqrt(target), target / 10)
         curve, tails = _orthonormal(edges, values, gone, loss / max(self.photons, 1))
         drives = None
         if self.alphas.any():
             unseen = [(0, 0), (0, 0), (0, len(split) - count)]
             drives = Curve(edges, np.pad(amplitudes @ self.alphas, unseen))
-        weakest = max(2 * target * math.exp(-defaults.BUDGET_MARGIN), defaults.SCHMIDT_WEAKEST)
-        fit = max(defaults.SCHMIDT_FIT * target, defaults.SCHMIDT_ERROR / 10)
+        weakest = max(2 * target * math.exp(-BUDGET_MARGIN), _SCHMIDT_WEAKEST)
+        fit = max(_SCHMIDT_FIT * target, _SCHMIDT_ERROR / 10)
         decomposition = Decomposition(curve, excess, tails, weakest, fit)
         return Modes(decomposition, split, drives, expansion.corners(self.packets))
 

@@ -11,11 +11,19 @@ from scipy.interpolate import make_interp_spline
 from .. import _checks, defaults
 from .._polynomials import gauss_points
 from ..errors import TruncationWarning, warn
-from ..light.expansion import ORDER, Expanded
+from ..light.expansion import EXPANSION_ORDER, Expanded
 from ..light.packet import Packet
 from ..light.state import DB_PER_R
 from . import covariance
 from .gaussian_light import Gaussian
+
+# Modes of a joint spectrum this far below the strongest lie under the error of any Gaussian source.
+_SCHMIDT_LEAST = 1e-10
+# A joint spectrum with more of its peak amplitude than this at the edge of its grid, in frequency
+# or in time, is refused. A tenth of it warns.
+_SPECTRUM_EDGE = 1e-2
+# An uneven grid of frequencies is resampled on at most this many, which take seconds to decompose.
+_MOST_FREQUENCIES = 1024
 
 # An uneven grid is interpolated by splines of this degree, and their error is judged by those of
 # two degrees less. A higher degree would ring beside the edge of a filter.
@@ -125,7 +133,7 @@ def _on_even_grid(
     if np.abs(even - frequencies).max() <= 1e-9 * span:
         return even, amplitude, 0.0
     count = math.ceil(span / np.diff(frequencies).min()) + 1
-    even = np.linspace(even[0], even[-1], min(count, max(defaults.MOST_FREQUENCIES, len(even))))
+    even = np.linspace(even[0], even[-1], min(count, max(_MOST_FREQUENCIES, len(even))))
     degree = min(_SPLINE_DEGREE, len(frequencies) - 1)
     resampled = _resampled(frequencies, amplitude, even, degree)
     rougher = _resampled(frequencies, amplitude, even, degree - 2)
@@ -164,7 +172,7 @@ def _takagi(amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """λ/λ₀ and the columns u of f = Σ λ u uᵀ."""
     f, size = (amplitude + amplitude.T) / 2, len(amplitude)
     weights, vectors = np.linalg.eigh(np.block([[f.real, f.imag], [f.imag, -f.real]]))
-    kept = np.flatnonzero(weights > defaults.SCHMIDT_LEAST * weights[-1])[::-1]
+    kept = np.flatnonzero(weights > _SCHMIDT_LEAST * weights[-1])[::-1]
     # Rounding mixes a weak mode u with i u of its neighbours, which spoils their orthogonality.
     spectra, triangle = np.linalg.qr(vectors[:size, kept] + 1j * vectors[size:, kept])
     peaks = spectra[np.abs(spectra).argmax(axis=0), np.arange(len(kept))]
@@ -175,7 +183,7 @@ def _takagi(amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _signal_and_idler(amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """λ/λ₀, and the columns u and v of f = Σ λ u vᵀ in turn."""
     signal, weights, idler = np.linalg.svd(amplitude)
-    count = np.count_nonzero(weights > defaults.SCHMIDT_LEAST * weights[0])
+    count = np.count_nonzero(weights > _SCHMIDT_LEAST * weights[0])
     spectra = np.stack([signal[:, :count], idler[:count].T], axis=2)
     return weights[:count] / weights[0], spectra.reshape(len(amplitude), -1)
 
@@ -192,7 +200,7 @@ def _packets(
     where = "in time half a period 2π/Δω away, so `w` does not resolve it"
     _require_dark(math.sqrt(edge), where, "Make `w` finer")
     edges = period * (turn + np.linspace(-0.5, 0.5, math.ceil(count / 3) + 1))
-    times = gauss_points(edges[:-1], edges[1:], ORDER)[0]
+    times = gauss_points(edges[:-1], edges[1:], EXPANSION_ORDER)[0]
     values = np.array([np.exp(-1j * np.outer(t, frequencies - carrier)) @ spectra for t in times])
     packets = [Packet(Expanded(edges.tolist(), each, ())) for each in np.moveaxis(values, -1, 0)]
     is_centred = abs(carrier) * period < 1e-9
@@ -201,7 +209,7 @@ def _packets(
 
 def _require_dark(size: float, where: str, remedy: str) -> None:
     said = f"`jsa` still has {size:.2g} of its peak amplitude {where}. {remedy}."
-    if size > defaults.SPECTRUM_EDGE:
+    if size > _SPECTRUM_EDGE:
         raise ValueError(said)
-    if size > defaults.SPECTRUM_EDGE / 10:
+    if size > _SPECTRUM_EDGE / 10:
         warn(said, TruncationWarning)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.linalg import expm
 
-from .. import _checks, defaults
+from .. import _checks
 from .. import _qutip_internals as internals
 from .._saved import Fields
 from .._scan import Mesh
@@ -17,6 +17,9 @@ from ..light.ladder import ALL_TIMES, Ladder, Light, ModeFactors, normalised
 from ..light.quadratic import Levels, QuadraticLadder
 from ..resolution import Resolution
 from .pump import Pumped, steady_moments, thermal_photons
+
+# A state is squeezed on this many more levels than are kept, so that their cut does not show.
+_SPARE_LEVELS = 20
 
 
 def amplifier(
@@ -204,7 +207,7 @@ class Cavity(QuadraticLadder):
         if abs(left) <= 1e-12 * abs(pair):
             return self.thermal(thermal * np.eye(modes))
         # The frame is that of a run which started at another time.
-        wide = Cavity(self.light, self.n_max + defaults.SPARE_LEVELS, (self.start, self.end))
+        wide = Cavity(self.light, self.n_max + _SPARE_LEVELS, (self.start, self.end))
         zeta = -cmath.rect(math.asinh(abs(left) / (thermal + 0.5)) / 4 * modes, cmath.phase(left))
         pairs = wide.lowering[0].dag_times(wide.lowering[-1].dag()).dense(wide.size) * zeta
         unitary = self.inherit(wide) @ expm(pairs.conj().T - pairs)

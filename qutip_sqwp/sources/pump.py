@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _checks, defaults
 from .._polynomials import Curve, gauss_points, integration_matrix, legendre_series
-from .._scan import Mesh, fit_for_angle, scan_of_argument
+from .._scan import SCAN_FIT, SCAN_ORDER, Mesh, fit_for_angle, scan_of_argument
 
 # Each panel costs at least a step of every run, and this many take about ten seconds to find.
 _MOST_PANELS = 30_000
@@ -69,7 +69,7 @@ class Pumped:
         return list(self._curve.at(t).tolist())
 
     def _extend(self, edges: np.ndarray) -> None:
-        order = defaults.SCAN_ORDER
+        order = SCAN_ORDER
         duration = edges[-1] - edges[0]
         scan = scan_of_argument(
             "epsilon",
@@ -89,7 +89,7 @@ class Pumped:
             values, slopes, last = self._collocated(start, end, order)
             size = max(self._peak, np.abs(values).max())
             misfit = np.abs(legendre_series(values.T)[:, -2:]).max()
-            is_smooth = misfit <= defaults.SCAN_FIT * size and size <= 1e3 * (1 + self._peak)
+            is_smooth = misfit <= SCAN_FIT * size and size <= 1e3 * (1 + self._peak)
             if not is_smooth and end - start > 1e3 * math.ulp(end):
                 pending.append((start + end) / 2)
                 continue

@@ -18,12 +18,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .. import defaults
 from .._polynomials import Curve, differentiation_matrix, gauss_points, legendre_series
 
-ORDER = defaults.SOURCE_ORDER
+# The coefficients of a Gaussian source are polynomials with this many terms on each panel.
+SOURCE_ORDER = 16
+# A mode counts for its photons, or for its part of the field divided by this, if that is more.
+FIELD_WEIGHT = 10
+# Modes whose strengths come closer than this ratio are left to mix.
+_SCHMIDT_GAP = 1.3
+# A Schmidt mode this far below the strongest is rounding error.
+SCHMIDT_NOISE = 1e-14
+
 # Gauss's nodes on a panel from 0 to 1, and then its start, its end and its middle.
-_PLACES = np.append(gauss_points(np.zeros(1), np.ones(1), ORDER)[0], [0, 1, 0.5])
+_PLACES = np.append(gauss_points(np.zeros(1), np.ones(1), SOURCE_ORDER)[0], [0, 1, 0.5])
 
 
 class Side(NamedTuple):
@@ -114,7 +121,7 @@ class Decomposition:
         self._count, norm = len(excess) // 2, float(np.linalg.norm(excess, 2)) or 1.0
         # Only so many of the packets have any amplitude.
         self._lit, self.scale = self._count, min(norm, 1)
-        self._weakest, self._noise = weakest * self.scale, defaults.SCHMIDT_NOISE * norm
+        self._weakest, self._noise = weakest * self.scale, SCHMIDT_NOISE * norm
         amplitudes = rows.values.reshape(-1, self._count)
         field = np.linalg.norm(_field_forms(amplitudes) @ excess, axis=1).max() / math.sqrt(
             1 + norm
@@ -174,7 +181,7 @@ class Decomposition:
     def _panel(self, start: float, end: float, past: Side, future: Side) -> Panel:
         modes, partners, strengths, amplitudes = self._modes(start, end, past, future)
         closing, partners, field = (
-            partners[ORDER + 1],
+            partners[SOURCE_ORDER + 1],
             partners @ self._excess,
             _field_forms(amplitudes),
         )
@@ -185,28 +192,33 @@ class Decomposition:
         v = field @ self._excess @ modes.swapaxes(1, 2) / (1 + number[:, None])
 
         # Modes that come close in strength swap too fast to follow, so they are left to mix.
-        apart = (strengths[:, :-1] > defaults.SCHMIDT_GAP * strengths[:, 1:])[:ORDER].all(axis=0)
+        apart = (strengths[:, :-1] > _SCHMIDT_GAP * strengths[:, 1:])[:SOURCE_ORDER].all(axis=0)
         groups = np.cumsum([0, *apart])[: strengths.shape[1]]
         together = groups[:, None] == groups
-        n_j, n_k = number[:ORDER, :, None], number[:ORDER, None]
-        (drift, crossed), v_j = _decay(u[:ORDER], v[:ORDER]), v[:ORDER].swapaxes(1, 2)
+        n_j, n_k = number[:SOURCE_ORDER, :, None], number[:SOURCE_ORDER, None]
+        (drift, crossed), v_j = (
+            _decay(u[:SOURCE_ORDER], v[:SOURCE_ORDER]),
+            v[:SOURCE_ORDER].swapaxes(1, 2),
+        )
         gaps = np.where(together, np.inf, n_j - n_k + np.copysign(self._noise**2, n_j - n_k))
-        turn = (drift * (n_j + n_k) + v_j @ v[:ORDER].conj()) / gaps
-        pump = (v_j @ u[:ORDER].conj() - crossed * (1 - n_j + n_k)) / (1 + n_j + n_k)
+        turn = (drift * (n_j + n_k) + v_j @ v[:SOURCE_ORDER].conj()) / gaps
+        pump = (v_j @ u[:SOURCE_ORDER].conj() - crossed * (1 - n_j + n_k)) / (1 + n_j + n_k)
 
         # The phases and mixtures are those that keep the modes closest to the middle's.
         reference = _by_channel(u[-1], strengths[-1]).conj() @ partners[-1]
         gauge = polar(modes @ reference.T, groups).conj().swapaxes(1, 2)
-        modes, peaks = gauge @ modes, strengths[:ORDER].max(axis=0, initial=0)
+        modes, peaks = gauge @ modes, strengths[:SOURCE_ORDER].max(axis=0, initial=0)
         panel = Panel(
-            start, end, u[:ORDER], v[:ORDER], turn, pump, n_j * np.eye(len(groups)),
+            start, end, u[:SOURCE_ORDER], v[:SOURCE_ORDER], turn, pump, n_j * np.eye(len(groups)),
             np.arange(len(groups)), groups, (together * peaks).max(axis=1, initial=0),
-            modes[ORDER], gauge[ORDER + 1].conj() @ closing,
+            modes[SOURCE_ORDER], gauge[SOURCE_ORDER + 1].conj() @ closing,
         )  # fmt: skip
-        panel.rotate(gauge[:ORDER])
-        slopes = np.tensordot(differentiation_matrix(ORDER) / (end - start), modes[:ORDER], 1)
-        motion = slopes @ partners[:ORDER].swapaxes(1, 2) * inverse[:ORDER, None]
-        motion = together * (motion @ gauge[:ORDER].conj().swapaxes(1, 2))
+        panel.rotate(gauge[:SOURCE_ORDER])
+        slopes = np.tensordot(
+            differentiation_matrix(SOURCE_ORDER) / (end - start), modes[:SOURCE_ORDER], 1
+        )
+        motion = slopes @ partners[:SOURCE_ORDER].swapaxes(1, 2) * inverse[:SOURCE_ORDER, None]
+        motion = together * (motion @ gauge[:SOURCE_ORDER].conj().swapaxes(1, 2))
         panel.turn += (motion - motion.conj().swapaxes(1, 2)) / 2
         return panel
 
@@ -225,9 +237,9 @@ class Decomposition:
         shown = np.abs(left.swapaxes(1, 2) @ (after.forms @ field)) + np.abs(
             right @ (before.forms @ field)
         )
-        shown = shown[:ORDER].max(axis=(0, 2)).reshape(-1, 2).max(axis=1)
-        peaks = strengths[:ORDER, ::2].max(axis=0)
-        is_needed = np.maximum(peaks, shown / (defaults.FIELD_WEIGHT * self.field)) > self._weakest
+        shown = shown[:SOURCE_ORDER].max(axis=(0, 2)).reshape(-1, 2).max(axis=1)
+        peaks = strengths[:SOURCE_ORDER, ::2].max(axis=0)
+        is_needed = np.maximum(peaks, shown / (FIELD_WEIGHT * self.field)) > self._weakest
         count = int(np.flatnonzero(is_needed & (peaks > 10 * self._noise)).max(initial=-1)) + 1
         while 0 < count < len(peaks) and peaks[count] > 0.9 * peaks[count - 1]:
             count += 1

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import schur
 from scipy.optimize import linear_sum_assignment
 
-from .. import defaults
 from .._polynomials import Curve, gauss_points
 from .._saved import Fields, Saved
 from .._scan import Mesh
@@ -16,7 +15,20 @@ from ..light.cutoffs import faintness
 from ..light.ladder import Ladder, Light
 from ..light.quadratic import Levels, QuadraticLadder, within_budget
 from ..resolution import Resolution
-from .schmidt import ORDER, Decomposition, Panel, polar, series_terms
+from .schmidt import (
+    FIELD_WEIGHT,
+    SCHMIDT_NOISE,
+    SOURCE_ORDER,
+    Decomposition,
+    Panel,
+    polar,
+    series_terms,
+)
+
+# The error of a Gaussian source's ladder is about exp(this number − its budget).
+BUDGET_MARGIN = 1.5
+# A new budget costs new operators, so it must change the size of the ladder by this factor.
+_BUDGET_CHANGE = 1.6
 
 
 class Modes(Saved, saved_as="sources.gaussian.modes"):
@@ -41,7 +53,7 @@ class Modes(Saved, saved_as="sources.gaussian.modes"):
                 # Rounding must not hide a conserved number from the solver.
                 part *= np.abs(part).max(axis=0) * weight > 1e-3 * decomposition.allowed
             parts[:2] = split @ parts[0], split @ parts[1]
-            columns.append(np.hstack([part.reshape(ORDER, -1) for part in parts]))
+            columns.append(np.hstack([part.reshape(SOURCE_ORDER, -1) for part in parts]))
         self._load(
             {
                 "panels": [vars(panel) for panel in panels],
@@ -69,7 +81,9 @@ class Modes(Saved, saved_as="sources.gaussian.modes"):
         # steps' own error control can underestimate such a jump a thousand times.
         jumps = {*fields["breakpoints"], *self.edges.tolist()}
         self.mesh = Mesh(self.edges, np.diff(self.edges), jumps)
-        self.numbers = Curve(self.edges, np.array([x.numbers.reshape(ORDER, -1) for x in panels]))
+        self.numbers = Curve(
+            self.edges, np.array([x.numbers.reshape(SOURCE_ORDER, -1) for x in panels])
+        )
         self._curve = Curve(self.edges, fields["coefficients"])
         self._drives = None if fields["drives"] is None else Curve(*fields["drives"])
         self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
@@ -87,7 +101,9 @@ class Modes(Saved, saved_as="sources.gaussian.modes"):
         if self._drives is not None:
             drives = np.abs(self._drives.values).max(axis=(0, 1))
         pairs = zip(self._curve.values[first:stop], self.panels[first:stop], strict=True)
-        return np.any([self._written(x[ORDER // 3], panel, drives) for x, panel in pairs], axis=0)
+        return np.any(
+            [self._written(x[SOURCE_ORDER // 3], panel, drives) for x, panel in pairs], axis=0
+        )
 
     def angles(self) -> tuple[np.ndarray, np.ndarray]:
         """Times, and how far the light has moved a conditional state by each."""
@@ -100,7 +116,7 @@ class Modes(Saved, saved_as="sources.gaussian.modes"):
             weight[:, panel.ranks == 0] = np.maximum(weight[:, panel.ranks == 0], 0.2)
             turn, pump = (np.abs(each).sum(axis=2) for each in panel.residues())
             rates.append((weight * (u + turn) + pump + 2 * (u * number + v * (1 + number))).sum(1))
-        times, weights = gauss_points(self.edges[:-1], self.edges[1:], ORDER)
+        times, weights = gauss_points(self.edges[:-1], self.edges[1:], SOURCE_ORDER)
         rate = np.array(rates)
         if self._drives is not None:
             rate += 2 * (np.abs(self._drives(times)) ** 2).sum(axis=-1)
@@ -199,7 +215,7 @@ def schmidt_ladders(
         for k in range(first, len(peaks)):
             smallest = min(smallest, size := len(members(k, k + 1)))
             # A new ladder costs a new table of its operators, and small ones are all as fast.
-            if len(members(cuts[-1], k + 1)) > defaults.BUDGET_CHANGE * max(smallest, 10):
+            if len(members(cuts[-1], k + 1)) > _BUDGET_CHANGE * max(smallest, 10):
                 cuts, smallest = [*cuts, k], size
     parts = list(pairwise([*cuts, len(peaks)]))
     edges = [start, *modes.edges[cuts[1:]].tolist(), float(modes.edges[-1])]
@@ -217,7 +233,7 @@ def _budget(light: Light, resolution: Resolution, cost: float, contrast: float) 
     budget = -math.inf
     faint = min(math.sqrt(faintness(light.brightness[0], resolution)), contrast)
     for target in resolution.targets:
-        budget = max(defaults.BUDGET_MARGIN - math.log(target * faint), budget + min(cost, 100))
+        budget = max(BUDGET_MARGIN - math.log(target * faint), budget + min(cost, 100))
     return budget + resolution.spare * len(resolution.targets) * min(cost, 100)
 
 
@@ -225,7 +241,7 @@ def _peaks(panel: Panel, field: float) -> np.ndarray:
     """The most photons in each mode, or what its flux is worth; modes that mix count alike."""
     numbers = np.abs(panel.numbers.diagonal(0, 1, 2))
     flux = (np.abs(panel.u) ** 2 * numbers[:, None] + np.abs(panel.v) ** 2).sum(axis=1)
-    own = np.maximum(numbers, flux / (defaults.FIELD_WEIGHT * field) ** 2).max(axis=0)
+    own = np.maximum(numbers, flux / (FIELD_WEIGHT * field) ** 2).max(axis=0)
     return np.max((panel.groups[:, None] == panel.groups) * own, axis=1, initial=0)
 
 
@@ -241,11 +257,11 @@ def _join(panels: list[Panel], scale: float) -> None:
         likeness = np.abs(link) / np.maximum.outer(
             *(np.abs(link).max(k, initial=1e-300) for k in (1, 0))
         )
-        likeness *= np.abs(link) > 1e3 * defaults.SCHMIDT_NOISE * scale
+        likeness *= np.abs(link) > 1e3 * SCHMIDT_NOISE * scale
         distances = np.subtract.outer(np.arange(count), np.arange(count)) ** 2
         ranks = linear_sum_assignment(1e-6 * distances - likeness.T**2)[1]
         groups = np.append(panel.groups, count + np.arange(count - live))[ranks]
-        link = link[ranks] + defaults.SCHMIDT_NOISE * scale * np.eye(count)
+        link = link[ranks] + SCHMIDT_NOISE * scale * np.eye(count)
         turned = polar(link, groups).conj().T
         unitary = turned @ unitary[ranks, :live]
         panel.rotate(unitary)
@@ -259,6 +275,6 @@ def _unwind(panel: Panel, unitary: np.ndarray) -> None:
     """Turn the modes evenly, so that at the panel's end they have become ``unitary`` · b."""
     triangle, basis = schur(unitary, "complex")
     angles, width = np.angle(triangle.diagonal()), panel.end - panel.start
-    places = gauss_points(np.zeros(1), np.ones(1), ORDER)[0][0]
+    places = gauss_points(np.zeros(1), np.ones(1), SOURCE_ORDER)[0][0]
     panel.rotate((basis * np.exp(1j * np.outer(places, angles))[:, None]) @ basis.conj().T)
     panel.turn += (basis * (1j * angles / width)) @ basis.conj().T

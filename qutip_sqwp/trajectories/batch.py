@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import defaults
 from .._algebra import Matrix, adjoint, left, norm, right, sandwich
 from ..light.from_qobj import factor
 from ..light.ladder import Ladder
@@ -17,6 +16,9 @@ from ..model.model import carry, handovers
 from ..output import FieldObservable
 from .series import Derivative, crossing, flow, parts_of, terms
 from .step import Map, Step, magnus
+
+# A cut of the rank costs several steps, so kets that only grow purer get one after this many.
+CUT_STRIDE = 32
 
 # Chebyshev's points from 0 to 1.
 _POINTS = np.sin(np.linspace(0, np.pi / 2, 9)) ** 2
@@ -236,7 +238,7 @@ class Kets(Batch):
 
     def tidied(self, step: Step) -> Batch:
         """A mixed state grows purer as it is watched."""
-        is_due = self.cut and self.array.shape[2] > 1 and step.number % defaults.CUT_STRIDE == 0
+        is_due = self.cut and self.array.shape[2] > 1 and step.number % CUT_STRIDE == 0
         return self.narrowed() if is_due else self
 
     def narrowed(self, cut: float | None = None, traces: np.ndarray | None = None) -> Batch:

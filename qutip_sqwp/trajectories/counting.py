@@ -16,6 +16,9 @@ from .grid import Grid
 from .step import Step, jumps_of
 from .walk import Detector
 
+# A click whose rate is this far below the largest possible one is rounding error.
+_NO_RATE = 1e-24
+
 # The time of a click and its channel.
 Click = tuple[float, int]
 
@@ -78,7 +81,7 @@ class Counter(Detector):
             (step.index, "jumps"), lambda _: np.array([*map(norm, jumps_of(step.operators))])
         )
         traces = traces[places, chosen]
-        possible = traces * seen > defaults.NO_RATE * sizes[chosen] ** 2 * batch.trace()
+        possible = traces * seen > _NO_RATE * sizes[chosen] ** 2 * batch.trace()
         if not possible.all():
             raise self.breakdown(batch.equation, times[possible.argmin()])
         self.log_likelihood[members] += np.log(seen)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, defaults
+from .. import _checks
 from .._algebra import Matrix, norm
 from ..model.equation import Operators
 from ..solvers.problem import Problem
@@ -17,6 +17,9 @@ from .batch import Batch
 from .grid import Grid
 from .step import Step
 from .walk import Detector
+
+# A recorded current this many standard deviations beyond any possible mean is in the wrong units.
+_OUTLIER = 30
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class RecordedCurrent(Diffusive):
         return {"measurement": self._given}
 
     def _require_plausible(self, fields: list[Matrix], currents: list[float], step: Step) -> None:
-        noise = defaults.OUTLIER / math.sqrt(self._intervals[step.interval])
+        noise = _OUTLIER / math.sqrt(self._intervals[step.interval])
         for field, current in zip(fields, map(abs, currents), strict=True):
             if current > noise and current > noise + 2 * norm(field):
                 requirement = "be scaled so that vacuum noise has the variance 1/Δt"

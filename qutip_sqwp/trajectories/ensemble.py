@@ -11,7 +11,7 @@ import numpy as np
 import qutip
 from numpy.random import Generator, SeedSequence
 
-from .. import _checks, defaults
+from .. import _checks
 from .._qutip_internals import ensembles, stochastic
 from .._threads import one_blas_thread
 from ..errors import TruncationWarning, warn
@@ -25,6 +25,11 @@ from .mean import Mean
 from .results import Ensemble, Sums, Trajectory, trajectory
 from .seeds import Seeds, Tasks
 from .walk import Detector, Scheme, Track, Walk, unphysical
+
+# The part of `tol` that all the cuts of a trajectory's rank may lose together.
+_RANK_SHARE = 0.1
+# About what Python needs for a seed and its record, or for a Qobj besides its numbers.
+_SEED_BYTES = 600
 
 OPTIONS: dict[str, Any] = {
     **COMMON,
@@ -114,7 +119,7 @@ class Sampler:
 
     def walk(self, grid: Grid, efficiency: Sequence[float], scheme: Scheme) -> Walk:
         """Along a refinement of ``grid`` that meets ``tol``."""
-        problem, loss = self.problem, defaults.RANK_SHARE * self.problem.tol
+        problem, loss = self.problem, _RANK_SHARE * self.problem.tol
         walk = Walk(problem, grid, self.observables, efficiency, self.kept, loss=loss)
         walk.samples = bool(self.samples)
         walk.is_watched = bool(problem.oscillators and not problem.pulses)
@@ -173,8 +178,8 @@ class Sampler:
 
     def _admitted(self, ntraj: float) -> int:
         """A run that may stop early takes ``ntraj`` as a bound, which need not fit in memory."""
-        problem, options, each = self.problem, self.problem.options, defaults.SEED_BYTES
-        state = 16 * problem.rho0.size + defaults.SEED_BYTES
+        problem, options, each = self.problem, self.problem.options, _SEED_BYTES
+        state = 16 * problem.rho0.size + _SEED_BYTES
         if options["keep_runs_results"]:
             each += len(self.kept) * state + 16 * len(problem.times) * len(self.observables.given)
         if options.get("store_measurement") or (

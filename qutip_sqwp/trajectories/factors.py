@@ -11,6 +11,9 @@ from .batch import Batch, Kets, Matrices, scaled
 from .series import crossing
 from .step import Step
 
+# Factors beat density matrices while their rank is below this part of the dimension.
+_LOW_RANK_FILL = 0.25
+
 # From the values and the slopes at 0, ½ and 1 to the polynomial that has them.
 _POWERS, _POINTS = np.arange(6), np.array([[0], [0.5], [1]])
 _HERMITE = np.linalg.inv(
@@ -36,7 +39,7 @@ class Factors(Kets):
 
     def tidied(self, step: Step) -> Batch:
         size, _, rank = self.array.shape
-        if size >= defaults.LOW_RANK_DIMENSION and rank <= defaults.LOW_RANK_FILL * size:
+        if size >= defaults.LOW_RANK_DIMENSION and rank <= _LOW_RANK_FILL * size:
             return self
         array = np.ascontiguousarray(self.matrices().swapaxes(0, 1))
         return Matrices(self.equation, array, self.efficiency, self.precision, self.cut, self.t)

@@ -26,9 +26,19 @@ from .counting import Click, RecordedClicks
 from .diffusive import Quadratures, RecordedCurrent
 from .grid import Grid
 from .mcsolve import counting_grid
-from .mean import compared_places
+from .mean import MOST_FINENESS, compared_places
 from .results import Trajectory, trajectory
+from .series import SERIES_PRECISION
 from .walk import Detector, Track, Walk, started, unphysical
+
+# A filter tries at most this many spare levels for a record that is far from a typical one.
+_MOST_SPARE = 64
+# A recorded click may lie anywhere in a packet's tail, so there a source keeps back only this.
+_RECORD_EPSILON = 1e-26
+# A record with less than this part of the variance of vacuum noise is in the wrong units.
+_QUIET_RECORD = 0.1
+# With this many samples, the variance of a record is known to a quarter of itself.
+_ENOUGH_SAMPLES = 32
 
 _OPTIONS = {**COMMON, **STORAGE, "dt": None, "nsteps": None}
 
@@ -158,7 +168,7 @@ def filter_counts(
     efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     record = _checked_clicks(problem, clicks, which)
     cuts, name = [t for t, _ in record], "sqwp.filter_counts"
-    base = Resolution(varying=False, epsilon=defaults.RECORD_EPSILON)
+    base = Resolution(varying=False, epsilon=_RECORD_EPSILON)
     return _filter(
         problem, e_ops, efficiencies, lambda _: RecordedClicks([record]), name, base, cuts
     )
@@ -208,11 +218,11 @@ def _filtered(
     targets = model.resolution.targets
     bar = progress_bar(problem.options, len(problem.times) - 1, model.resolution.final)
     # The steps are of fourth order. Those of a finer run shrink with the root of its target.
-    fineness = min(max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** 0.25, defaults.MOST_FINENESS)
+    fineness = min(max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** 0.25, MOST_FINENESS)
     fineness *= (targets[0] / targets[-1]) ** 0.125
     grid = counting_grid(problem, model, clicks).refined(fineness, len(targets))
     # A click may come from a part of the state that is as faint as the tail of a packet.
-    precision = defaults.RECORD_EPSILON if clicks else defaults.SERIES_PRECISION
+    precision = _RECORD_EPSILON if clicks else SERIES_PRECISION
     is_watched = model.occupancy is not None
     walk = Walk(problem, grid, observables, efficiency, kept, precision, is_watched=is_watched)
     track = walk.follow(detector(grid), bar)
@@ -248,7 +258,7 @@ def _with_spare_levels(search: Search[Any], clicks: int) -> Run[Any]:
             best = run if best is None or run.error < best.error else best
             is_finite = all(light.most_photons < math.inf for light in problem.pulses)
             is_fixed = problem.fixed or is_finite or best.truncation.form != "cascade"
-            if best.error <= problem.tol or is_stuck or is_fixed or spare >= defaults.MOST_SPARE:
+            if best.error <= problem.tol or is_stuck or is_fixed or spare >= _MOST_SPARE:
                 break
         spare = max(2 * spare, 2)
     return best
@@ -264,7 +274,7 @@ def _checked_current(problem: Problem, measurement: Any, quadratures: Quadrature
         shape
     )
     noise = np.ma.compressed(currents * np.sqrt(np.diff(problem.times)) / quadratures.gain)
-    if len(noise) >= defaults.FIRST_BATCH and (power := np.mean(noise**2)) < defaults.QUIET_RECORD:
+    if len(noise) >= _ENOUGH_SAMPLES and (power := np.mean(noise**2)) < _QUIET_RECORD:
         warn(
             f"`measurement` has {power:.2g} of the variance of vacuum noise, which is 1/Δt. If it "
             "holds the increments dY, divide it by Δt.",

@@ -12,16 +12,19 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from .. import defaults
-from .._polynomials import Curve, gauss_points, legendre_series, subdivide
+from .._polynomials import QUADRATURE_ORDER, Curve, gauss_points, legendre_series, subdivide
 from ..light.ladder import Ladder
 from ..model.model import Model
 from ..model.table import Table
 
-_ORDER = defaults.QUADRATURE_ORDER
-_NODES, _SHARES = (each[0] for each in gauss_points(-np.ones(1), np.ones(1), _ORDER))
+# The part of `max_memory` that the weights of a few photons may take; beyond it they stay matrices.
+_FUTURE_SHARE = 1 / 8
+
+_NODES, _SHARES = (each[0] for each in gauss_points(-np.ones(1), np.ones(1), QUADRATURE_ORDER))
 # From values at the nodes to their mean from each node to the end of the panel.
-_MEANS = legendre.legval(_NODES, legendre.legint(legendre_series(np.eye(_ORDER)).T, lbnd=1)).T
+_MEANS = legendre.legval(
+    _NODES, legendre.legint(legendre_series(np.eye(QUADRATURE_ORDER)).T, lbnd=1)
+).T
 _MEANS /= (_NODES - 1)[:, None]
 
 
@@ -33,9 +36,9 @@ class Future:
         channels = ladder.light.channels
         table, size = Table(ladder.fields(), ladder.size), ladder.size
         joined = np.equal.outer(sorted(set(channels)), channels).astype(float)
-        nodes, widths = gauss_points(edges[:-1], edges[1:], _ORDER)[0], np.diff(edges)
+        nodes, widths = gauss_points(edges[:-1], edges[1:], QUADRATURE_ORDER)[0], np.diff(edges)
         self.values = np.empty((len(edges), size, size), complex)
-        slopes = np.empty((len(widths), _ORDER, size, size), complex)
+        slopes = np.empty((len(widths), QUADRATURE_ORDER, size, size), complex)
         self.values[0 if forward else -1] = known
         for k in range(len(widths))[:: 1 if forward else -1]:
             weights = table.weights([[1, *ladder.coefficients(t)] for t in nodes[k].tolist()])
@@ -50,7 +53,7 @@ class Future:
                 W = last + waits * slopes[k]
             self.values[k + forward] = last if forward else given + whole
         # Counted from the end of each panel, so that what vanishes there keeps its digits.
-        self._slopes = Curve(edges, slopes.reshape(len(widths), _ORDER, -1))
+        self._slopes = Curve(edges, slopes.reshape(len(widths), QUADRATURE_ORDER, -1))
         self._latest: tuple[Any, Any] = (None, None)
 
     def __call__(self, times: Any) -> np.ndarray:
@@ -84,8 +87,8 @@ def with_futures(model: Model) -> Model:
 def _futures(ladders: Sequence[Ladder], model: Model) -> list[Future]:
     """Those of one light's ladders; none if they would not fit, or not hold all its state."""
     first, last = ladders[0], ladders[-1]
-    memory = sum(32 * _ORDER * len(_panels(each)) * each.size**2 for each in ladders)
-    if memory > defaults.FUTURE_SHARE * model.resolution.max_memory:
+    memory = sum(32 * QUADRATURE_ORDER * len(_panels(each)) * each.size**2 for each in ladders)
+    if memory > _FUTURE_SHARE * model.resolution.max_memory:
         return []
     assert first.weight is not None and last.weight is not None
     # At the end only the vacuum is left, from which no photon can be taken.

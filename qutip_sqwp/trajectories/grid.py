@@ -16,6 +16,17 @@ from ..model.model import Model, Segment
 from .pace import pace
 from .step import MEAN, NODES, SLOPE, Step, steps_through
 
+# Where nothing changes, the steps of counters and filters are exact, and this many times longer.
+_CONSTANT_STRIDE = 5
+# A panel on which a function was resolved counts as this angle, however weak the function.
+_PANEL_ANGLE = 0.6
+# Past this many steps a single trajectory takes hours.
+_MOST_FIXED_STEPS = 2e7
+# A large system first tries steps this many times longer than its largest rates allow.
+_RATE_EASE = 4
+# The most that the outputs of one batch, or the operators of all steps, may take.
+BATCH_MEMORY = 2**27
+
 
 class Grid:
     """Iterates over the equations as they begin, the steps, and the places in ``times``.
@@ -50,7 +61,7 @@ class Grid:
     def eased(self) -> "Grid":
         """For a large system, whose states seldom reach the largest rates of its operators."""
         grid = copy.copy(self)
-        grid._ease, grid._rate = defaults.RATE_EASE, self._rate / defaults.RATE_EASE
+        grid._ease, grid._rate = _RATE_EASE, self._rate / _RATE_EASE
         vars(grid).pop("_paces", None)
         return grid
 
@@ -64,7 +75,7 @@ class Grid:
             first, last = self._marks.searchsorted([start + margin, end - margin], "right")
             own = np.unique([start, *self._marks[first:last], end])
             knots, steps = self._needs(segment, start, end)
-            steps /= defaults.CONSTANT_STRIDE if self._exact and segment.is_constant else 1
+            steps /= _CONSTANT_STRIDE if self._exact and segment.is_constant else 1
             paces.append((segment, own, range(index, stop), knots, steps))
             index = stop
         return paces
@@ -108,7 +119,7 @@ class Grid:
         size = self.dimension
         matrices = 2 * max(len(equation.signs) + 2 for equation in self.equations)
         memory = self.step_count * (16 * matrices * size**2 + 2000)
-        if not self._kept and size <= defaults.DENSE_DIMENSION and memory <= defaults.BATCH_MEMORY:
+        if not self._kept and size <= defaults.DENSE_DIMENSION and memory <= BATCH_MEMORY:
             self._kept = list(self)
 
     def __getstate__(self) -> dict[str, object]:
@@ -148,7 +159,7 @@ class Grid:
             middle, h = (left + right) / 2, right - left
             panel = min((mesh.width(middle) for mesh in segment.meshes), default=math.inf)
             light = sum(ladder.angle(left, right) for ladder in segment.equation.ladders)
-            uneven = max(light, self._drive_angle(left, right), defaults.PANEL_ANGLE * h / panel)
+            uneven = max(light, self._drive_angle(left, right), _PANEL_ANGLE * h / panel)
             # Where the even part of the pace leads by far, a long piece serves.
             is_even = uneven <= max(2 * self._angle, rate * h / 100)
             if is_even or h < 64 * math.ulp(max(abs(left), abs(right))):
@@ -173,7 +184,7 @@ class Grid:
 
     def _require_feasible(self, count: float) -> None:
         resolution = self.model.resolution
-        most = max(defaults.MOST_FIXED_STEPS, resolution.options.get("nsteps", 0))
+        most = max(_MOST_FIXED_STEPS, resolution.options.get("nsteps", 0))
         if not count <= min(most, resolution.max_memory / 64):
             raise ValueError(
                 f"A trajectory would take over {count:.2g} steps. If `H` or `pulse` holds a "

@@ -17,13 +17,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import defaults
 from .._algebra import Matrix, left
 from .batch import Batch, Kets, scaled
 from .diffusive import Diffusive, Quadratures
 from .factors import Factors
 from .grid import Grid
+from .series import SERIES_PRECISION
 from .step import Step, Stretch
+
+# A current's density exceeds its Gaussian by less than this times the noise photons of its step.
+# What lies beyond costs a tenth of the step's own error at most.
+_CURRENT_MARGIN = 3
+# At least half of the proposals are kept, so only a state that has broken down needs this many.
+_MOST_PROPOSALS = 40
 
 # A simulation is of second order with the Hermite terms up to 2. Those up to 4 make its error
 # smaller.
@@ -68,7 +74,7 @@ class SimulatedCurrent(Diffusive):
     def expected(self, batch: Batch, step: Step) -> Batch:
         batch = replace(batch, efficiency=self.quadratures.efficiency)
         if type(batch) is Kets:
-            batch = Factors.of(replace(batch, cut=defaults.SERIES_PRECISION))
+            batch = Factors.of(replace(batch, cut=SERIES_PRECISION))
         batch = self.unobserved(batch.half_drift(step), step)
         for field in _in_turn(self.fields(batch, step), step):
             batch = batch.jumped(field, step.duration, self._order(step))
@@ -90,10 +96,10 @@ class SimulatedCurrent(Diffusive):
         volume = stretches[0, 0] if count == 1 else np.linalg.det(stretches.T)
         # A proposal is kept with the ratio of its true density to its Gaussian one, over a bound.
         noise = np.abs(excess).sum(axis=(0, 1)) + np.abs(2 * flux - (mean * mean).sum(axis=0) / 2)
-        bound = 1 + np.minimum(defaults.CURRENT_MARGIN * h * noise, 1)
+        bound = 1 + np.minimum(_CURRENT_MARGIN * h * noise, 1)
         factor = np.abs(volume) / (total * bound)
         members: Any = slice(None)
-        for attempt in range(defaults.MOST_PROPOSALS):
+        for attempt in range(_MOST_PROPOSALS):
             draws = self._draw(members)
             normal, spread = draws[:count], stretches[..., members]
             proposed = root * mean[:, members] + (spread * normal).sum(axis=1)
@@ -192,8 +198,8 @@ class SimulatedCurrent(Diffusive):
         mean = 2 * (factor * (p01 + h * abs(factor) ** 2 * p12)).real / total
         excess = 2 * (flux + (factor**2 * p02).real) / total - mean * mean
         noise = abs(excess) + abs(2 * flux / total - mean * mean / 2)
-        spread, bound = 1 + h / 2 * excess, 1 + min(defaults.CURRENT_MARGIN * h * noise, 1)
-        for _ in range(defaults.MOST_PROPOSALS):
+        spread, bound = 1 + h / 2 * excess, 1 + min(_CURRENT_MARGIN * h * noise, 1)
+        for _ in range(_MOST_PROPOSALS):
             normal, exponential = self._draw_one()
             units = root * mean + spread * normal
             weights = [1 + 0j, root * units * factor]

@@ -25,6 +25,10 @@ from .grid import Grid
 from .results import CountingResult
 from .walk import Scheme, Track, Walk, started
 
+# No step of a counter or a filter turns the system by more than this angle. They are of fourth
+# order.
+_EXACT_STEP_ANGLE = 0.2
+
 # Stock's search for a click, and its integrator, are replaced by steps that follow `tol`.
 _WITHOUT_EFFECT = ("mc_corr_eps", "norm_steps", "norm_t_tol", "norm_tol", "norm_min_step")
 
@@ -117,9 +121,7 @@ def mcsolve(
 
 def counting_grid(problem: Problem, model: Model, cuts: Sequence[float] = ()) -> Grid:
     longest = problem.options["dt"] or math.inf
-    return Grid(
-        with_futures(model), problem.times, defaults.EXACT_STEP_ANGLE, longest, cuts, exact=True
-    )
+    return Grid(with_futures(model), problem.times, _EXACT_STEP_ANGLE, longest, cuts, exact=True)
 
 
 @one_blas_thread()

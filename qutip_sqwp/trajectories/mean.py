@@ -18,12 +18,26 @@ from ..solvers.evolution import Evolution
 from ..solvers.observables import Observables
 from ..solvers.own_cutoff import CutoffCheck, peak_populations
 from ..solvers.problem import Problem
-from ..solvers.run import Output, Run
-from ..solvers.search import Search
+from ..solvers.run import COMPARED_MEMORY, Output, Run
+from ..solvers.search import MOST_REFINEMENTS, Search
 from ..solvers.truncation import Truncation
 from .grid import Grid
 from .pilot import Pilot, drift_errors
+from .series import SERIES_PRECISION
 from .walk import Scheme, Walk
+
+# The part of `tol` that a simulation leaves for its cutoff; the rest is for the steps.
+_CUTOFF_SHARE = 0.5
+# The steps are made at most this many times shorter to meet `tol`.
+MOST_FINENESS = 30
+# Without light, from this dimension on a few trajectories measure the steps faster than the mean.
+_PILOT_DIMENSION = 16
+# The error of a longer step than one with this error does not yet follow its order.
+_PILOT_REACH = 1e-3
+# At this dimension a check on the mean costs as much as doubling the steps of a usual ensemble.
+_PILOT_WORTH = 50
+# Sparse states sum the series of all their steps to this part of `tol`.
+_SERIES_SHARE = 1e-2
 
 _CHECK = "the check of the steps"
 # The mean of a larger system takes far longer than its trajectories, which are kets.
@@ -56,7 +70,7 @@ class Mean:
     @cached_property
     def best(self) -> Run[Run[None]]:
         strict = copy.copy(self._problem)
-        strict.tol *= defaults.CUTOFF_SHARE
+        strict.tol *= _CUTOFF_SHARE
         return replace(self.search, problem=strict).best()
 
     @property
@@ -97,7 +111,7 @@ class Mean:
         if not is_thin:
             replace(self.model.resolution, system_size=problem.system.size).admit(1)
         self._error += walk.loss * (is_thin and (walk.is_low_rank or walk.is_mixed))
-        least = defaults.PILOT_DIMENSION if is_dark else defaults.DENSE_DIMENSION
+        least = _PILOT_DIMENSION if is_dark else defaults.DENSE_DIMENSION
         if scheme.is_exact and grid.is_constant and not walk.is_low_rank:
             grid = grid.eased().refined(1)
         elif is_thin and grid.dimension > least:
@@ -108,7 +122,7 @@ class Mean:
             grid = grid.refined(fineness)
         else:
             tighter = max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** (1 / scheme.order)
-            tighter = min(tighter, defaults.MOST_FINENESS) if scheme.order > 1 else 1
+            tighter = min(tighter, MOST_FINENESS) if scheme.order > 1 else 1
             grid = self._measured(walk, grid, scheme, scheme.fineness * tighter)
         walk = self._along(walk, grid)
         self._error += grid.step_count * walk.precision
@@ -116,7 +130,7 @@ class Mean:
 
     def _along(self, walk: Walk, grid: Grid) -> Walk:
         """Small states sum their series to rounding, which costs them little."""
-        share = defaults.SERIES_SHARE * (grid.dimension > defaults.DENSE_DIMENSION)
+        share = _SERIES_SHARE * (grid.dimension > defaults.DENSE_DIMENSION)
         precision = max(share * self._problem.tol / max(grid.step_count, 1), walk.precision)
         return replace(walk, grid=grid, precision=precision)
 
@@ -135,14 +149,14 @@ class Mean:
             tried = grid.refined(fineness, bounded=False)
             self._problem.progress.begin(_CHECK)
             errors = Pilot(self._along(walk, tried), scheme).errors
-            if errors.worst < defaults.PILOT_REACH or 3 * fineness > defaults.MOST_FINENESS:
+            if errors.worst < _PILOT_REACH or 3 * fineness > MOST_FINENESS:
                 break
             fineness *= 3
         fineness, error = self._refine(grid, scheme, fineness, errors.sum_on)
         refined = grid.refined(fineness)
         # The bound adds up where the true error may not, so on a long run it is far too wide.
         usual = max(defaults.TRAJECTORY_TOL / tol, 1) ** (1 / scheme.order)
-        worth = 1 + grid.dimension / defaults.PILOT_WORTH
+        worth = 1 + grid.dimension / _PILOT_WORTH
         is_useful = error <= self._allowed and (
             fineness <= worth or refined.step_count <= worth * walk.grid.refined(usual).step_count
         )
@@ -158,7 +172,7 @@ class Mean:
     def _allowed(self) -> float:
         """What the cutoff and the series leave for the steps."""
         tol = self._problem.tol
-        return max(tol * (1 - 2 * defaults.SERIES_SHARE) - self._error, tol / 4)
+        return max(tol * (1 - 2 * _SERIES_SHARE) - self._error, tol / 4)
 
     def _refine(
         self, grid: Grid, scheme: Scheme, fineness: float, error_of: Callable[[Grid], float]
@@ -167,11 +181,11 @@ class Mean:
 
         A method of first order would need too many steps, so it is only measured.
         """
-        allowed, order, most = self._allowed, scheme.order, defaults.MOST_FINENESS * scheme.fineness
-        for attempt in range(defaults.MOST_REFINEMENTS + 1):
+        allowed, order, most = self._allowed, scheme.order, MOST_FINENESS * scheme.fineness
+        for attempt in range(MOST_REFINEMENTS + 1):
             # Where `dt` makes far more steps than needed, fewer give a bound at less cost.
             refined, free = grid.refined(fineness), grid.refined(fineness, bounded=False)
-            is_last = order == 1 or fineness >= most or attempt == defaults.MOST_REFINEMENTS
+            is_last = order == 1 or fineness >= most or attempt == MOST_REFINEMENTS
             is_cheaper = not is_last and refined.step_count > 2 * free.step_count
             error = error_of(free if is_cheaper else refined)
             # A form that is not converged gives the steps nothing to aim at.
@@ -187,7 +201,7 @@ class Mean:
         problem, reference = self._problem, self.best.value
         problem.progress.begin(_CHECK)
         unseen = [0.0] * problem.system.channels
-        precision = max(problem.tol / 100 / max(grid.step_count, 1), defaults.SERIES_PRECISION)
+        precision = max(problem.tol / 100 / max(grid.step_count, 1), SERIES_PRECISION)
         try:
             blind = Walk(problem, grid, self._fields, unseen, self._places, precision, walk.loss)
             track = blind.follow(scheme.blind(grid))
@@ -240,4 +254,4 @@ class Mean:
 def compared_places(problem: Problem) -> range:
     """The places in ``tlist`` whose states two runs compare: all, if they fit in memory."""
     count = len(problem.times)
-    return range(0, count, math.ceil(16 * count * problem.rho0.size / defaults.COMPARED_MEMORY))
+    return range(0, count, math.ceil(16 * count * problem.rho0.size / COMPARED_MEMORY))

@@ -11,6 +11,9 @@ from ..model.equation import Equation
 from ..model.system import System
 from ..model.table import Table
 
+# With more terms that depend on time, the steps follow the whole spread of the energies.
+_MOST_DRIVES = 16
+
 
 def pace(bare: Equation) -> tuple[float, list[Table]]:
     """The rate of the system's constant terms, and tables of the others."""
@@ -31,13 +34,13 @@ def _constant_rate(system: System) -> float:
     sizes = [_size(jump) for jump in jumps]
     terms = (_part(x, True).by_term().values() for x in (system.H, *system.L, *system.c_ops))
     drives = [matrix(term, system.size) for each in terms for term in each]
-    turned = [op / size for op in (*jumps, *drives[: defaults.MOST_DRIVES]) if (size := _size(op))]
+    turned = [op / size for op in (*jumps, *drives[:_MOST_DRIVES]) if (size := _size(op))]
     turned += [matrix(element, system.size) for row in system.S for element in row]
     extra = 0.0
     if system.superoperator is not None:
         constant = _part(system.superoperator, False)
         extra = np.bincount(constant.column, np.abs(constant.value)).max(initial=0)
-    if system.superoperator is not None or len(drives) > defaults.MOST_DRIVES:
+    if system.superoperator is not None or len(drives) > _MOST_DRIVES:
         frequency = _spread(H)
     else:
         # The second commutator also sees a drive that is weak beside a large oscillator's levels.

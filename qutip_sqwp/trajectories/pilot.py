@@ -9,12 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import defaults
 from ..solvers.observables import Observables
 from .batch import Batch
 from .grid import Grid
 from .step import Step
 from .walk import Detector, Scheme, Walk
+
+# The fewest and the most trajectories along which the error of the steps is measured.
+_PILOTS = (4, 8)
+# The measured error is multiplied by this, for what so few trajectories might miss.
+_PILOT_MARGIN = 2
+# A pilot measures one in this many steps, over the steps' order: where the equation changes, which
+# is once on each panel of a drive, and where it does not.
+_PILOT_STRIDES = (12, 24)
 
 
 class StepErrors:
@@ -36,7 +43,7 @@ class StepErrors:
         """For another grid, by the order of the steps."""
         middles, durations, errors = np.reshape(self._steps, (-1, 3)).T
         gains = (grid.durations_at(middles) / durations) ** self._order
-        return defaults.PILOT_MARGIN * float(errors @ gains)
+        return _PILOT_MARGIN * float(errors @ gains)
 
 
 def drift_errors(grid: Grid) -> StepErrors:
@@ -52,7 +59,7 @@ class Pilot(Detector):
     """Follows the detector of a ``scheme`` along the grid of ``walk``, with seeds of its own."""
 
     def __init__(self, walk: Walk, scheme: Scheme) -> None:
-        fewest, most = defaults.PILOTS
+        fewest, most = _PILOTS
         super().__init__(min(max(walk.batch_size() // 4, fewest), most))
         generators = np.random.default_rng(0).spawn(self.members)
         self._inner, self._order = scheme.detector(generators, grid=walk.grid), scheme.order
@@ -82,7 +89,7 @@ class Pilot(Detector):
         """A measurement serves a few steps that are much like it."""
         if self._measured is None:
             return True
-        last, stride = self._measured[0], defaults.PILOT_STRIDES[step.is_constant]
+        last, stride = self._measured[0], _PILOT_STRIDES[step.is_constant]
         is_alike = last.stretch.segment is step.stretch.segment
         is_alike = is_alike and 0.7 < step.duration / last.duration < 1.4
         return not is_alike or step.number >= last.number + stride / self._order

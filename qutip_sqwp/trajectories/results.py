@@ -8,7 +8,7 @@ import numpy as np
 import qutip
 from qutip.solver.stochastic import StochasticResult
 
-from .. import _checks, defaults
+from .. import _checks
 from .. import _qutip_internals as internals
 from .._qutip_internals import ensembles
 from .._saved import Fields, Saved, public
@@ -16,7 +16,11 @@ from ..errors import warn
 from ..solvers.e_ops import Expectation, are_alike
 from ..solvers.result import Result
 from ..solvers.truncation import Truncation
+from .seeds import FIRST_BATCH
 from .walk import Track, Walk
+
+# Results merge if their times agree to this part of their span; stock solvers add up their steps.
+_TIME_SLACK = 1e-9
 
 
 class Trajectory(Result, saved_as="Trajectory"):
@@ -69,7 +73,7 @@ class Sums:
         """
         counts = self.count + 1 + np.arange(track.detector.members)
         # A few equal trajectories would meet any tolerance.
-        precise = counts >= defaults.FIRST_BATCH
+        precise = counts >= FIRST_BATCH
         for (key, column), (atol, rtol) in zip(track.columns.items(), tolerances, strict=True):
             values = self._numbers(key, column).swapaxes(0, 1).reshape(len(counts), -1)
             mean, square = (
@@ -165,7 +169,7 @@ class Ensemble(Saved, qutip.MultiTrajResult):
             own.__dict__ = {**vars(given), "stats": dict(given.stats)}
             if len(given.times) == len(self.times):
                 gap = np.abs(np.subtract(given.times, self.times)).max()
-                slack = defaults.TIME_SLACK * np.ptp(self.times) + 8 * np.spacing(self.times[-1])
+                slack = _TIME_SLACK * np.ptp(self.times) + 8 * np.spacing(self.times[-1])
                 own.times = self.times if gap <= abs(slack) else given.times
         first_ops, second_ops = (getattr(each, ensembles.RAW_OPS) for each in pair)
         if are_alike(first_ops, second_ops):

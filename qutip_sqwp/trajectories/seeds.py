@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.random import SeedSequence
 
-from .. import _checks, defaults
+from .. import _checks
+
+# The first batch is small so that it ends soon, yet large enough to estimate a variance.
+FIRST_BATCH = 32
 
 
 class Seeds:
@@ -38,7 +41,7 @@ class Tasks(Sequence[tuple[int, list[SeedSequence]]]):
 
     def __init__(self, seeds: Seeds, most: int, growth: int) -> None:
         self._seeds, self._most, self._firsts = seeds, most, [0]
-        size = defaults.FIRST_BATCH
+        size = FIRST_BATCH
         while size < most and self._firsts[-1] + size < len(seeds):
             self._firsts.append(self._firsts[-1] + size)
             size *= growth

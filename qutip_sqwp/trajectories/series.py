@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import defaults
+# A step's series is summed to this, so that a trajectory does not depend on its batch.
+SERIES_PRECISION = 1e-14
+# A series is cut into parts of this angle: its terms then cancel by at most a factor of fifty.
+_SERIES_REACH = 4
+# The last correction to the time of a click, as a part of its step; its square is then left.
+_CLICK_PRECISION = 1e-7
 
 # The change of y, from y, xy and a function that gives x²y.
 Derivative = Callable[..., np.ndarray]
@@ -18,7 +23,7 @@ Place = tuple[Any, Any] | None
 def parts_of(reach: float, durations: Any) -> int:
     """Into how many parts a time must be cut, so that the terms do not cancel."""
     longest = durations if isinstance(durations, float) else durations.max()
-    return max(math.ceil(reach * longest / defaults.SERIES_REACH), 1)
+    return max(math.ceil(reach * longest / _SERIES_REACH), 1)
 
 
 def flow(
@@ -77,7 +82,7 @@ def crossing(polynomials: np.ndarray, levels: np.ndarray) -> np.ndarray:
         low, high = np.where(is_early, s, low), np.where(is_early, high, s)
         new = s - s * excess / slope
         before, s = s, np.where((low <= new) & (new <= high), new, (low + high) / 2)
-        if np.abs(s - before).max() < defaults.CLICK_PRECISION:
+        if np.abs(s - before).max() < _CLICK_PRECISION:
             break
     return s
 

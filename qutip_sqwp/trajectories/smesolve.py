@@ -24,6 +24,11 @@ from .results import CurrentResult
 from .stochastic import IntegratedCurrent
 from .walk import Detector, Scheme, started
 
+# No step of a current turns the system, or drains a source, by more than this angle.
+_STEP_ANGLE = 0.1
+# QuTiP's integrators treat the drift only to second order, and do not keep states positive.
+_STOCK_FINENESS = 8
+
 # QuTiP's other integrators need derivatives that the weighted trace lacks. The Kraus step is of at
 # least their order, and stable where the implicit ones are.
 _METHODS = {
@@ -135,10 +140,10 @@ def smesolve(
             [np.random.default_rng(0)], quadratures=watched, grid=grid, store=False, is_blind=True
         )
 
-    order, fineness = 1 if method == "euler" else 2, 1 if is_kraus else defaults.STOCK_FINENESS
+    order, fineness = 1 if method == "euler" else 2, 1 if is_kraus else _STOCK_FINENESS
     scheme = Scheme(partial(kind, store=False), blind, order, fineness, takes_kets=is_kraus)
     model = with_futures(sampler.mean.model) if is_kraus else sampler.mean.model
-    grid = Grid(model, times, defaults.STEP_ANGLE, chosen["dt"] or math.inf)
+    grid = Grid(model, times, _STEP_ANGLE, chosen["dt"] or math.inf)
     walk = sampler.walk(grid, quadratures.efficiency, scheme)
     detector = partial(kind, store=bool(chosen["store_measurement"] or chosen["keep_runs_results"]))
     job = Job(walk, detector, most=None if is_kraus else 4)

@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import defaults
 from .._algebra import Matrix, left, left_each, norm
 from ..model.equation import Operators
 from ..model.model import Segment
 from .pattern import Pattern, patterns
-from .series import flow
+from .series import SERIES_PRECISION, flow
+
+# The matrices of as many steps as have this many entries are made together, and stay in the cache.
+_STRETCH_ELEMENTS = 16_384
+# Up to this dimension one dense product beats the series of a sparse drift.
+_DENSE_PROPAGATOR = 256
 
 Map = Callable[[np.ndarray], np.ndarray]
 # Gauss's two nodes in a step, and what gives the mean and the slope from the values there.
@@ -139,7 +143,7 @@ class Step:
             )
         # The whole matrix is made once the series has cost as much as that.
         stretch.columns += array[0].size
-        if size > defaults.DENSE_PROPAGATOR or stretch.columns < 2 * size:
+        if size > _DENSE_PROPAGATOR or stretch.columns < 2 * size:
             return self._summed(array, precision, half)
         whole = stretch.made(
             (self.index, half, precision),
@@ -179,11 +183,11 @@ def steps_through(
 ) -> Iterator[Step]:
     """Those of a constant segment share their matrices if they are equally long."""
     table, shared = segment.equation.table, dict[str, Stretch]()
-    length = max(defaults.STRETCH_ELEMENTS // table.size**2, 1) if table.is_dense else 1
+    length = max(_STRETCH_ELEMENTS // table.size**2, 1) if table.is_dense else 1
     for k, (start, end) in enumerate(pairwise(edges)):
         if segment.is_constant:
             if (key := f"{end - start:.13e}") not in shared:
-                shared = shared if len(shared) * table.size < defaults.STRETCH_ELEMENTS else {}
+                shared = shared if len(shared) * table.size < _STRETCH_ELEMENTS else {}
                 shared[key] = Stretch(segment, (start, end))
             stretch, index = shared[key], 0
         elif not (index := k % length):
@@ -209,7 +213,7 @@ def _exponentials(matrices: np.ndarray) -> np.ndarray:
     reach = float((np.abs(matrices.view(float)).reshape(-1, 2 * size) @ np.ones(2 * size)).max())
     squarings = max(math.frexp(reach)[1] + 1, 0)
     reach, groups = reach * 0.5**squarings, 2
-    while groups < 5 and reach ** (3 * groups) * _TAYLOR[groups, 0] > defaults.SERIES_PRECISION:
+    while groups < 5 and reach ** (3 * groups) * _TAYLOR[groups, 0] > SERIES_PRECISION:
         groups += 1
     powers = np.empty((2, *matrices.shape), complex)
     np.multiply(matrices.view(float), 0.5**squarings, out=powers[0].view(float))

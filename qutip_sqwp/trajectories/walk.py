@@ -17,10 +17,20 @@ from ..light.from_qobj import factor
 from ..model.equation import Equation
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
-from .batch import Batch, Kets, Matrices, first_columns
+from .batch import CUT_STRIDE, Batch, Kets, Matrices, first_columns
 from .factors import Factors
-from .grid import Grid
+from .grid import BATCH_MEMORY, Grid
+from .series import SERIES_PRECISION
 from .step import Step
+
+# Sparse kets gain more from sharing a step's operators and clicks than they lose in the cache.
+_SPARSE_BATCH_ELEMENTS = 2**16
+# A worker looks this often whether the user has pressed Ctrl-C.
+_POLL_SECONDS = 0.1
+# A batch with more members than this falls out of the processor's cache.
+_LARGEST_BATCH = 1024
+# A batch of dense states with more complex numbers than this falls out of the processor's cache.
+_BATCH_ELEMENTS = 20_000
 
 _USE_CASCADE = 'Use form="cascade", whose states stay physical.'
 # A step turns a state by a fraction of a radian, so no level fills and empties within this many.
@@ -122,7 +132,7 @@ class Walk:
     observables: Observables
     efficiency: Sequence[float]
     kept: range = range(0)
-    precision: float = defaults.SERIES_PRECISION
+    precision: float = SERIES_PRECISION
     loss: float = 0.0
     samples: bool = False
     # The parts of the progress line's stage that are done before and after it; None for no report.
@@ -179,9 +189,9 @@ class Walk:
         states = len(self.kept) + self._needs_states
         memory = 16 * (len(problem.times) * outputs + states * problem.system.size**2)
         is_sparse = self.is_pure and dimension > defaults.DENSE_DIMENSION
-        elements = defaults.SPARSE_BATCH_ELEMENTS if is_sparse else defaults.BATCH_ELEMENTS
-        fast = min(elements // (dimension * rank), defaults.LARGEST_BATCH)
-        return max(int(min(fast, defaults.BATCH_MEMORY // memory)), 1)
+        elements = _SPARSE_BATCH_ELEMENTS if is_sparse else _BATCH_ELEMENTS
+        fast = min(elements // (dimension * rank), _LARGEST_BATCH)
+        return max(int(min(fast, BATCH_MEMORY // memory)), 1)
 
     def run(
         self, detector: Detector, deadline: float = np.inf, flag: str | None = None
@@ -193,7 +203,7 @@ class Walk:
                 if (now := time.time()) > due:
                     if now > deadline or (flag and os.path.exists(flag)):
                         return None
-                    due = min(now + defaults.POLL_SECONDS, deadline)
+                    due = min(now + _POLL_SECONDS, deadline)
         return track
 
     def follow(self, detector: Detector, bar: Any = None) -> Track:
@@ -213,7 +223,7 @@ class Walk:
         first = self._first[1] if kind is Matrices else self._columns
         array = np.repeat(first[:, None], detector.members, axis=1)
         steps = max(self.grid.step_count, 1)
-        cut = self.loss / (steps * Factors.CUTS if is_low_rank else 1 + steps / defaults.CUT_STRIDE)
+        cut = self.loss / (steps * Factors.CUTS if is_low_rank else 1 + steps / CUT_STRIDE)
         batch: Any = kind(self._first[0], array, self.efficiency, self.precision, cut, t)
         for event in self.grid:
             if isinstance(event, Step):

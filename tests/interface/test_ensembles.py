@@ -12,9 +12,9 @@ import pytest
 import qutip
 
 import qutip_sqwp as sqwp
-from qutip_sqwp import defaults
 from qutip_sqwp.trajectories.counting import RecordedClicks
 from qutip_sqwp.trajectories.interrupt import interrupt_flag
+from qutip_sqwp.trajectories.seeds import FIRST_BATCH
 from qutip_sqwp.trajectories.walk import Walk
 from tests.support import GROUND, KEEP, LOWER, NUMBER, QUIET, close, distance, square_pulse
 
@@ -35,7 +35,7 @@ def test_a_trajectory_depends_only_on_its_seed(solver, efficiency, monkeypatch):
     together = run(solver, efficiency=efficiency, ntraj=12, seeds=None)
     alone = run(solver, efficiency=efficiency, ntraj=1, seeds=together.seeds[7:8])
     close(np.array(alone.runs_expect)[:, 0], np.array(together.runs_expect)[:, 7], 1e-11)
-    monkeypatch.setattr(defaults, "LARGEST_BATCH", 5)
+    monkeypatch.setattr("qutip_sqwp.trajectories.walk._LARGEST_BATCH", 5)
     replayed = run(solver, efficiency=efficiency, ntraj=12, seeds=together.seeds)
     close(replayed.runs_expect, together.runs_expect, 1e-11)
     assert np.ptp(together.runs_expect[0], axis=0)[-1] > 1e-2
@@ -218,7 +218,7 @@ def test_a_run_that_fills_the_memory_before_its_timeout_says_so():
 
 @SOLVERS
 def test_an_interrupt_returns_the_finished_trajectories(solver, monkeypatch):
-    finished, batches = run(solver, ntraj=defaults.FIRST_BATCH), [Walk.run]
+    finished, batches = run(solver, ntraj=FIRST_BATCH), [Walk.run]
 
     def interrupted(*arguments):
         if not batches:
@@ -245,7 +245,7 @@ def test_an_interrupt_reaches_a_worker_through_its_flag(monkeypatch):
 
 @pytest.mark.parametrize("bar", ["text", ""])
 def test_a_long_call_shows_its_progress_unless_the_bar_is_off(bar, monkeypatch, capsys):
-    monkeypatch.setattr(defaults, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("qutip_sqwp._progress._QUIET_SECONDS", 0)
     dark = {"L": LOWER, "pulse": None, "options": {"progress_bar": bar}}
     sqwp.mcsolve(NUMBER, GROUND, TIMES, **dark, ntraj=2)
     sqwp.filter_counts(NUMBER, GROUND, TIMES, **dark, clicks=[])
@@ -255,7 +255,7 @@ def test_a_long_call_shows_its_progress_unless_the_bar_is_off(bar, monkeypatch, 
 
 
 def test_no_trajectory_is_kept_unless_asked_for(monkeypatch):
-    monkeypatch.setattr(defaults, "LARGEST_BATCH", 100)
+    monkeypatch.setattr("qutip_sqwp.trajectories.walk._LARGEST_BATCH", 100)
     held = []
     for ntraj in (200, 200, 600):
         tracemalloc.start()

@@ -235,7 +235,7 @@ def test_bad_input_is_named(call, message):
 
 def test_many_thermal_packets_have_the_sum_of_their_fluxes(monkeypatch):
     """Where the source cannot start with all their photons, their twins leave beside them."""
-    monkeypatch.setattr(sqwp.defaults, "MIXED_MEMORY", 1)
+    monkeypatch.setattr("qutip_sqwp.sources.gaussian_light._MIXED_MEMORY", 1)
     modes = [packets.hermite_gauss(k, 1.2, 0.15).detuned(2) for k in range(4)]
     numbers = 1e-3 * 0.5 ** np.arange(4)
     light = {

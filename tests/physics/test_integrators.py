@@ -5,7 +5,7 @@ import pytest
 import qutip
 
 import qutip_sqwp as sqwp
-from qutip_sqwp import defaults, packets, sources, states
+from qutip_sqwp import packets, sources, states
 from tests.support import CHIRP, GROUND, LOWER, cavity_response, close, distance, random_system
 
 TIMES = np.linspace(0, 2.4, 7)
@@ -100,7 +100,7 @@ def test_a_stiff_correlation_equals_the_stock_one():
 def test_a_long_call_shows_its_progress_unless_the_bar_is_off(
     options, is_shown, monkeypatch, capsys
 ):
-    monkeypatch.setattr(defaults, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("qutip_sqwp._progress._QUIET_SECONDS", 0)
     pulse = sqwp.Pulse(packets.square(2), states.fock(1))
     sqwp.mesolve(qutip.sigmax(), GROUND, TIMES, L=LOWER, pulse=pulse, options=options)
     printed = capsys.readouterr()

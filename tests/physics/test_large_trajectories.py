@@ -52,7 +52,7 @@ def ranks(monkeypatch):
     """Small states take the route of large ones. The list gets the rank after each step."""
     found, tidied = [], Factors.tidied
     monkeypatch.setattr(defaults, "LOW_RANK_DIMENSION", 8)
-    monkeypatch.setattr(defaults, "LOW_RANK_FILL", 0.9)
+    monkeypatch.setattr("qutip_sqwp.trajectories.factors._LOW_RANK_FILL", 0.9)
     monkeypatch.setattr(
         Factors, "tidied", lambda x, step: found.append(x.array.shape[2]) or tidied(x, step)
     )
@@ -101,7 +101,7 @@ def test_counting_without_light_needs_no_master_equation(levels, is_driven, no_m
 def test_the_pilots_bound_covers_the_error_of_the_mean(monkeypatch):
     """The blind steps are the mean of the watched ones, and stock QuTiP gives the true mean."""
     (a, H), found, stepped = kerr(16), [], Mean.stepped
-    monkeypatch.setattr(defaults, "PILOT_WORTH", 1e-3)
+    monkeypatch.setattr("qutip_sqwp.trajectories.mean._PILOT_WORTH", 1e-3)
     monkeypatch.setattr(
         Mean, "stepped", lambda *x: found.append((stepped(*x), x[2])) or found[0][0]
     )

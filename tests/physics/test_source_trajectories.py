@@ -256,7 +256,7 @@ def test_few_photons_that_have_not_come_are_in_the_tail():
 
 @pytest.mark.parametrize("efficiency", [1, 0.7])
 def test_a_pair_keeps_its_amplitude_while_its_ladder_changes(efficiency, monkeypatch):
-    monkeypatch.setattr(sqwp.defaults, "PAIR_WINDOW", 4)
+    monkeypatch.setattr("qutip_sqwp.light.pair._PAIR_WINDOW", 4)
     t = np.linspace(0, 8, 81)
     psi = np.exp(-((np.add.outer(t, t) - 8) ** 2) / 4 - 3 * np.subtract.outer(t, t) ** 2 + 0.5j * t)
     light = {"L": [0, 0], "pulse": sources.two_photon(t, psi, channel=(0, 1)), "tol": 1e-3}
