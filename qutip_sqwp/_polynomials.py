@@ -80,10 +80,10 @@ class Curve:
         """An edge counts to the panel that it ends."""
         return bisect_left(self.edges, t, 1, len(self.edges) - 1) - 1
 
-    def at(self, t: float, lag: float = 0.0) -> np.ndarray:
-        """The columns at one time, fast. ``lag`` is what rounding took off ``t``."""
+    def at(self, t: float, round_off: float = 0.0) -> np.ndarray:
+        """The columns at one time, fast. ``round_off`` is what rounding took off ``t``."""
         edges, k = self.edges, self.panel(t)
-        x = 1 - 2 * (edges[k + 1] - t - lag) / (edges[k + 1] - edges[k])
+        x = 1 - 2 * (edges[k + 1] - t - round_off) / (edges[k + 1] - edges[k])
         angle = math.acos(-1 if x < -1 else 1 if x > 1 else x)
         return np.cos(self._degrees * angle).dot(self._series[k]).view(complex)
 

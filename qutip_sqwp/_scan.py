@@ -29,7 +29,7 @@ _SCAN_NOISE = 1e3
 MOST_PANELS = 25_000
 
 # Takes times, and returns an array with a row of values for each.
-Sampler = Callable[[np.ndarray], np.ndarray]
+SampleFunction = Callable[[np.ndarray], np.ndarray]
 # A fraction of each column's peak, or a function that gives those fractions from the peaks.
 Fit = float | Callable[[np.ndarray], np.ndarray]
 
@@ -90,7 +90,7 @@ class Scan:
 
     def __init__(
         self,
-        sample: Sampler,
+        sample: SampleFunction,
         edges: np.ndarray,
         knots: ArrayLike = (),
         order: int = SCAN_ORDER,
@@ -218,7 +218,7 @@ def fit_for_angle(angles: np.ndarray, tol: float) -> np.ndarray:
 
 def scan_of_argument(
     name: str,
-    sample: Sampler,
+    sample: SampleFunction,
     edges: np.ndarray,
     knots: ArrayLike = (),
     order: int = SCAN_ORDER,
@@ -233,7 +233,7 @@ def scan_of_argument(
     return scan
 
 
-def _require_repeatable(name: str, sample: Sampler, times: np.ndarray) -> None:
+def _require_repeatable(name: str, sample: SampleFunction, times: np.ndarray) -> None:
     first = sample(times)
     second = sample(times)
     if (np.abs(first - second) > defaults.INPUT_SLACK * np.abs(first).max(axis=0)).any():

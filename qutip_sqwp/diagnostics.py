@@ -231,18 +231,18 @@ def convergence(
     for form in chosen:
         arranged(problem.given, form, None, True)
     equation = MasterEquation(problem, rho0, None, times)
-    reference = converged(equation.problem, equation.search)
+    reference = converged(equation.problem, equation.convergence)
     rows = []
     for form in chosen:
         for n_max in levels:
             started = time.perf_counter()
             problem.pulses, problem.fixed = arranged(problem.given, form, n_max, True)
             equation = MasterEquation(problem, rho0, None, times)
-            search = equation.search(equation.problem)
+            loop = equation.convergence(equation.problem)
             fixed = equation.problem.fixed
             try:
-                model = search.model(form, (tol / 100,), fixed=fixed, final=False)
-                error = search.run(model).distance(reference, tol)
+                model = loop.model(form, (tol / 100,), fixed=fixed, final=False)
+                error = loop.run(model).distance(reference, tol)
             except (UnphysicalStateError, SizeLimitError, EmptyLadderError):
                 error = math.inf
             rows.append(SweepRow(form, n_max, error, time.perf_counter() - started))

@@ -10,7 +10,7 @@ from .private import needed_for
 
 # The attribute in which it has the user's own ``e_ops``.
 RAW_OPS = "_raw_ops"
-Sums = tuple[list[Qobj] | None, Qobj | None, list[np.ndarray], list[np.ndarray]]
+RunningSums = tuple[list[Qobj] | None, Qobj | None, list[np.ndarray], list[np.ndarray]]
 
 # Its private attributes, by the names under which they are saved.
 _SUMS = {"sampled": "_sum_rel", "certain": "_sum_det"}
@@ -24,7 +24,7 @@ _LISTS = {
 
 
 @needed_for("results of many trajectories")
-def install_sums(result: Any, sampled: Sums, certain: Sums | None) -> None:
+def install_sums(result: Any, sampled: RunningSums, certain: RunningSums | None) -> None:
     """Give a ``MultiTrajResult`` sums that were taken elsewhere, so that QuTiP can merge it.
 
     Each holds the states, the final state, and for each observable its values and |values|².

@@ -10,8 +10,8 @@ from ..errors import LostLightWarning, warn
 from ..light.packet import Packet
 from ..model.reach import reachable
 from ..model.system import System
+from ..solvers.natural_size import NaturalSize, of_field
 from ..solvers.problem import Problem
-from ..solvers.terms import Terms, of_field
 
 
 def collecting_problem(
@@ -57,9 +57,9 @@ def first_state(problem: Problem, places: np.ndarray, empty: Any = True) -> np.n
     return problem.rho0[np.ix_(places, places)] * np.outer(empty, empty)
 
 
-def collected_terms(problem: Problem, channel: int, power: int = 1) -> Terms:
+def collected_terms(problem: Problem, channel: int, power: int = 1) -> NaturalSize:
     """Those of the number of photons that leave a channel, to a ``power``."""
     # Rounding can feed one click at any time of the window. Any further one would follow it soon.
     field = of_field(channel)
     duration = min(problem.end - problem.start, 1 / problem.rate)
-    return Terms(problem, [field] * (2 * power), duration ** (power - 1), collected=2)
+    return NaturalSize(problem, [field] * (2 * power), duration ** (power - 1), collected=2)

@@ -17,14 +17,14 @@ from ..model.equation import Equation
 from ..model.model import Model
 from ..model.occupancy import Occupancy
 from ..model.operator import Operator
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
+from ..solvers.natural_size import NaturalSize, of_system
 from ..solvers.options import ANALYSIS, MAP, MAPS, integrator_keys, map_settings
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
-from ..solvers.search import Search
-from ..solvers.terms import Terms, of_system
-from .rows import BYTES_PER_POINT, Action, two_time
+from .regression import BYTES_PER_POINT, Action, two_time
 
 # The rows go through QuTiP's maps themselves, which every supported version has.
 CORRELATIONS_TAKE_A_MAP = True
@@ -204,11 +204,13 @@ def _options(
 
 def _correlate(problem: Problem, later: np.ndarray, named: list[Any]) -> Estimate:
     one = ("1", qutip.qeye_like(problem.system.template))
-    best = converged(problem, partial(_search, later, [each or one for each in named]))
+    best = converged(problem, partial(_convergence, later, [each or one for each in named]))
     return Estimate.of(best.value, best.truncation)
 
 
-def _search(later: np.ndarray, named: list[Any], problem: Problem) -> Search[np.ndarray]:
+def _convergence(
+    later: np.ndarray, named: list[Any], problem: Problem
+) -> ConvergenceLoop[np.ndarray]:
     A, B, C = ops = [problem.operator(*each) for each in named]
     problem.require_sendable("`a_op`, `b_op` and `c_op`", ops)
     natural, options = math.prod(op.largest() for op in ops), problem.options
@@ -217,7 +219,7 @@ def _search(later: np.ndarray, named: list[Any], problem: Problem) -> Search[np.
     shares = np.array_split(rows, 1 if options["map"] == "serial" else workers)
     tasks = [[later[row, wanted[row]] for row in share] for share in shares if len(share)]
     starts = [problem.times[share] for share in shares if len(share)]
-    terms = Terms(problem, [of_system(op) for op in ops])
+    terms = NaturalSize(problem, [of_system(op) for op in ops])
     actions = partial(acting, C, A), partial(expecting, B)
 
     def solve(model: Model) -> Run[np.ndarray]:
@@ -236,7 +238,7 @@ def _search(later: np.ndarray, named: list[Any], problem: Problem) -> Search[np.
                 model.occupancy.add(occupancy.peaks)
         return Run(values, outputs=[Output(values, natural, terms)])
 
-    return Search(problem, solve, meshes=B.meshes)
+    return ConvergenceLoop(problem, solve, meshes=B.meshes)
 
 
 @one_blas_thread()

@@ -11,12 +11,12 @@ from qutip import Qobj
 from .. import _checks, defaults
 from ..light.pulse import Pulses
 from ..model.model import Model
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
-from ..solvers.search import Search
 from .collecting import collected_terms, collecting_problem, reached
 from .heralds import Conditioned, Heralds
 
@@ -68,11 +68,13 @@ def photon_counts(
     problem = collecting_problem(setup, rho0, tlist)
     channel, up_to = problem.channel("channel", channel), _checks.integer("up_to", up_to)
     heralds = Heralds({channel: _checks.real("efficiency", efficiency, 0, 1)}, {channel: up_to}, [])
-    best = converged(problem, partial(_search, heralds, channel, up_to))
+    best = converged(problem, partial(_convergence, heralds, channel, up_to))
     return Estimate.of(np.maximum(best.value, 0), best.truncation)
 
 
-def _search(heralds: Heralds, channel: int, up_to: int, problem: Problem) -> Search[np.ndarray]:
+def _convergence(
+    heralds: Heralds, channel: int, up_to: int, problem: Problem
+) -> ConvergenceLoop[np.ndarray]:
     system = reached(problem, problem.system)
     rho = problem.first_state_on(system)
     terms = {n: collected_terms(problem, channel, n) for n in (1, 2)}
@@ -86,4 +88,4 @@ def _search(heralds: Heralds, channel: int, up_to: int, problem: Problem) -> Sea
         return Run(P, outputs=tails, probabilities=P)
 
     base = heralds.resolution(problem, "up_to")
-    return Search(problem, solve, base, system_for=lambda _: system)
+    return ConvergenceLoop(problem, solve, base, system_for=lambda _: system)

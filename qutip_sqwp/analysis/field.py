@@ -14,15 +14,15 @@ from ..errors import warn
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
+from ..solvers.natural_size import NaturalSize, of_field
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import FAINT, Output, Run, is_unresolved
-from ..solvers.search import Search
-from ..solvers.terms import Terms, of_field
 from .correlation import delayed_problem
-from .rows import one_time, two_time
+from .regression import one_time, two_time
 
 # A flux this far below its peak is rounding error.
 _DARK = 1e-13
@@ -84,11 +84,11 @@ def field_correlation(
     if len(pair) != 2:
         raise ValueError(_checks.must("channel", "be one channel or a pair", f"it is {channel}"))
     channels = [problem.channel("channel", each) for each in pair]
-    best = converged(problem, partial(_search, kind, channels, later))
+    best = converged(problem, partial(_convergence, kind, channels, later))
     values = best.value
     if kind in ("g1", "g2"):
         # A run that the user made coarse has had its own warning.
-        values[is_unresolved(values, best.rival) & (best.error <= problem.tol)] = np.nan
+        values[is_unresolved(values, best.coarse_value) & (best.error <= problem.tol)] = np.nan
         if undefined := np.isnan(values).sum():
             warn(
                 f"{kind} is undefined, and set to NaN, at {undefined} of {values.size} points, "
@@ -99,17 +99,17 @@ def field_correlation(
     return Estimate.of(values, best.truncation)
 
 
-def _search(
+def _convergence(
     kind: str, channels: list[int], later: np.ndarray, problem: Problem
-) -> Search[np.ndarray]:
+) -> ConvergenceLoop[np.ndarray]:
     """``later`` holds the times t + τ."""
     first, second = channels
     normalise, power = kind in ("g1", "g2"), 1 if kind in ("G2", "g2") else 0.5
     opening, closing = _SIDES[kind.upper() if normalise else kind]
     actions = partial(applied, opening, first), partial(traced, closing, second)
     natural = problem.natural_flux(channels, power)
-    terms = Terms(problem, [of_field(each) for each in channels] * round(2 * power))
-    flux_terms = {each: Terms(problem, [of_field(each)] * 2) for each in channels}
+    terms = NaturalSize(problem, [of_field(each) for each in channels] * round(2 * power))
+    flux_terms = {each: NaturalSize(problem, [of_field(each)] * 2) for each in channels}
 
     def flux(model: Model, times: np.ndarray, channel: int) -> np.ndarray:
         """NaN where it is rounding error."""
@@ -131,7 +131,7 @@ def _search(
                 values = values / scale
         return Run(values, outputs=[Output(values, natural, terms, denominators=scale)])
 
-    return Search(problem, solve)
+    return ConvergenceLoop(problem, solve)
 
 
 def applied(

@@ -12,7 +12,7 @@ import numpy as np
 from .. import _checks
 from .._algebra import sandwich
 from ..integrators.integrator import Integrator
-from ..model.counters import Counter, Counters, member_count
+from ..model.counters import CountedChannel, Counters, member_count
 from ..model.model import Model
 from ..resolution import STATE_COPIES, Resolution
 from ..solvers.evolution import Evolution
@@ -61,7 +61,9 @@ class Heralds:
 
     @property
     def counters(self) -> Counters:
-        return tuple(Counter(k, self.efficiencies[k], count) for k, count in self.counts.items())
+        return tuple(
+            CountedChannel(k, self.efficiencies[k], count) for k, count in self.counts.items()
+        )
 
     def resolution(self, problem: Problem, name: str, spare: int = 0) -> Resolution:
         members = member_count(self.counters)

@@ -16,16 +16,16 @@ from ..errors import ImpossibleRecordError, TruncationWarning, warn
 from ..light.packet import Packet
 from ..light.pulse import Pulses
 from ..model.model import Model
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
-from ..solvers.search import Search
-from .catchers import Catchers
 from .collecting import collecting_problem, first_state
 from .heralds import Conditioned, Heralds
+from .virtual_cavities import VirtualCavities
 
-# A catching mode that overflows only on the way gets more levels, at most this often.
+# A virtual cavity that overflows only on the way gets more levels, at most this often.
 _MOST_WIDENINGS = 3
 # A herald whose probability two runs give differently by this fraction is only their noise.
 _NO_HERALD = 0.5
@@ -94,9 +94,9 @@ def output_state(
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
     problem = collecting_problem(setup, rho0, tlist)
     _checks.choice("return_probability", return_probability, (False, True))
-    question = _Question(
+    question = _ModeStateTask(
         problem,
-        Catchers(problem, mode, dim, channel),
+        VirtualCavities(problem, mode, dim, channel),
         Heralds.read(problem, heralds, efficiency),
         _checks.choice("system", system, (False, True)),
     )
@@ -135,55 +135,55 @@ def _require_possible(chances: Sequence[float]) -> None:
         raise ImpossibleRecordError(_checks.must("heralds", "be able to occur", found))
 
 
-class _Question:
-    """The state of the ``catchers`` given the ``heralds``, with or without the system."""
+class _ModeStateTask:
+    """The state of the ``cavities`` given the ``heralds``, with or without the system."""
 
-    def __init__(self, problem: Problem, catchers: Catchers, heralds: Heralds, system: bool):
-        self._problem, self._catchers, self._heralds = problem, catchers, heralds
+    def __init__(self, problem: Problem, cavities: VirtualCavities, heralds: Heralds, system: bool):
+        self._problem, self._catchers, self._heralds = problem, cavities, heralds
         self._with_system = system
         # The probability that each run at the present floor gave.
         self._chances: list[float] = []
-        if not (system or catchers.modes):
+        if not (system or cavities.modes):
             raise ValueError(_checks.must("mode", "hold a packet, or `system` be True", "neither"))
-        if shared := set(heralds.counts) & set(catchers.channels):
+        if shared := set(heralds.counts) & set(cavities.channels):
             found = f"channel {min(shared)} has both; tap it with a beam splitter in `S`"
             raise ValueError(_checks.must("heralds", "be on other channels than `mode`", found))
-        size = math.prod(catchers.dims) * problem.system.size**system
+        size = math.prod(cavities.dims) * problem.system.size**system
         problem.admit(100 * size**2, f"a state with {size} levels", "Lower `dim`")
-        ends = [problem.end] if system or heralds.counts else [v.support[1] for v in catchers.modes]
+        ends = [problem.end] if system or heralds.counts else [v.support[1] for v in cavities.modes]
         self._end = float(np.clip(max(ends), *problem.window))
 
     def answer(self) -> _Caught:
         problem = self._problem
-        catchers = self._catchers
-        search = self._search()
+        cavities = self._catchers
+        convergence = self._convergence()
         for _ in range(1 + _MOST_WIDENINGS):
-            best = search.best()
+            best = convergence.best()
             block, crowding, probability, _ = best.value
-            rival = best.value if problem.fixed else best.rival
-            _require_possible([rival.probability, probability])
-            # On the way, a catching mode can hold more photons than it ends with.
+            coarse_value = best.value if problem.fixed else best.coarse_value
+            _require_possible([coarse_value.probability, probability])
+            # On the way, a virtual cavity can hold more photons than it ends with.
             if crowding <= max(defaults.FIELD_SLACK * problem.tol, 3 * (1 - block.trace().real)):
                 break
-            catchers.spare = 2 * catchers.spare + 3
+            cavities.spare = 2 * cavities.spare + 3
         if best.value.share < defaults.LEAST_FLOOR:
             requirement = (
                 f"have a probability above {defaults.LEAST_FLOOR:g}, for the steps to resolve it"
             )
             raise ImpossibleRecordError(_checks.must("heralds", requirement, "they are rarer"))
-        search.judged(best)
-        check_cutoffs(search, best, self._search_for, self._heralds.total)
+        convergence.judged(best)
+        check_cutoffs(convergence, best, self._convergence_for, self._heralds.total)
         return best.value
 
-    def _search(self) -> Search[_Caught]:
+    def _convergence(self) -> ConvergenceLoop[_Caught]:
         # Clicks bring up the far tail of the light's state.
         base = self._heralds.resolution(self._problem, "heralds", spare=self._heralds.total // 2)
         meshes = [mode.mesh for mode in self._catchers.modes]
-        return Search(self._problem, self._solve, base, meshes, self._catchers.system)
+        return ConvergenceLoop(self._problem, self._solve, base, meshes, self._catchers.system)
 
-    def _search_for(self, problem: Problem) -> Search[_Caught]:
-        catchers = self._catchers.behind(problem)
-        return _Question(problem, catchers, self._heralds, self._with_system)._search()
+    def _convergence_for(self, problem: Problem) -> ConvergenceLoop[_Caught]:
+        cavities = self._catchers.behind(problem)
+        return _ModeStateTask(problem, cavities, self._heralds, self._with_system)._convergence()
 
     def qobj(self, block: np.ndarray) -> Qobj:
         system, dims = self._problem.system, self._catchers.dims
@@ -202,21 +202,21 @@ class _Question:
         return Qobj(data.toarray() if is_small else data, dims=[dims, dims])
 
     def _solve(self, model: Model) -> Run[_Caught]:
-        problem, catchers, resolution = self._problem, self._catchers, model.resolution
-        numbers = catchers.numbers(model.system, resolution)
+        problem, cavities, resolution = self._problem, self._catchers, model.resolution
+        numbers = cavities.numbers(model.system, resolution)
         rho = first_state(problem, numbers[0], ~numbers[1:].any(axis=0))
         record = Conditioned(problem, model, rho, self._heralds)
-        tops = np.maximum(np.subtract(catchers.levels(resolution), 2), catchers.dims)
+        tops = np.maximum(np.subtract(cavities.levels(resolution), 2), cavities.dims)
         is_top, history = (numbers[1:] >= tops[:, None]).any(axis=0), []
         for step in record.steps(self._end):
             state = step.system_states(np.array([step.end]))[0, -1]
             history.append((state.diagonal()[is_top].real.sum(), float(state.trace().real)))
         share = history[-1][1]
-        block = self._wanted(catchers.caught(state, model.system, resolution), numbers)
+        block = self._wanted(cavities.caught(state, model.system, resolution), numbers)
         scale, rarity = share if share > 0 else math.inf, share * record.weight
         crowding = max(top / max(whole, scale) for top, whole in history)
         caught = _Caught(block / scale, crowding, rarity * record.natural, rarity)
-        # Noise would make the search lower the floor again and again.
+        # Noise would make the convergence loop lower the floor again and again.
         self._chances = [*self._chances[: len(resolution.targets) - 1], rarity]
         if len(self._chances) > 2:
             _require_possible(self._chances)

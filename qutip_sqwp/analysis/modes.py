@@ -16,15 +16,15 @@ from ..light.packet import Packet
 from ..light.piecewise import PACKET_ORDER
 from ..light.pulse import Pulses
 from ..resolution import Resolution
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import FAINT
-from ..solvers.search import Search
 from ..solvers.truncation import Truncation
 from .collecting import collecting_problem
 from .panels import MOST_MODE_PANELS
-from .projection import Modes, Probes, Projection
+from .projection import FoundModes, Probes, Projection
 
 # Over more decay times than this, the steps' noise in a dark output could add up to a photon.
 _LONG_WINDOW = 1000
@@ -102,10 +102,10 @@ def output_modes(
     floor = min(max(shortness**2, FAINT), 1)
     base = Resolution(floor=floor, coherence_floor=floor)
 
-    def search_for(own: Problem) -> Search[Modes]:
-        return Search(own, Projection(own, channel, count, probes).solve, base)
+    def convergence_for(own: Problem) -> ConvergenceLoop[FoundModes]:
+        return ConvergenceLoop(own, Projection(own, channel, count, probes).solve, base)
 
-    best = converged(problem, search_for)
+    best = converged(problem, convergence_for)
     occupations, packets, photons, is_resolved = best.value
     if not is_resolved:
         warn(

@@ -44,8 +44,11 @@ def corners(problem: Problem) -> np.ndarray:
 
 
 def _jumps(function: Callable[[float], Any], times: list[float]) -> list[float]:
-    blur = max(1e-9 * (times[-1] - times[0]), 64 * math.ulp(max(map(abs, times))))
-    before, after = (np.array([np.ravel(function(t + x)) for t in times]) for x in (-blur, blur))
+    time_resolution = max(1e-9 * (times[-1] - times[0]), 64 * math.ulp(max(map(abs, times))))
+    before, after = (
+        np.array([np.ravel(function(t + x)) for t in times])
+        for x in (-time_resolution, time_resolution)
+    )
     is_jump = np.abs(after - before) > 1e-4 * np.abs(after).max(axis=0)
     return np.array(times)[is_jump.any(axis=1)].tolist()
 

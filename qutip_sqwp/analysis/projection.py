@@ -34,7 +34,7 @@ _LEAST_MODE = 3e-3
 _WORST_FIT = 0.1
 
 # The occupations, a function that makes the packets, the photons, and whether the panels sufficed.
-Modes = tuple[np.ndarray, Callable[[], tuple[Packet, ...]], float, bool]
+FoundModes = tuple[np.ndarray, Callable[[], tuple[Packet, ...]], float, bool]
 
 
 class Probes:
@@ -57,7 +57,7 @@ class Projection:
     _peak: float
     _errors: np.ndarray
     _steps: float
-    _latest: Run[Modes]
+    _latest: Run[FoundModes]
     _has_begun = False
 
     def __init__(self, problem: Problem, channel: int, count: int, probes: Probes) -> None:
@@ -66,7 +66,7 @@ class Projection:
         self._terms = collected_terms(problem, channel)
         self._corners = panels.corners(problem)
 
-    def solve(self, model: Model) -> Run[Modes]:
+    def solve(self, model: Model) -> Run[FoundModes]:
         problem, resolution = self._problem, model.resolution
         incoming = max((pulse.brightness[0] for pulse in problem.pulses), default=0)
         least = 1e-6 * (incoming or resolution.floor)
@@ -76,7 +76,7 @@ class Projection:
             self._has_begun = True
             self._begin(model, fit, least)
         elif len(resolution.targets) > 2 and not self._latest.value[3]:
-            # No finer run helps once the panels are used up, and NaN ends the search.
+            # No finer run helps once the panels are used up, and NaN ends the convergence loop.
             return Run(self._latest.value, None, self._latest.outputs, math.nan)
         else:
             # Nodes cost little while they are far fewer than the steps, and a second pass much.
@@ -87,7 +87,7 @@ class Projection:
         for _ in range(_MOST_MODE_PASSES):
             edges = self._edges
             matrix, values, vectors, photons = self._pass(model, least)
-            # Too faint an output is noise, until the search has lowered the floor.
+            # Too faint an output is noise, until the convergence loop has lowered the floor.
             is_noise = photons < FAINT**2 * resolution.floor
             is_resolved = is_noise or self._errors.sum(axis=1).max() <= fit
             if is_resolved or (parts := np.ceil(_parts(self._errors / fit) - 0.1)).sum() > most:

@@ -18,15 +18,15 @@ from ..model.equation import Equation
 from ..model.model import Model
 from ..model.operator import Operator
 from ..model.system import System
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
+from ..solvers.natural_size import NaturalSize, of_system
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
-from ..solvers.search import Search
-from ..solvers.terms import Terms, of_system
 from .correlation import expecting
-from .rows import BYTES_PER_POINT, Rows
+from .regression import BYTES_PER_POINT, Regression
 from .tail import (
     MOST_STRETCHES,
     TAIL_REACH,
@@ -106,13 +106,13 @@ def spectrum(
     ends = [light.support[1] for light in problem.pulses]
     end = max([float(times[-1]), *(each for each in ends if each < math.inf)])
 
-    question = _Question(rho0, t0, times, frequencies, a_op, b_op, end)
+    question = _SpectrumTask(rho0, t0, times, frequencies, a_op, b_op, end)
     best = question.endless(problem) if math.inf in ends else question.finite(problem)
     return Estimate.of(best.value[places.ravel()].reshape(*asked.shape, -1), best.truncation)
 
 
 @dataclass(frozen=True)
-class _Question:
+class _SpectrumTask:
     """The spectrum of ``a_op`` and ``b_op`` at the ``times``. Its tail begins at ``tail_start``."""
 
     rho0: Qobj | None
@@ -125,7 +125,7 @@ class _Question:
 
     def finite(self, problem: Problem) -> Run[np.ndarray]:
         """Under light that ends, the tail is that of the system alone."""
-        return converged(self._started(problem, self.tail_start), self._search)
+        return converged(self._started(problem, self.tail_start), self._convergence)
 
     def endless(self, problem: Problem) -> Run[np.ndarray]:
         """The problem is scanned for longer and longer, until its correlation ends in time."""
@@ -134,7 +134,7 @@ class _Question:
         for doublings in range(_FIRST_DOUBLINGS, MOST_STRETCHES + 2, 2):
             started = self._started(problem, self.tail_start + (2**doublings - 1) / rate)
             try:
-                return converged(started, partial(self._search, meshes=tuple(meshes)))
+                return converged(started, partial(self._convergence, meshes=tuple(meshes)))
             except OutlastsScan:
                 # A longer scan is coarser, so what this one found is kept.
                 meshes += [*started.system.meshes, *started.operator("a_op", self.a_op).meshes]
@@ -150,12 +150,14 @@ class _Question:
             self.rho0, np.array([self.t0], float), end, "t0", acting=self._named
         )
 
-    def _search(self, problem: Problem, meshes: Sequence[Mesh] = ()) -> Search[np.ndarray]:
+    def _convergence(
+        self, problem: Problem, meshes: Sequence[Mesh] = ()
+    ) -> ConvergenceLoop[np.ndarray]:
         A, B = (problem.operator(*each) for each in self._named)
         natural = (A.largest() or 1) * B.largest() / problem.decay_rate
-        terms = Terms(problem, [of_system(A), of_system(B)], 1 / problem.decay_rate)
+        terms = NaturalSize(problem, [of_system(A), of_system(B)], 1 / problem.decay_rate)
         observable = _observable(A)
-        tail: Callable[[Rows], Iterable[TailStretch]]
+        tail: Callable[[Regression], Iterable[TailStretch]]
         if any(light.support[1] == math.inf for light in problem.pulses):
             lasting = [light for light in problem.pulses if light.support[1] == math.inf]
             varies = problem.system.count or A.count or not all(x.is_stationary for x in lasting)
@@ -177,7 +179,7 @@ class _Question:
             )
             return Run(values, outputs=[Output(values, natural, terms, bound=bound)])
 
-        return Search(problem, solve, meshes=[*meshes, *A.meshes])
+        return ConvergenceLoop(problem, solve, meshes=[*meshes, *A.meshes])
 
 
 def _fluctuation(B: Operator, equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
@@ -207,7 +209,7 @@ class _DarkTail:
         # The stretches before this one are searched for anything that depends on time.
         self._horizon = int(self._edges.searchsorted(horizon, "right"))
 
-    def stretches(self, rows: Rows) -> Iterator[TailStretch]:
+    def stretches(self, rows: Regression) -> Iterator[TailStretch]:
         evolution = rows.evolution
         for k, (start, end) in enumerate(pairwise(self._edges.tolist())):
             system, A = self._scanned(k)

@@ -14,16 +14,16 @@ from .._algebra import multiply
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
 from ..solvers.evolution import Evolution
+from ..solvers.natural_size import NaturalSize, of_field
 from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
-from ..solvers.search import Search
-from ..solvers.terms import Terms, of_field
 from .field import applied, traced
-from .rows import BYTES_PER_POINT
+from .regression import BYTES_PER_POINT
 from .tail import Observable, endless_stretches, integrated_spectrum
 
 
@@ -66,16 +66,16 @@ def steadystate(
         Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
     )
 
-    return problem.system.qobj(converged(problem, _steady_search).value, hermitian=True)
+    return problem.system.qobj(converged(problem, _steady_convergence).value, hermitian=True)
 
 
-def _steady_search(problem: Problem) -> Search[np.ndarray]:
+def _steady_convergence(problem: Problem) -> ConvergenceLoop[np.ndarray]:
     def solve(model: Model) -> Run[np.ndarray]:
         evolution = Evolution(model, problem.rho0[None])
         rhos = evolution.equation.system_states(evolution.states)
         return Run(rhos[0], rhos)
 
-    return Search(problem, solve)
+    return ConvergenceLoop(problem, solve)
 
 
 def output_spectrum(
@@ -125,13 +125,13 @@ def output_spectrum(
     channel = problem.channel("channel", channel)
     memory = BYTES_PER_POINT * len(frequencies)
     problem.admit(memory, f"{len(frequencies)} frequencies", "Shorten `wlist`")
-    best = converged(_settled(problem), partial(_spectrum_search, frequencies, turn, channel))
+    best = converged(_settled(problem), partial(_spectrum_convergence, frequencies, turn, channel))
     return Estimate.of(best.value, best.truncation)
 
 
-def _spectrum_search(
+def _spectrum_convergence(
     frequencies: np.ndarray, turn: complex | None, channel: int, problem: Problem
-) -> Search[np.ndarray]:
+) -> ConvergenceLoop[np.ndarray]:
     """``turn`` is exp(−iθ) for the noise of a quadrature, and None for the power spectrum."""
 
     def kicked(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
@@ -153,7 +153,7 @@ def _spectrum_search(
         return field.conj().T if turn is None else field.conj().T / turn + turn * field
 
     observable = Observable(closed, closing_matrix, problem.natural_flux([channel], 0.5))
-    terms = Terms(problem, [of_field(channel)] * 2, 1 / max(problem.decay_rate, problem.rate))
+    terms = NaturalSize(problem, [of_field(channel)] * 2, 1 / max(problem.decay_rate, problem.rate))
 
     def solve(model: Model) -> Run[np.ndarray]:
         (values,), bound = integrated_spectrum(
@@ -174,7 +174,7 @@ def _spectrum_search(
         deepest = Output(noise.min(keepdims=True), 0, bound=bound)
         return Run(noise, None, [deepest], np.log(np.maximum(noise, 1e-300)))
 
-    return Search(problem, solve)
+    return ConvergenceLoop(problem, solve)
 
 
 def _settled(problem: Problem) -> Problem:

@@ -18,8 +18,8 @@ from ..model.equation import Equation
 from ..model.model import Model
 from ..model.steady import SINGULAR
 from ..solvers.problem import Problem
+from .regression import Action, Regression
 from .resolvent import Resolvent
-from .rows import Action, Rows
 
 # An endless tail is scanned for this many of the fastest decay times.
 TAIL_REACH = 10_000
@@ -87,7 +87,7 @@ def integrated_spectrum(
     frequencies: np.ndarray,
     prepare: Action,
     observable: Observable,
-    tail: Callable[[Rows], Iterable[TailStretch]],
+    tail: Callable[[Regression], Iterable[TailStretch]],
     start: float,
     names: str,
 ) -> Spectrum:
@@ -95,7 +95,7 @@ def integrated_spectrum(
 
     The ``tail`` begins at ``start``. An error message calls the correlation that of ``names``.
     """
-    rows = Rows(problem, model, times, np.full(len(times), start), prepare)
+    rows = Regression(problem, model, times, np.full(len(times), start), prepare)
     rows.evolution.ask(everywhere=True)
     integrals = np.zeros((len(times), len(frequencies)), complex)
     rows.integrate(integrals, (step for step, _ in rows.steps()), observable.action, frequencies)
@@ -105,7 +105,7 @@ def integrated_spectrum(
 
 def _add_tail(
     integrals: np.ndarray,
-    rows: Rows,
+    rows: Regression,
     stretches: Iterable[TailStretch],
     frequencies: np.ndarray,
     problem: Problem,
@@ -189,7 +189,7 @@ class OutlastsScan(Exception):
 
 
 def endless_stretches(
-    problem: Problem, observable: Observable, start: float, is_constant: bool, rows: Rows
+    problem: Problem, observable: Observable, start: float, is_constant: bool, rows: Regression
 ) -> Iterable[TailStretch]:
     """The tail under light that never ends, where system and source are followed together."""
     memories = [x.brightness[1] for x in problem.pulses if x.brightness[0]]

@@ -14,6 +14,7 @@ from ..light.packet import Packet
 from ..light.pulse import Pulses
 from ..model.model import Model
 from ..resolution import Resolution
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.displacement import displacement, undisplaced
 from ..solvers.estimate import Estimate
 from ..solvers.evolution import Evolution
@@ -21,7 +22,6 @@ from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.run import Run
-from ..solvers.search import Search
 from .collecting import check_mode, collecting_problem
 from .covariance import covariance_kernel, sums_of
 
@@ -75,21 +75,23 @@ def output_variance(
     channel, phases = problem.channel("channel", channel), _checks.array("phase", phase)
     _checks.vector("phase", phases.ravel())
     check_mode(problem, mode)
-    search_for = partial(_search, mode, channel, phases)
-    search = search_for(problem)
-    best = search.best()
+    convergence_for = partial(_convergence, mode, channel, phases)
+    convergence = convergence_for(problem)
+    best = convergence.best()
     if np.isnan(best.value).any():
         found = "a variance is lost in the errors; lower `tol`, or leave `n_max` and `form` out"
         raise ValueError(_checks.must("pulse", "be squeezed less", found))
     # A displacement that had to stay leaves the rounding errors of its photon number.
-    rounding = sum(math.ulp(abs(displacement(each)) ** 2) for each in search.problem.pulses)
+    rounding = sum(math.ulp(abs(displacement(each)) ** 2) for each in convergence.problem.pulses)
     best.error = max(best.error, rounding / math.exp(best.value.min()) / defaults.FIELD_SLACK)
-    decibels = 10 / math.log(10) * search.judged(best).value
-    check_cutoffs(search, best, search_for)
+    decibels = 10 / math.log(10) * convergence.judged(best).value
+    check_cutoffs(convergence, best, convergence_for)
     return Estimate.of(decibels, best.truncation) if phases.ndim else float(decibels)
 
 
-def _search(mode: Packet, channel: int, phases: np.ndarray, given: Problem) -> Search[np.ndarray]:
+def _convergence(
+    mode: Packet, channel: int, phases: np.ndarray, given: Problem
+) -> ConvergenceLoop[np.ndarray]:
     """For the natural logarithms of the variances."""
     problem, system = undisplaced(given)
 
@@ -102,7 +104,7 @@ def _search(mode: Packet, channel: int, phases: np.ndarray, given: Problem) -> S
         logarithms = np.log(np.where(variances > 0, variances, np.nan))
         return Run(logarithms, logarithms=logarithms)
 
-    return Search(problem, solve, Resolution(copies=2), [mode.mesh], lambda _: system)
+    return ConvergenceLoop(problem, solve, Resolution(copies=2), [mode.mesh], lambda _: system)
 
 
 def _covariance(problem: Problem, model: Model, mode: Packet, channel: int) -> list[float]:

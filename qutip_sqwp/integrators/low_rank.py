@@ -44,8 +44,8 @@ class FactorKernel(Kernel):
         return as_real(states)
 
     def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
-        for t, lag in instants:
-            self._latest = self._equation.operators(t, lag, self._latest)
+        for t, round_off in instants:
+            self._latest = self._equation.operators(t, round_off, self._latest)
             yield self._latest
 
     def unpack(self, y: np.ndarray) -> np.ndarray:

@@ -107,18 +107,18 @@ class RealKernel(Kernel):
             weights = self._drift.weights([self._system.coefficients(t) for t, _ in instants])
             factors = np.hstack([factors, weights.view(float)])
         mixing = factors.dot(self._blocks).reshape(count, len(self._sigmas), -1)
-        relief: Any = [None] * count
+        excess_dephasing: Any = [None] * count
         if self._spread < math.inf and any(slope for slope, _ in cap):
             slope, limit = np.array(cap).T[:, :, None]
-            relief = slope * self._distances
-            relief -= self._spread / math.sqrt(2)
-            np.maximum(relief, limit, out=relief)
-            relief *= relief
-            relief -= limit * limit
-        return zip(both[:, :, None], both.swapaxes(2, 3), mixing, relief, strict=True)
+            excess_dephasing = slope * self._distances
+            excess_dephasing -= self._spread / math.sqrt(2)
+            np.maximum(excess_dephasing, limit, out=excess_dephasing)
+            excess_dephasing *= excess_dephasing
+            excess_dephasing -= limit * limit
+        return zip(both[:, :, None], both.swapaxes(2, 3), mixing, excess_dephasing, strict=True)
 
     def derivative(self, setting: tuple[Any, ...], y: np.ndarray, out: np.ndarray) -> None:
-        (lefts, rights, mixing, relief), work = setting, self._work
+        (lefts, rights, mixing, excess_dephasing), work = setting, self._work
         work.flat_M[:] = y
         np.matmul(lefts, work.M, out=work.left_products)
         np.matmul(work.rows_of_M, rights, out=work.right_products)
@@ -126,13 +126,13 @@ class RealKernel(Kernel):
         np.subtract(work.MQ, work.QM, out=work.turned)
         work.rows_of_QM.dot(rights[0], out=work.QMQ)
         mixing.dot(work.to_mix, out=work.mixed)
-        if relief is not None:
-            np.multiply(work.entries_of_M, relief, out=work.relieved)
+        if excess_dephasing is not None:
+            np.multiply(work.entries_of_M, excess_dephasing, out=work.relieved)
         work.ones.dot(work.to_sum, out=out)
 
-    def _factors(self, t: float, lag: float) -> tuple[Sequence[float], ...]:
+    def _factors(self, t: float, round_off: float) -> tuple[Sequence[float], ...]:
         """Those of the ladder's operators in Q and in A, of the system's blocks, and of the cap."""
-        g, drive, cosh, sinh, speed, decay = self._ladder.mode_factors(t, lag)
+        g, drive, cosh, sinh, speed, decay = self._ladder.mode_factors(t, round_off)
         rate, both = abs(g) ** 2, g * drive.conjugate()
         drift = (-rate * cosh**2 / 2, -rate * sinh**2 / 2, -rate * cosh * sinh / 2, speed / 2)
         system = (g.real, g.imag, both.real, both.imag, rate, drive.real, drive.imag)

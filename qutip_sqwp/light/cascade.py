@@ -36,7 +36,7 @@ _DRAIN_PHOTONS = 0.04
 _DRAINED_LEVELS = 9
 
 
-class Source(PulseLadder):
+class CascadeLadder(PulseLadder):
     """C = Q + αξ with Q = ξ/√(w + ε) · (cosh s · a − exp(2iφ) sinh s · a†).
 
     Its Hamiltonian is Im(α*ξ* Q) − i (ds/dt) K. For a squeezed pair, a† is that of the other mode.
@@ -77,8 +77,8 @@ class Source(PulseLadder):
             parts.append(monomial(self.dims).times(self.count - 1).dag_times(self._emitted(0)))
         return Entries.join(parts).imaginary_part()
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
-        samples = [packet.sample(t, lag) for packet in self.light.packets]
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
+        samples = [packet.sample(t, round_off) for packet in self.light.packets]
         s, speed = self._frame(samples)
         values: list[complex] = []
         for sample in samples:
@@ -86,10 +86,10 @@ class Source(PulseLadder):
             values += (coupling * math.cosh(s), coupling * math.sinh(s))
         return [*values, self._alpha * samples[0][0], speed]
 
-    def mode_factors(self, t: float, lag: float) -> ModeFactors:
+    def mode_factors(self, t: float, round_off: float) -> ModeFactors:
         state = self.light.state
         assert isinstance(state, FieldState) and self.turn
-        sample = amplitude, remaining = self.light.packets[0].sample(t, lag)
+        sample = amplitude, remaining = self.light.packets[0].sample(t, round_off)
         s, speed = self._frame([sample])
         cosh, sinh, decay = math.cosh(s), math.sinh(s), 0.0
         if s and state.kets is None and remaining * state.fluctuation > _CAPPED_PHOTONS:
@@ -198,7 +198,7 @@ class Drain(PulseLadder):
         drive = monomial(self.dims).times(2) if self._state.alpha else ZERO
         return [Entries.join([monomial(self.dims, (0, -1)).times(1), drive])]
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         amplitude = self.light.packets[0].sample(t)[0]
         return [amplitude / math.sqrt(self._kept), amplitude * self._state.alpha]
 
@@ -225,21 +225,21 @@ def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> lis
             [levels for *_, levels in _parts(pulse, resolution, start, end)]
         )
         resolution.admit(math.prod(dims))
-        return [Source(pulse, dims, window(pulse, resolution, start), epsilon)]
+        return [CascadeLadder(pulse, dims, window(pulse, resolution, start), epsilon)]
     if not isinstance(state, FieldState):
         parts = _parts(pulse, resolution, start, end)
-        return [Source(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
+        return [CascadeLadder(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
     if state.is_coherent:
-        return [Source(pulse, (1,), (start, end), 0)]
+        return [CascadeLadder(pulse, (1,), (start, end), 0)]
     # A drain's state has no low rank, which costs a large system more than a soft end does.
     is_large = resolution.system_size >= _DRAINED_LEVELS
     if is_large and end not in pulse.packet.corners()[0]:
         parts = _parts(pulse, resolution, start, end)
-        return [Source(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
+        return [CascadeLadder(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
     left = _DRAIN_PHOTONS ** (1 + is_large)
     switch = max(pulse.packet.time_at(left / state.fluctuation), start)
     parts = _parts(pulse, resolution, start, switch) if switch > start else []
-    sources = [Source(pulse, dims, (a, b), 0) for a, b, dims in parts]
+    sources = [CascadeLadder(pulse, dims, (a, b), 0) for a, b, dims in parts]
     return [*sources, Drain(pulse, resolution, switch)]
 
 

@@ -63,7 +63,7 @@ class HierarchyLadder(PulseLadder):
             fields.append(Entries.join(parts).times(1 + mode))
         return fields
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         return [packet.sample(t)[0] for packet in self.light.packets]
 
     def initial(self, t: float) -> np.ndarray:

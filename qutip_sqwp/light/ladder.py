@@ -109,7 +109,7 @@ class Ladder(ABC):
     # Whether C only takes photons out of the light's own state, which the ladder starts in.
     only_lowers = False
     # If W changes in time so that the generator need not subtract D[C]: W at one or several times.
-    future: Callable[[Any], np.ndarray] | None = None
+    remaining_overlaps: Callable[[Any], np.ndarray] | None = None
     # A bound on a rate of decay that would diverge, for steps that cannot follow it.
     most_rate = math.inf
     # A bound on the error that it has in every run alike, because floating point allows no less.
@@ -131,8 +131,8 @@ class Ladder(ABC):
         """C(t), for each of the light's channels."""
 
     @abstractmethod
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
-        """Their values at ``t``. ``lag`` is what rounding took off ``t``."""
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
+        """Their values at ``t``. ``round_off`` is what rounding took off ``t``."""
 
     @abstractmethod
     def initial(self, t: float) -> np.ndarray:
@@ -181,7 +181,7 @@ class Ladder(ABC):
         """Whether only a record that lacks a click leaves the ladder above its lowest level."""
         return False
 
-    def mode_factors(self, t: float, lag: float) -> ModeFactors:
+    def mode_factors(self, t: float, round_off: float) -> ModeFactors:
         """g, β, u, v, s, and κ: coherences in x = (b + b†)/√2 fall as exp(−κ (x − x')²/4).
 
         κ is 0 if that is not known.

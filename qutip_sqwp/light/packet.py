@@ -71,10 +71,10 @@ class Packet(Saved, saved_as="Packet"):
         widths = np.diff(edges) if len(edges) > 2 else [math.inf]
         return Mesh(edges + self._origin, np.minimum(widths, 2 * self.time_scale), self.breakpoints)
 
-    def sample(self, t: float, lag: float = 0.0) -> tuple[complex, float]:
-        """``(packet(t), packet.remaining(t + lag))`` for one time, fast.
+    def sample(self, t: float, round_off: float = 0.0) -> tuple[complex, float]:
+        """``(packet(t), packet.remaining(t + round_off))`` for one time, fast.
 
-        ``lag`` is what rounding took off ``t``; the last weight of a packet is that small.
+        ``round_off`` is what rounding took off ``t``; the last weight of a packet is that small.
         """
         start, end = self.support
         if t < start:
@@ -85,8 +85,8 @@ class Packet(Saved, saved_as="Packet"):
         amplitude, remaining = self._shape.sample(local)
         if self._detuning or self._phase:
             amplitude *= cmath.exp(1j * (self._phase - self._detuning * local))
-        if lag:
-            remaining -= lag * abs(amplitude) ** 2
+        if round_off:
+            remaining -= round_off * abs(amplitude) ** 2
         return amplitude, remaining if remaining > 0 else 0.0
 
     def values(self, times: np.ndarray) -> np.ndarray:

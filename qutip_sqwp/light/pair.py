@@ -162,7 +162,7 @@ class PairLadder(PhotonLadder):
         window = max(start, self._times[0]), self._times[-1]
         super().__init__(light, levels, window, whole, counts)
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         times = self._times
         if not times[0] <= t <= times[-1]:
             return [0j] * self.count

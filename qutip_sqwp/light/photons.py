@@ -83,7 +83,7 @@ class PacketLadder(PhotonLadder):
         super().__init__(light, levels, (start, light.support[1]), resolution.whole, structure)
         self._numbers = numbers
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         return [packet.sample(t)[0] for packet in self.light.packets]
 
     def angle(self, start: float, end: float) -> float:

@@ -12,7 +12,7 @@ from .. import _checks, defaults
 from .._saved import Fields
 from ..errors import LostLightWarning, warn
 from ..resolution import Resolution
-from .cascade import Source, cascade_ladders
+from .cascade import CascadeLadder, cascade_ladders
 from .from_qobj import state_from_qobj
 from .hierarchy import HierarchyLadder, fock_ladders, small_ladders, squeezed_ladders
 from .joint import State
@@ -117,7 +117,7 @@ class Pulse(Light, saved_as="Pulse"):
     def ladder_from(self, recipe: Fields) -> Ladder:
         dims = recipe["dims"]
         if "epsilon" in recipe:
-            return Source(self, dims, ALL_TIMES, recipe["epsilon"])
+            return CascadeLadder(self, dims, ALL_TIMES, recipe["epsilon"])
         return HierarchyLadder(self, dims, ALL_TIMES, recipe["basis"], recipe["weight"].T)
 
     def lost(self, t: float) -> float:

@@ -10,7 +10,7 @@ from .._algebra import Entries, identity
 from ..resolution import Resolution
 from .ladder import Ladder, Light, normalised
 
-Levels = tuple[int, ...]
+Occupations = tuple[int, ...]
 
 
 class QuadraticLadder(Ladder):
@@ -26,7 +26,7 @@ class QuadraticLadder(Ladder):
     def __init__(
         self,
         light: Light,
-        members: Sequence[Levels],
+        members: Sequence[Occupations],
         window: tuple[float, float],
         used: np.ndarray,
         outputs: int,
@@ -84,7 +84,7 @@ class QuadraticLadder(Ladder):
         return operators
 
     @cached_property
-    def _places(self) -> dict[Levels, int]:
+    def _places(self) -> dict[Occupations, int]:
         return {levels: k for k, levels in enumerate(self.members)}
 
     @cached_property
@@ -107,12 +107,14 @@ class QuadraticLadder(Ladder):
         return list(map(Entries.join, fields)), Entries.join([h, s, h.dag(), s.dag(), *driven])
 
 
-def within_budget(costs: Sequence[float], budget: float, resolution: Resolution) -> list[Levels]:
+def within_budget(
+    costs: Sequence[float], budget: float, resolution: Resolution
+) -> list[Occupations]:
     """The number states with Σ (nⱼ − ½) costⱼ ≤ budget over their occupied modes, in order.
 
     The cost of a mode is −ln of the ratio of its thermal populations.
     """
-    found: list[tuple[Levels, float]] = [((), budget)]
+    found: list[tuple[Occupations, float]] = [((), budget)]
     for cost in costs:
         tops = [math.floor(left / cost + 0.5 + 1e-9) for _, left in found]
         resolution.admit(sum(tops) + len(tops))
@@ -124,5 +126,5 @@ def within_budget(costs: Sequence[float], budget: float, resolution: Resolution)
     return [levels for levels, _ in found]
 
 
-def _lowered(levels: Levels, mode: int) -> Levels:
+def _lowered(levels: Occupations, mode: int) -> Occupations:
     return (*levels[:mode], levels[mode] - 1, *levels[mode + 1 :])

@@ -18,7 +18,7 @@ from .equation import Equation
 from .generator import Generator, Term
 
 
-class Counter(NamedTuple):
+class CountedChannel(NamedTuple):
     """It watches one ``channel``, and follows the states with at most ``up_to`` clicks."""
 
     channel: int
@@ -26,7 +26,7 @@ class Counter(NamedTuple):
     up_to: int
 
 
-Counters = tuple[Counter, ...]
+Counters = tuple[CountedChannel, ...]
 
 
 def batch_shape(counters: Counters) -> tuple[int, ...]:

@@ -84,17 +84,19 @@ class Equation:
     def weight_matrix(self) -> np.ndarray:
         return np.eye(self.ladder_size) if self.weight is None else self.weight
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
-        """``lag`` is what rounding took off ``t``."""
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
+        """``round_off`` is what rounding took off ``t``."""
         values = self.system.coefficients(t)
         for each in self.ladders:
             inside = each.start if t < each.start else each.end if t > each.end else t
-            values += each.coefficients(inside, lag)
+            values += each.coefficients(inside, round_off)
         return values
 
-    def operators(self, t: float, lag: float = 0.0, spent: Operators | None = None) -> Operators:
+    def operators(
+        self, t: float, round_off: float = 0.0, spent: Operators | None = None
+    ) -> Operators:
         """``spent`` is an earlier result that may be overwritten."""
-        coefficients = self.coefficients(t, lag)
+        coefficients = self.coefficients(t, round_off)
         old = spent and [spent.drift, *spent.outputs, *(jump for _, jump in spent.unobserved)]
         drift, *jumps = self.table.matrices(self.table.weights(coefficients), old)
         channels, extra = self.system.channels, self.system_superoperator
@@ -150,7 +152,9 @@ class Equation:
             jumps.append(Entries.join([L.widened(size), *(S.kron(C, size) for S, C in pairs)]))
         jumps += [*(each.widened(size) for each in system.c_ops), *map(on_ladders, losses)]
         signs = [1] * len(jumps)
-        weighed = {k for each in self.ladders if each.future for k in each.light.channels}
+        weighed = {
+            k for each in self.ladders if each.remaining_overlaps for k in each.light.channels
+        }
         for k, (field, parts) in enumerate(zip(fields, radiated, strict=True)):
             if k not in weighed and len(field.row) > sum(len(part.row) for part in parts):
                 jumps += map(on_ladders, (field, *parts))

@@ -175,7 +175,7 @@ def carry(states: np.ndarray, old: Equation, new: Equation, t: float) -> np.ndar
             change, whole = coming.inherit(leaving), np.einsum("...mm->...", tensor)
             tensor = change @ tensor @ change.conj().T
             # What falls off the ladder goes to its top, so the system's state does not jump.
-            if not coming.future:
+            if not coming.remaining_overlaps:
                 tensor[..., -1, -1] += whole - np.einsum("...mm->...", tensor)
         dimension = before * tensor.shape[-1] * after
         states = np.moveaxis(tensor, (-2, -1), (1, 5)).reshape(dimension, -1, dimension)

@@ -224,10 +224,10 @@ class System:
         joint.origins = self.origins.repeat(levels)
         joint.L, joint.c_ops = ([x.widened(levels) for x in each] for each in (self.L, self.c_ops))
         joint.S = [[each.widened(levels) for each in row] for row in self.S]
-        catcher = identity(self.size).kron(monomial((levels,), (0, -1)), levels).times(joint.count)
-        exchange = catcher.dag_times(joint.L[channel]).imaginary_part()
+        cavity = identity(self.size).kron(monomial((levels,), (0, -1)), levels).times(joint.count)
+        exchange = cavity.dag_times(joint.L[channel]).imaginary_part()
         joint.H = Entries.join([self.H.widened(levels), exchange])
-        joint.L[channel] = Entries.join([joint.L[channel], catcher])
+        joint.L[channel] = Entries.join([joint.L[channel], cavity])
         joint.operators, joint._varying = [*self.operators, coupling], [*self._varying, coupling]
         return joint
 

@@ -22,12 +22,12 @@ from ..model.operator import reading
 # A sparse matrix, or a number that stands for its multiple of the identity on any space.
 Constant = Any
 # The factors f and g of the coefficient f g*. None is 1.
-Key = tuple["Factor | None", "Factor | None"]
+Key = tuple["CoefficientFactor | None", "CoefficientFactor | None"]
 ONE: Key = (None, None)
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class CoefficientFactor:
     """A coefficient that equals only itself."""
 
     coefficient: Any
@@ -134,7 +134,9 @@ def read(
     for operator, coefficient in [(each, None) for each in constants] + factors:
         matrix = scipy.sparse.csr_matrix(Entries.of(operator).sparse(given.shape[0]))
         _checks.array(name, matrix.data, complex)
-        total += Terms({(None if coefficient is None else Factor(coefficient), None): matrix})
+        total += Terms(
+            {(None if coefficient is None else CoefficientFactor(coefficient), None): matrix}
+        )
     return total, internals.zero_like(given)
 
 

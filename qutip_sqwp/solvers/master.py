@@ -12,6 +12,7 @@ from .. import _qutip_internals as internals
 from ..forms import VIEWS
 from ..model.model import Model
 from ..resolution import Resolution
+from .convergence_loop import ConvergenceLoop
 from .displacement import undisplaced
 from .evolution import Evolution
 from .observables import Observables
@@ -19,7 +20,6 @@ from .options import progress_bar
 from .problem import Problem
 from .result import Result, stores_states
 from .run import COMPARED_MEMORY, Output, Run
-from .search import Search
 
 
 class MasterEquation:
@@ -55,7 +55,7 @@ class MasterEquation:
         self._stride = 1 if self._stored else math.ceil(memory / COMPARED_MEMORY)
         self._hermitian = not self._is_map and self.problem.system.keeps_hermitian
 
-    def search(self, problem: Problem) -> Search[Result | None]:
+    def convergence(self, problem: Problem) -> ConvergenceLoop[Result | None]:
         """For the equation's own problem, or for the same with more levels."""
         whole = bool(problem.options.get("store_hierarchy"))
         base = Resolution(whole=whole, copies=len(self._first_states(problem)))
@@ -66,7 +66,7 @@ class MasterEquation:
         if self._is_displaced_apart:
             problem, system = undisplaced(problem)
         solve = partial(self._solve, problem, observables)
-        return Search(problem, solve, base, system_for=lambda _: system)
+        return ConvergenceLoop(problem, solve, base, system_for=lambda _: system)
 
     def _first_states(self, problem: Problem) -> np.ndarray:
         """The system's matrices at the start, of shape (members, size, size)."""

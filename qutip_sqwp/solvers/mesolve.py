@@ -121,9 +121,11 @@ class PulseSolver:
             problem.system = problem.system.with_args(args)
         equation = MasterEquation(problem, rho0, e_ops, _checks.times("tlist", tlist))
         prepared = time.perf_counter()
-        search = replace(equation.search(equation.problem), hint=self._hint)
-        best = search.converge()
-        check_cutoffs(search, best, equation.search, observables=equation.observables.operators)
+        convergence = replace(equation.convergence(equation.problem), hint=self._hint)
+        best = convergence.converge()
+        check_cutoffs(
+            convergence, best, equation.convergence, observables=equation.observables.operators
+        )
         found, result = best.model.resolution, best.value
         self._problem = problem
         if best.error <= problem.tol:

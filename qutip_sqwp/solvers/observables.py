@@ -11,9 +11,9 @@ from .. import _checks, defaults
 from .._algebra import Entries
 from ..integrators.integrator import Integrator
 from ..output import FieldObservable
+from .natural_size import NaturalSize, of_field
 from .problem import Problem
 from .run import Output
-from .terms import Terms, of_field
 
 
 class Observables:
@@ -90,7 +90,7 @@ class Observables:
             is_flux = op.kind == "flux"
             channels = [op.channel] * (2 if is_flux else 1)
             natural = self._problem.natural_flux(channels, 0.5)
-            terms = Terms(self._problem, [of_field(each) for each in channels])
+            terms = NaturalSize(self._problem, [of_field(each) for each in channels])
             outputs.append(Output(np.zeros(0), natural, terms, is_intensity=is_flux))
         return outputs
 

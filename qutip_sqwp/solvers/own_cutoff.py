@@ -28,13 +28,13 @@ from ..errors import (
     warn,
 )
 from ..model.truncated import Enlargement, Oscillator, spoilt_part
+from .convergence_loop import ConvergenceLoop
 from .problem import Problem
 from .run import Run
-from .search import Search
 
 T = TypeVar("T")
-# Gives the search for one question, on the user's system or on a larger one.
-SearchFor = Callable[[Problem], Search[T]]
+# Gives the convergence loop for one question, on the user's system or on a larger one.
+ConvergenceFor = Callable[[Problem], ConvergenceLoop[T]]
 
 # With this part more levels the difference is a good part of the whole error, even if the tail
 # falls slowly. Several oscillators share it, so that the larger space stays affordable.
@@ -62,18 +62,18 @@ _UNSOLVABLE = (
 )
 
 
-def converged(problem: Problem, search_for: SearchFor[T], clicks: int = 0) -> Run[T]:
+def converged(problem: Problem, convergence_for: ConvergenceFor[T], clicks: int = 0) -> Run[T]:
     """The best run for a question, with a warning if it or the system's cutoff is not enough."""
-    search = search_for(problem)
-    best = search.converge()
-    check_cutoffs(search, best, search_for, clicks)
+    convergence = convergence_for(problem)
+    best = convergence.converge()
+    check_cutoffs(convergence, best, convergence_for, clicks)
     return best
 
 
 def check_cutoffs(
-    search: Search[T],
+    convergence: ConvergenceLoop[T],
     best: Run[T],
-    search_for: SearchFor[T],
+    convergence_for: ConvergenceFor[T],
     clicks: int = 0,
     observables: Sequence[Entries] = (),
 ) -> None:
@@ -83,11 +83,13 @@ def check_cutoffs(
     so brings the cutoff one level closer. The ``observables`` are the user's ``e_ops``.
     """
     if best.model.occupancy is not None:
-        check = CutoffCheck(search.problem, best.model.system.origins, best.model.occupancy.peaks)
+        check = CutoffCheck(
+            convergence.problem, best.model.system.origins, best.model.occupancy.peaks
+        )
         if observables:
             check.observe(observables, peak_populations(best.states))
         floor = best.model.resolution.floor
-        best.system_error = check.error(lambda: (search, best), search_for, floor, clicks)
+        best.system_error = check.error(lambda: (convergence, best), convergence_for, floor, clicks)
 
 
 def peak_populations(states: np.ndarray | None) -> np.ndarray:
@@ -113,14 +115,14 @@ class CutoffCheck:
 
     def error(
         self,
-        solved: Callable[[], tuple[Search[T], Run[T]]] | None,
-        search_for: SearchFor[T],
+        solved: Callable[[], tuple[ConvergenceLoop[T], Run[T]]] | None,
+        convergence_for: ConvergenceFor[T],
         floor: float = 1.0,
         clicks: int = 0,
     ) -> float:
         """The error on the scale of ``tol``, with a warning if it is too large.
 
-        ``solved`` gives the search and its best run. If it is None, or the larger system cannot be
+        ``solved`` gives the loop and its best run. If it is None, or the larger system cannot be
         solved, the top levels give a rough estimate instead. ``floor`` is that of a faint output.
         """
         problem = self._problem
@@ -137,7 +139,7 @@ class CutoffCheck:
         can_measure = all(each.can_continue for each in suspects) and not problem.system.feedback
         error = None
         if solved is not None and can_measure:
-            error = self._measured(suspects, solved, search_for, top)
+            error = self._measured(suspects, solved, convergence_for, top)
         is_measured = error is not None
         if error is None:
             # For a pure state `top` is an amplitude, and the error lies between it and its square.
@@ -177,8 +179,8 @@ class CutoffCheck:
     def _measured(
         self,
         suspects: Sequence[Oscillator],
-        solved: Callable[[], tuple[Search[T], Run[T]]],
-        search_for: SearchFor[T],
+        solved: Callable[[], tuple[ConvergenceLoop[T], Run[T]]],
+        convergence_for: ConvergenceFor[T],
         top: float,
     ) -> float | None:
         """The difference that more levels make; None if they cannot be solved."""
@@ -195,17 +197,19 @@ class CutoffCheck:
             larger = problem.enlarged(enlargement)
             if larger is None:
                 return 0.0
-            search, best = solved()
+            convergence, best = solved()
             with closing(problem.progress):
-                return self._difference(search, best, search_for, larger, enlargement, top)
+                return self._difference(
+                    convergence, best, convergence_for, larger, enlargement, top
+                )
         except _UNSOLVABLE:
             return None
 
     def _difference(
         self,
-        search: Search[T],
+        convergence: ConvergenceLoop[T],
         best: Run[T],
-        search_for: SearchFor[T],
+        convergence_for: ConvergenceFor[T],
         larger: Problem,
         enlargement: Enlargement,
         top: float,
@@ -214,10 +218,10 @@ class CutoffCheck:
         tol = self._problem.tol
         places = larger.system.kept.searchsorted(enlargement.places[self._problem.system.kept])
         difference = math.inf
-        for given in _references(search, best, top):
+        for given in _references(convergence, best, top):
             resolution = given.model.resolution
-            # A search may keep what its earlier runs found, so each comparison gets a new one.
-            other = replace(search_for(larger), base=search.base).repeat(resolution)
+            # A loop may keep what its earlier runs found, so each comparison gets a new one.
+            other = replace(convergence_for(larger), base=convergence.base).repeat(resolution)
             reference = given.resolved_by(best, best.first or best)
             difference = other.distance(reference.embedded(places, larger.system.size), tol)
             # What low-rank steps have cut from each state is no difference between the systems.
@@ -252,12 +256,12 @@ class CutoffCheck:
         return f"{name} holds {factor.cap} excitations, and needs {amount} {needed - 1}."
 
 
-def _references(search: Search[T], best: Run[T], top: float) -> Iterator[Run[T]]:
+def _references(convergence: ConvergenceLoop[T], best: Run[T], top: float) -> Iterator[Run[T]]:
     """Runs on the user's levels, from the cheapest that could show the difference to the best."""
     resolution = best.model.resolution
     target = min(top / _ROUGHER**2, _ROUGHEST_TARGET)
-    if target > _ROUGHER * resolution.targets[0] and search.may_be_rough:
-        yield search.repeat(replace(resolution, targets=(target,)))
+    if target > _ROUGHER * resolution.targets[0] and convergence.may_be_rough:
+        yield convergence.repeat(replace(resolution, targets=(target,)))
     if best.first is not None:
         yield best.first
     yield best

@@ -9,7 +9,7 @@ import numpy as np
 from .. import defaults
 from .._algebra import trace_distance
 from ..model.model import Model
-from .terms import Terms
+from .natural_size import NaturalSize
 from .truncation import Truncation
 
 # An output this far below its natural size is faint, and gets runs that keep small entries exact.
@@ -60,7 +60,7 @@ class Output(NamedTuple):
 
     values: np.ndarray
     natural: float
-    terms: Terms | None = None
+    terms: NaturalSize | None = None
     least: float = 0.0
     denominators: np.ndarray | None = None
     is_intensity: bool = False
@@ -117,9 +117,9 @@ class Run(Generic[T]):
         What is compared by its absolute difference, to 30 ``tol``.
     probabilities
         What is compared by its absolute difference, to ``tol``.
-    model, error, rival, first
-        Set by the search: the equations that were solved, the estimated error, the ``value`` of
-        the coarser run that it was compared with, and the coarsest run.
+    model, error, coarse_value, first
+        Set by the convergence loop: the equations that were solved, the estimated error, the
+        ``value`` of the coarser run that it was compared with, and the coarsest run.
     system_error
         Set by the check of the system's own cutoffs.
     """
@@ -131,7 +131,7 @@ class Run(Generic[T]):
     probabilities: np.ndarray | float = 0.0
     model: Model = field(init=False)
     error: float = field(init=False, default=math.inf)
-    rival: T = field(init=False)
+    coarse_value: T = field(init=False)
     first: "Run[T] | None" = field(init=False, default=None)
     system_error: float = field(init=False, default=0.0)
 

@@ -163,7 +163,7 @@ class EmitterLadder(Ladder):
     def losses(self) -> list[Entries]:
         return self._system.c_ops
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         return self._system.coefficients(t)[1:]
 
     def initial(self, t: float) -> np.ndarray:

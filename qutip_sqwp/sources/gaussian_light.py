@@ -22,7 +22,7 @@ from ..light.quadratic import within_budget
 from ..resolution import Resolution
 from . import covariance
 from .schmidt import Decomposition
-from .schmidt_ladder import BUDGET_MARGIN, Modes, SchmidtLadder, schmidt_ladders
+from .schmidt_ladder import BUDGET_MARGIN, SchmidtLadder, SchmidtModes, schmidt_ladders
 
 # The coefficients of a Gaussian source are fitted to this many times the run's target.
 _SCHMIDT_FIT = 3.0
@@ -162,7 +162,7 @@ class Gaussian(Light, saved_as="sources.gaussian"):
         return math.sqrt(min(lit.min() / brightest, resolution.floor / brightest, 1))
 
     @cached_property
-    def _found(self) -> dict[tuple[float, float], Modes]:
+    def _found(self) -> dict[tuple[float, float], SchmidtModes]:
         return {}
 
     @cached_property
@@ -203,7 +203,7 @@ class Gaussian(Light, saved_as="sources.gaussian"):
             return twins.shape[1] <= 3
         return True
 
-    def _modes(self, target: float, epsilon: float, starts_mixed: bool) -> Modes:
+    def _modes(self, target: float, epsilon: float, starts_mixed: bool) -> SchmidtModes:
         edges, amplitudes, kept = self._curve.edges, self._amplitudes, self.efficiencies
         excess, twins = covariance.purified(self.excess, 0.0)
         # A common loss splits the outputs afterwards, which keeps the matrices half as large.
@@ -227,7 +227,7 @@ class Gaussian(Light, saved_as="sources.gaussian"):
         weakest = max(2 * target * math.exp(-BUDGET_MARGIN), _SCHMIDT_WEAKEST)
         fit = max(_SCHMIDT_FIT * target, _SCHMIDT_ERROR / 10)
         decomposition = Decomposition(curve, excess, tails, weakest, fit)
-        return Modes(decomposition, split, drives, expansion.corners(self.packets))
+        return SchmidtModes(decomposition, split, drives, expansion.corners(self.packets))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self.packets)} packets, {self.photons:.4g} photons>"

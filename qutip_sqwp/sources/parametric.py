@@ -14,7 +14,7 @@ from .._saved import Fields
 from .._scan import Mesh
 from ..light.cutoffs import thermal_levels
 from ..light.ladder import ALL_TIMES, Ladder, Light, ModeFactors, normalised
-from ..light.quadratic import Levels, QuadraticLadder
+from ..light.quadratic import Occupations, QuadraticLadder
 from ..resolution import Resolution
 from .pump import Pumped, steady_moments, thermal_photons
 
@@ -190,12 +190,12 @@ class Cavity(QuadraticLadder):
         if modes == 1 and levels > 1 and not (lossy or light.detuning) and light.is_stationary:
             self.turn = cmath.exp(1j * (light.phi + math.pi / 2))
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         c, z, h, s, _ = self._at(t)
         fields = [x * coupling for x in (c, -z) for coupling in self._couplings]
         return [*fields, *[h] * len(self.light.channels), s]
 
-    def mode_factors(self, t: float, lag: float) -> ModeFactors:
+    def mode_factors(self, t: float, round_off: float) -> ModeFactors:
         assert self.turn
         (c, z, _, s, nu), back = self._at(t), cmath.exp(-2j * self.light.phi)
         return self.turn * self._couplings[0], 0, c, (z * back).real, (s * back).imag, 2 * nu
@@ -251,5 +251,5 @@ class Cavity(QuadraticLadder):
         return c, z, -(p * c - q * z.conjugate()).imag, 1j * (q * c - p * z), nu
 
 
-def _members(levels: int, modes: int) -> list[Levels]:
+def _members(levels: int, modes: int) -> list[Occupations]:
     return [each for each in np.ndindex((levels,) * modes) if sum(each) < levels]

@@ -41,7 +41,7 @@ class Side(NamedTuple):
 
 
 @dataclass
-class Panel:
+class SourcePanel:
     """The source at Gauss's nodes: db/dt = turn · b + pump · b†, besides its decay."""
 
     start: float
@@ -132,7 +132,7 @@ class Decomposition:
         lengths = [np.linalg.norm(x) ** 2 for x in tails.values()]
         self._shortest = min([*lengths, 1e-6]) / np.abs(amplitudes).max() ** 2 / self._count * 1e-3
 
-    def panels(self) -> list[Panel]:
+    def panels(self) -> list[SourcePanel]:
         nothing = Side(np.zeros((0, 2 * self._count)), np.zeros((0, 0)))
         edges = self._rows.edges
         panels = list(self._across(edges, nothing, self._joined(nothing, self._tail(edges[-1]))))
@@ -140,7 +140,7 @@ class Decomposition:
             panel.closing = panel.closing @ self._excess
         return panels
 
-    def _across(self, edges: list[float], past: Side, future: Side) -> Iterator[Panel]:
+    def _across(self, edges: list[float], past: Side, future: Side) -> Iterator[SourcePanel]:
         """Each cut leaves only the variates that reach across it, so the matrices stay small."""
         start, end = edges[0], edges[-1]
         if len(edges) == 2:
@@ -158,7 +158,7 @@ class Decomposition:
         yield from self._across(first, past, _projected(after, left.T[:count]))
         yield from self._across(second, _projected(before, right[:count]), future)
 
-    def _locally(self, start: float, end: float, past: Side, future: Side) -> Panel:
+    def _locally(self, start: float, end: float, past: Side, future: Side) -> SourcePanel:
         """The panel, with its few correlated modes and the variates in place of the packets."""
         rows, tail = self._whole([start, end]), len(self._tail(start))
         shapes, sizes, _ = np.linalg.svd(_field_forms(rows) @ self._excess, False)
@@ -178,7 +178,7 @@ class Decomposition:
         panel.opening, panel.closing = panel.opening @ basis, panel.closing @ basis
         return panel
 
-    def _panel(self, start: float, end: float, past: Side, future: Side) -> Panel:
+    def _panel(self, start: float, end: float, past: Side, future: Side) -> SourcePanel:
         modes, partners, strengths, amplitudes = self._modes(start, end, past, future)
         closing, partners, field = (
             partners[SOURCE_ORDER + 1],
@@ -208,7 +208,7 @@ class Decomposition:
         reference = _by_channel(u[-1], strengths[-1]).conj() @ partners[-1]
         gauge = polar(modes @ reference.T, groups).conj().swapaxes(1, 2)
         modes, peaks = gauge @ modes, strengths[:SOURCE_ORDER].max(axis=0, initial=0)
-        panel = Panel(
+        panel = SourcePanel(
             start, end, u[:SOURCE_ORDER], v[:SOURCE_ORDER], turn, pump, n_j * np.eye(len(groups)),
             np.arange(len(groups)), groups, (together * peaks).max(axis=1, initial=0),
             modes[SOURCE_ORDER], gauge[SOURCE_ORDER + 1].conj() @ closing,
@@ -254,7 +254,7 @@ class Decomposition:
         partners = weights.conj() @ right[:, : 2 * pairs] @ before.forms
         return weights @ after.forms, partners, strengths, amplitudes
 
-    def _fits(self, panel: Panel) -> bool:
+    def _fits(self, panel: SourcePanel) -> bool:
         parts = zip(
             (panel.u, panel.v, *panel.residues()), panel.importance(self.field), strict=True
         )

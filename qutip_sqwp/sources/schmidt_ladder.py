@@ -13,14 +13,14 @@ from .._saved import Fields, Saved
 from .._scan import Mesh
 from ..light.cutoffs import faintness
 from ..light.ladder import Ladder, Light
-from ..light.quadratic import Levels, QuadraticLadder, within_budget
+from ..light.quadratic import Occupations, QuadraticLadder, within_budget
 from ..resolution import Resolution
 from .schmidt import (
     FIELD_WEIGHT,
     SCHMIDT_NOISE,
     SOURCE_ORDER,
     Decomposition,
-    Panel,
+    SourcePanel,
     polar,
     series_terms,
 )
@@ -31,7 +31,7 @@ BUDGET_MARGIN = 1.5
 _BUDGET_CHANGE = 1.6
 
 
-class Modes(Saved, saved_as="sources.gaussian.modes"):
+class SchmidtModes(Saved, saved_as="sources.gaussian.modes"):
     """The coefficients of the source at all times.
 
     ``split`` shares its outputs among channels and losses, and ``drives`` displaces the channels.
@@ -71,7 +71,7 @@ class Modes(Saved, saved_as="sources.gaussian.modes"):
 
     def _load(self, fields: Fields) -> None:
         self._given = fields
-        self.panels = panels = [Panel(**each) for each in fields["panels"]]
+        self.panels = panels = [SourcePanel(**each) for each in fields["panels"]]
         self.count = len(panels[0].ranks)
         self.outputs: int = fields["outputs"]
         self.field: float = fields["field"]
@@ -88,12 +88,14 @@ class Modes(Saved, saved_as="sources.gaussian.modes"):
         self._drives = None if fields["drives"] is None else Curve(*fields["drives"])
         self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
 
-    def at(self, t: float, lag: float = 0.0) -> np.ndarray:
+    def at(self, t: float, round_off: float = 0.0) -> np.ndarray:
         """The coefficients, in the order of a ``QuadraticLadder``."""
         drives = np.zeros(self.outputs, complex)
         if self.edges[0] <= t <= self.edges[-1] and self._drives is not None:
             drives = self._drives.at(t)
-        return self._written(self._curve.at(t, lag), self.panels[self._curve.panel(t)], drives)
+        return self._written(
+            self._curve.at(t, round_off), self.panels[self._curve.panel(t)], drives
+        )
 
     def used(self, first: int, stop: int) -> np.ndarray:
         """Which coefficients are not zero on some panels."""
@@ -123,7 +125,7 @@ class Modes(Saved, saved_as="sources.gaussian.modes"):
         ends = self.edges[:-1, None] + weights.cumsum(axis=1)
         return np.append(self.edges[0], ends), np.append(0, (rate * weights).cumsum())
 
-    def _written(self, values: np.ndarray, panel: Panel, drives: np.ndarray) -> np.ndarray:
+    def _written(self, values: np.ndarray, panel: SourcePanel, drives: np.ndarray) -> np.ndarray:
         fields = values[: 2 * self.outputs * self.count]
         u, v = fields.reshape(2, self.outputs, self.count)
         residues = values[len(fields) :].reshape(2, self.count, self.count)
@@ -135,8 +137,8 @@ class SchmidtLadder(QuadraticLadder):
     def __init__(
         self,
         light: Light,
-        modes: Modes,
-        members: Sequence[Levels],
+        modes: SchmidtModes,
+        members: Sequence[Occupations],
         window: tuple[float, float],
         panels: tuple[int, int],
     ) -> None:
@@ -144,11 +146,11 @@ class SchmidtLadder(QuadraticLadder):
         self._modes, self._angles = modes, (np.zeros(0), np.zeros(0))
         self._is_held = np.array(members).max(axis=0) > 0
 
-    def coefficients(self, t: float, lag: float = 0.0) -> list[complex]:
+    def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         edges = self._modes.edges
         if not edges[0] <= t <= edges[-1]:
             return [0j] * self.count
-        values = self._modes.at(t, lag)
+        values = self._modes.at(t, round_off)
         if self.most_rate < math.inf and (rate := self._rate(values)) > self.most_rate:
             modes, outputs = self._modes.count, self._modes.outputs
             values[: outputs * modes] *= math.sqrt(self.most_rate / rate)
@@ -193,7 +195,7 @@ class SchmidtLadder(QuadraticLadder):
 
 
 def schmidt_ladders(
-    light: Light, modes: Modes, resolution: Resolution, start: float, contrast: float
+    light: Light, modes: SchmidtModes, resolution: Resolution, start: float, contrast: float
 ) -> list[Ladder]:
     """As the modes fill and drain, the number states that fit the budget change.
 
@@ -205,7 +207,7 @@ def schmidt_ladders(
     strongest = math.log1p(1 / max(peaks.max(initial=0), 1e-300))
     budget = _budget(light, resolution, strongest, contrast)
 
-    def members(begin: int, stop: int) -> list[Levels]:
+    def members(begin: int, stop: int) -> list[Occupations]:
         costs = np.log1p(1 / np.maximum(peaks[begin:stop].max(axis=0), 1e-300))
         return within_budget(np.where(costs < 600, costs, np.inf).tolist(), budget, resolution)
 
@@ -237,7 +239,7 @@ def _budget(light: Light, resolution: Resolution, cost: float, contrast: float) 
     return budget + resolution.spare * len(resolution.targets) * min(cost, 100)
 
 
-def _peaks(panel: Panel, field: float) -> np.ndarray:
+def _peaks(panel: SourcePanel, field: float) -> np.ndarray:
     """The most photons in each mode, or what its flux is worth; modes that mix count alike."""
     numbers = np.abs(panel.numbers.diagonal(0, 1, 2))
     flux = (np.abs(panel.u) ** 2 * numbers[:, None] + np.abs(panel.v) ** 2).sum(axis=1)
@@ -245,7 +247,7 @@ def _peaks(panel: Panel, field: float) -> np.ndarray:
     return np.max((panel.groups[:, None] == panel.groups) * own, axis=1, initial=0)
 
 
-def _join(panels: list[Panel], scale: float) -> None:
+def _join(panels: list[SourcePanel], scale: float) -> None:
     """Give every mode a lasting slot and a continuous phase."""
     count = max(len(panel.ranks) for panel in panels)
     for earlier, panel in zip([None, *panels], panels, strict=False):
@@ -271,7 +273,7 @@ def _join(panels: list[Panel], scale: float) -> None:
             _unwind(earlier, polar(turned @ link, np.zeros(count)))
 
 
-def _unwind(panel: Panel, unitary: np.ndarray) -> None:
+def _unwind(panel: SourcePanel, unitary: np.ndarray) -> None:
     """Turn the modes evenly, so that at the panel's end they have become ``unitary`` · b."""
     triangle, basis = schur(unitary, "complex")
     angles, width = np.angle(triangle.diagonal()), panel.end - panel.start

@@ -1,5 +1,5 @@
 """Conditional evolution: simulated detectors, and filters for recorded data.
 
-A *walk* takes a *batch* of conditional states along a *grid*, and a *detector* makes each step. A
-new detector is one file with a ``Detector`` subclass.
+The trajectory *loop* takes a *batch* of conditional states along a *grid* of fixed steps, and a
+*detector* makes each step.
 """

@@ -45,14 +45,18 @@ class Batch(ABC):
 
     @property
     def is_weighed(self) -> bool:
-        return any(ladder.future for ladder in self.equation.ladders)
+        return any(ladder.remaining_overlaps for ladder in self.equation.ladders)
 
     def weighed(self, array: np.ndarray, roots: Collection[Ladder] | None = None) -> np.ndarray:
         """``array`` times each weight W(t); or times the root of it, for some ladders."""
         before, (_, members, _) = self.equation.system.size, array.shape
         for ladder in self.equation.ladders:
-            if ladder.future and (roots is None or ladder in roots):
-                W = ladder.future(self.t) if roots is None else _root(ladder.future(self.t))
+            if ladder.remaining_overlaps and (roots is None or ladder in roots):
+                W = (
+                    ladder.remaining_overlaps(self.t)
+                    if roots is None
+                    else _root(ladder.remaining_overlaps(self.t))
+                )
                 if W.ndim == 2:
                     tensor = W @ array.reshape(before, ladder.size, -1)
                 else:
@@ -190,7 +194,9 @@ class Batch(ABC):
     def moved(self, equation: Equation, t: float) -> "Batch":
         """The states on the next equation."""
         staying = {ladder.light for ladder in equation.ladders}
-        ending = [x for x in self.equation.ladders if x.future and x.light not in staying]
+        ending = [
+            x for x in self.equation.ladders if x.remaining_overlaps and x.light not in staying
+        ]
         batch = self.transformed(lambda array: self.weighed(array, ending)) if ending else self
         return self.like(np.ascontiguousarray(batch._carried(equation, t)), t, equation)
 

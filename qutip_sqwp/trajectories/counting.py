@@ -13,8 +13,8 @@ from ..errors import ImpossibleRecordError
 from ..model.equation import Equation
 from .batch import Batch
 from .grid import Grid
+from .loop import Detector
 from .step import Step, jumps_of
-from .walk import Detector
 
 # A click whose rate is this far below the largest possible one is rounding error.
 _NO_RATE = 1e-24
@@ -23,7 +23,7 @@ _NO_RATE = 1e-24
 Click = tuple[float, int]
 
 
-class Counter(Detector):
+class PhotonCounter(Detector):
     def __init__(self, members: int) -> None:
         super().__init__(members)
         self.clicks: list[list[Click]] = [[] for _ in range(members)]
@@ -77,7 +77,7 @@ class Counter(Detector):
         for member, t, jump in zip(members.tolist(), times, chosen, strict=True):
             self.note(member, t, jump, batch)
         places, seen = np.arange(len(members)), shares[chosen]
-        sizes = step.stretch.made(
+        sizes = step.block.made(
             (step.index, "jumps"), lambda _: np.array([*map(norm, jumps_of(step.operators))])
         )
         traces = traces[places, chosen]
@@ -91,7 +91,7 @@ class Counter(Detector):
         return self.normalised(jumped[0], times[0], members, traces)
 
 
-class SimulatedClicks(Counter):
+class SimulatedClicks(PhotonCounter):
     """A member clicks when its integrated rate has used up an exponential budget.
 
     Runs without any click have the probability ``silence``, and are left out.
@@ -141,7 +141,7 @@ class SimulatedJumps(SimulatedClicks):
             super().note(member, t, jump, batch)
 
 
-class RecordedClicks(Counter):
+class RecordedClicks(PhotonCounter):
     """``records`` holds each member's clicks in order."""
 
     def __init__(self, records: Sequence[Sequence[Click]]) -> None:

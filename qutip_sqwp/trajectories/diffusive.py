@@ -15,8 +15,8 @@ from ..model.equation import Operators
 from ..solvers.problem import Problem
 from .batch import Batch
 from .grid import Grid
+from .loop import Detector
 from .step import Step
-from .walk import Detector
 
 # A recorded current this many standard deviations beyond any possible mean is in the wrong units.
 _OUTLIER = 30

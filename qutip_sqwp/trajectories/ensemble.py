@@ -21,10 +21,10 @@ from ..solvers.problem import Problem
 from ..solvers.result import stores_states
 from .grid import Grid
 from .interrupt import interrupt_flag
-from .mean import Mean
+from .loop import BatchRecord, Detector, Scheme, TrajectoryLoop, unphysical
 from .results import Ensemble, Sums, Trajectory, trajectory
 from .seeds import Seeds, Tasks
-from .walk import Detector, Scheme, Track, Walk, unphysical
+from .unconditional import UnconditionalSolution
 
 # The part of `tol` that all the cuts of a trajectory's rank may lose together.
 _RANK_SHARE = 0.1
@@ -49,36 +49,36 @@ OPTIONS: dict[str, Any] = {
 class Job:
     """What a worker needs for one batch. ``audit`` may check a finished batch."""
 
-    walk: Walk
+    loop: TrajectoryLoop
     detector: Callable[..., Detector]
-    audit: Callable[[Track], None] | None = None
+    audit: Callable[[BatchRecord], None] | None = None
     # The most members of a batch; None for as many as run fastest.
     most: int | None = None
     # A run that is left out of the sample, and its probability.
-    certain: tuple[Track, float] | None = None
+    certain: tuple[BatchRecord, float] | None = None
     # The size of the ensemble, if it is sure to run to its end.
     count: int = 0
 
     @one_blas_thread()
     def __call__(
         self, task: tuple[int, list[SeedSequence]], deadline: float, flag: str | None
-    ) -> tuple[int, Track | None]:
+    ) -> tuple[int, BatchRecord | None]:
         first, seeds = task
-        bits = getattr(np.random, self.walk.problem.options["bitgenerator"] or "PCG64")
-        detector = self.detector([Generator(bits(seed)) for seed in seeds], grid=self.walk.grid)
+        bits = getattr(np.random, self.loop.problem.options["bitgenerator"] or "PCG64")
+        detector = self.detector([Generator(bits(seed)) for seed in seeds], grid=self.loop.grid)
         if first:
-            self.walk.grid.keep()
+            self.loop.grid.keep()
         ends = first, first + len(seeds)
-        self.walk.span = (ends[0] / self.count, ends[1] / self.count) if self.count else None
+        self.loop.span = (ends[0] / self.count, ends[1] / self.count) if self.count else None
         # The first batch always finishes, so that there is something to return.
-        track = self.walk.run(detector, deadline if first else math.inf, flag)
-        if track is not None and self.audit is not None:
-            self.audit(track)
-        return first, track
+        batch_record = self.loop.run(detector, deadline if first else math.inf, flag)
+        if batch_record is not None and self.audit is not None:
+            self.audit(batch_record)
+        return first, batch_record
 
 
 class Sampler:
-    """Checks an ensemble's arguments and solves its ``mean``; then fills a result, seed by seed."""
+    """Checks an ensemble's arguments and solves its mean; then fills a result, seed by seed."""
 
     def __init__(
         self,
@@ -106,28 +106,28 @@ class Sampler:
         self._target_tol = None if target_tol is None else _tolerances(target_tol, count)
         self.samples = options["sample_unobserved"]
         _checks.choice("options['sample_unobserved']", self.samples, (False, True))
-        self._waiting: dict[int, Track] = {}
+        self._waiting: dict[int, BatchRecord] = {}
         self._amplitudes: np.ndarray | float = 0.0
         self._failure: Exception | None = None
         self._defect, self._ready = 0.0, time.time()
-        self.mean = Mean(problem, self.observables, counts)
+        self.unconditional = UnconditionalSolution(problem, self.observables, counts)
 
     @property
     def kept(self) -> range:
         stored = stores_states(self.problem.options, self.observables.given)
         return range(len(self.problem.times) * stored)
 
-    def walk(self, grid: Grid, efficiency: Sequence[float], scheme: Scheme) -> Walk:
+    def loop(self, grid: Grid, efficiency: Sequence[float], scheme: Scheme) -> TrajectoryLoop:
         """Along a refinement of ``grid`` that meets ``tol``."""
         problem, loss = self.problem, _RANK_SHARE * self.problem.tol
-        walk = Walk(problem, grid, self.observables, efficiency, self.kept, loss=loss)
-        walk.samples = bool(self.samples)
-        walk.is_watched = bool(problem.oscillators and not problem.pulses)
-        if walk.samples and not (walk.has_jumps_only and scheme.takes_kets):
+        loop = TrajectoryLoop(problem, grid, self.observables, efficiency, self.kept, loss=loss)
+        loop.samples = bool(self.samples)
+        loop.is_watched = bool(problem.oscillators and not problem.pulses)
+        if loop.samples and not (loop.has_jumps_only and scheme.takes_kets):
             found = "a hierarchy, a superoperator or this options['method'] has no kets"
             raise ValueError(_checks.must("options['sample_unobserved']", "be False here", found))
         with closing(problem.progress):
-            return self.mean.stepped(walk, scheme)
+            return self.unconditional.stepped(loop, scheme)
 
     def run(
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], **keywords: Any
@@ -171,7 +171,7 @@ class Sampler:
         )
         result.stats["init time"] = self._ready - self._started
         result.stats["preparation time"] = prepared - self._ready
-        result.stats.update({"run time": time.time() - prepared, "steps": job.walk.grid.step_count})
+        result.stats.update({"run time": time.time() - prepared, "steps": job.loop.grid.step_count})
         self._judge(stats["method"])
         self._check_cutoffs()
         return result
@@ -199,7 +199,7 @@ class Sampler:
     def _begin(
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], keywords: Any
     ) -> None:
-        options, e_ops, self._walk = self.problem.options, self.observables.given, job.walk
+        options, e_ops, self._loop = self.problem.options, self.observables.given, job.loop
         stats = {**stats, "num_collapse": self.problem.system.channels}
         self._result = result = kind.__new__(kind)
         result.begin(e_ops, options, solver, stats)
@@ -208,19 +208,19 @@ class Sampler:
         result.add_end_condition(len(self._seeds))
         self._blank = blank = Trajectory(e_ops, options, solver)
         blank.times = self.problem.times.tolist()
-        result.truncation = blank.truncation = self.mean.truncation
-        self._sums, self._certain = Sums(job.walk), None
+        result.truncation = blank.truncation = self.unconditional.truncation
+        self._sums, self._certain = Sums(job.loop), None
         if job.certain is not None:
-            track, weight = job.certain
-            self._sums, self._certain = Sums(job.walk, 1 - weight), Sums(job.walk, weight)
-            self._certain.add(track, 1)
-            result.add_deterministic(trajectory(track, 0, job.walk, blank, True), weight)
+            batch_record, weight = job.certain
+            self._sums, self._certain = Sums(job.loop, 1 - weight), Sums(job.loop, weight)
+            self._certain.add(batch_record, 1)
+            result.add_deterministic(trajectory(batch_record, 0, job.loop, blank, True), weight)
 
     def _judge(self, method: str) -> None:
-        mean, truncation = self.mean, self._result.truncation
+        mean, truncation = self.unconditional, self._result.truncation
         said = unphysical(self._defect, truncation.form)
         if not truncation.error <= self.problem.tol:
-            said += mean.search.advice(truncation, mean.step_error) + " "
+            said += mean.convergence.advice(truncation, mean.step_error) + " "
         if said and method in stochastic.METHODS:
             said += f'The steps of "{method}" can cause this; leave options["method"] out.'
         if said:
@@ -228,7 +228,7 @@ class Sampler:
 
     def _check_cutoffs(self) -> None:
         result = self._result
-        error = self.mean.system_error(self._amplitudes)
+        error = self.unconditional.system_error(self._amplitudes)
         truncation = replace(result.truncation, system_error=error)
         for each in (
             result,
@@ -240,17 +240,17 @@ class Sampler:
     def _tasks(self, job: Job) -> Tasks:
         """Batches that start small, so that an early stop still has results and wastes little."""
         options, count = self.problem.options, len(self._seeds)
-        most = min(job.most or count, job.walk.batch_size())
+        most = min(job.most or count, job.loop.batch_size())
         if options["map"] != "serial":
             most = min(most, math.ceil(count / (options["num_cpus"] or qutip.settings.num_cpus)))
         return Tasks(self._seeds, most, 2 if self._may_stop else most)
 
-    def _arrive(self, finished: tuple[int, Track | None]) -> int:
+    def _arrive(self, finished: tuple[int, BatchRecord | None]) -> int:
         """Takes a finished batch from the map, and returns zero to stop the map."""
-        first, track = finished
-        if track is None or self._failure is not None:
+        first, batch_record = finished
+        if batch_record is None or self._failure is not None:
             return 0
-        self._waiting[first] = track
+        self._waiting[first] = batch_record
         try:
             while (first := self._result.num_trajectories) in self._waiting:
                 self._add(first, self._waiting.pop(first))
@@ -260,32 +260,32 @@ class Sampler:
             return 0
         spent = (time.time() - self._prepared) / (self._timeout or 1)
         done = max(self._result.num_trajectories / len(self._seeds), spent)
-        self.problem.progress.update(done, self._walk.grid.dimension)
+        self.problem.progress.update(done, self._loop.grid.dimension)
         return 0 if self._done else 1
 
-    def _add(self, first: int, track: Track) -> None:
+    def _add(self, first: int, batch_record: BatchRecord) -> None:
         result, sums, keep = self._result, self._sums, self.problem.options["keep_runs_results"]
-        self._amplitudes = np.fmax(self._amplitudes, track.amplitudes)
-        seeds = self._seeds.between(first, first + track.detector.members)
-        precise = np.zeros(track.detector.members, bool)
+        self._amplitudes = np.fmax(self._amplitudes, batch_record.amplitudes)
+        seeds = self._seeds.between(first, first + batch_record.detector.members)
+        precise = np.zeros(batch_record.detector.members, bool)
         if self._target_tol is not None:
-            precise = sums.precise_after(track, self._target_tol, self._certain)
+            precise = sums.precise_after(batch_record, self._target_tol, self._certain)
         try:
-            for member in range(track.detector.members):
+            for member in range(batch_record.detector.members):
                 if self._done:
                     break
-                single = trajectory(track, member, self._walk, self._blank, keep)
+                single = trajectory(batch_record, member, self._loop, self._blank, keep)
                 left = result.add((seeds[member], single, *[sums.weight] * bool(self._certain)))
                 for key, runs in result.runs_e_data.items():
                     runs.append(single.e_data[key])
-                self._defect = max(self._defect, track.detector.defect[member])
+                self._defect = max(self._defect, batch_record.detector.defect[member])
                 self._done = left <= 0 or precise[member]
                 if precise[member]:
                     result.stats["end_condition"] = "target tolerance reached"
                 self._bar.update()
         finally:
             if result.num_trajectories > sums.count:
-                sums.add(track, result.num_trajectories - sums.count)
+                sums.add(batch_record, result.num_trajectories - sums.count)
 
 
 def _tolerances(target_tol: Any, count: int) -> np.ndarray:

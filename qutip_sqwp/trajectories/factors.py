@@ -115,7 +115,7 @@ class Factors(Kets):
         return self.like(array).narrowed(cut, self.trace()).array
 
     def _most_rate(self, step: Step) -> float:
-        return step.stretch.made(
+        return step.block.made(
             (step.index, "unseen rate", *self.efficiency),
             lambda _: self.unseen_rate(step.operators),
         )

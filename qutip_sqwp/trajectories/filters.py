@@ -15,21 +15,21 @@ from ..errors import ImpossibleRecordError, SizeLimitError, TruncationWarning, w
 from ..light.pulse import Pulses
 from ..model.model import Model
 from ..resolution import Resolution
+from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.observables import Observables
 from ..solvers.options import COMMON, STORAGE, progress_bar
 from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.result import stores_states
 from ..solvers.run import Run
-from ..solvers.search import Search
 from .counting import Click, RecordedClicks
 from .diffusive import Quadratures, RecordedCurrent
 from .grid import Grid
+from .loop import BatchRecord, Detector, TrajectoryLoop, started, unphysical
 from .mcsolve import counting_grid
-from .mean import MOST_FINENESS, compared_places
 from .results import Trajectory, trajectory
 from .series import SERIES_PRECISION
-from .walk import Detector, Track, Walk, started, unphysical
+from .unconditional import MOST_FINENESS, compared_places
 
 # A filter tries at most this many spare levels for a record that is far from a typical one.
 _MOST_SPARE = 64
@@ -189,20 +189,20 @@ def _filter(
         problem.admit(64 * problem.rho0.size * count, f"{count} states", "Shorten `tlist`")
     kept = range(count) if stored else compared_places(problem)
 
-    def search_for(own: Problem) -> Search[tuple[Track, Walk]]:
+    def convergence_for(own: Problem) -> ConvergenceLoop[tuple[BatchRecord, TrajectoryLoop]]:
         watched = observables if own is problem else Observables(observables.fields, own)
         solve = partial(_filtered, own, watched, efficiency, detector, kept, clicks)
-        return Search(own, solve, base, positive=True, fixed_steps=True)
+        return ConvergenceLoop(own, solve, base, positive=True, fixed_steps=True)
 
-    search = search_for(problem)
-    best = search.judged(_with_spare_levels(search, len(clicks)))
-    check_cutoffs(search, best, search_for, len(clicks), observables.operators)
-    (track, walk), blank = best.value, Trajectory(observables.given, options, solver)
+    convergence = convergence_for(problem)
+    best = convergence.judged(_with_spare_levels(convergence, len(clicks)))
+    check_cutoffs(convergence, best, convergence_for, len(clicks), observables.operators)
+    (batch_record, loop), blank = best.value, Trajectory(observables.given, options, solver)
     blank.times, blank.truncation = problem.times.tolist(), best.truncation
-    if said := unphysical(track.detector.defect[0], best.truncation.form):
+    if said := unphysical(batch_record.detector.defect[0], best.truncation.form):
         warn(said.strip(), TruncationWarning)
-    track.states = track.states if stored else []
-    return trajectory(track, 0, walk, blank, True)
+    batch_record.states = batch_record.states if stored else []
+    return trajectory(batch_record, 0, loop, blank, True)
 
 
 def _filtered(
@@ -213,7 +213,7 @@ def _filtered(
     kept: range,
     clicks: Sequence[float],
     model: Model,
-) -> Run[tuple[Track, Walk]]:
+) -> Run[tuple[BatchRecord, TrajectoryLoop]]:
     """One run along the record, which keeps the states at the places ``kept`` of `tlist`."""
     targets = model.resolution.targets
     bar = progress_bar(problem.options, len(problem.times) - 1, model.resolution.final)
@@ -224,24 +224,28 @@ def _filtered(
     # A click may come from a part of the state that is as faint as the tail of a packet.
     precision = _RECORD_EPSILON if clicks else SERIES_PRECISION
     is_watched = model.occupancy is not None
-    walk = Walk(problem, grid, observables, efficiency, kept, precision, is_watched=is_watched)
-    track = walk.follow(detector(grid), bar)
+    loop = TrajectoryLoop(
+        problem, grid, observables, efficiency, kept, precision, is_watched=is_watched
+    )
+    batch_record = loop.follow(detector(grid), bar)
     bar.finished()
     if model.occupancy is not None:
-        model.occupancy.add(track.amplitudes)
-    outputs = observables.outputs([track.columns[key] for key in observables.fields])
-    rhos = np.array([*track.states, track.final])
-    return Run((track, walk), rhos, outputs, track.detector.log_likelihood)
+        model.occupancy.add(batch_record.amplitudes)
+    outputs = observables.outputs([batch_record.columns[key] for key in observables.fields])
+    rhos = np.array([*batch_record.states, batch_record.final])
+    return Run((batch_record, loop), rhos, outputs, batch_record.detector.log_likelihood)
 
 
-def _with_spare_levels(search: Search[Any], clicks: int) -> Run[Any]:
+def _with_spare_levels(convergence: ConvergenceLoop[Any], clicks: int) -> Run[Any]:
     """A rare record can need levels that the light on its own leaves empty."""
-    problem = search.problem
+    problem = convergence.problem
     best, spare, hint = None, 0, None
     least = max((x.least_error for x in problem.pulses if x.forms == ("cascade",)), default=0)
     while True:
         try:
-            run = replace(search, base=replace(search.base, spare=spare), hint=hint).best()
+            run = replace(
+                convergence, base=replace(convergence.base, spare=spare), hint=hint
+            ).best()
         except ImpossibleRecordError:
             if spare >= clicks and (hint or not least or problem.fixed):
                 raise

@@ -54,7 +54,7 @@ class Grid:
                 break
         self.equations = list(dict.fromkeys(segment.equation for segment in self._segments))
         self.dimension, self.step_count = max(each.dimension for each in self.equations), 0
-        self.is_weighed = any(x.future for each in self.equations for x in each.ladders)
+        self.is_weighed = any(x.remaining_overlaps for each in self.equations for x in each.ladders)
         # Whether the equation changes only by jumps.
         self.is_constant = all(segment.is_constant for segment in self._segments)
 
@@ -115,7 +115,7 @@ class Grid:
         return np.diff(edges)[edges[1:-1].searchsorted(times)]
 
     def keep(self) -> None:
-        """Let later walks share the steps' operators, unless that would take much memory."""
+        """Let later batches share the steps' operators, unless that would take much memory."""
         size = self.dimension
         matrices = 2 * max(len(equation.signs) + 2 for equation in self.equations)
         memory = self.step_count * (16 * matrices * size**2 + 2000)

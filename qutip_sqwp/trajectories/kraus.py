@@ -23,7 +23,7 @@ from .diffusive import Diffusive, Quadratures
 from .factors import Factors
 from .grid import Grid
 from .series import SERIES_PRECISION
-from .step import Step, Stretch
+from .step import Step, StepBlock
 
 # A current's density exceeds its Gaussian by less than this times the noise photons of its step.
 # What lies beyond costs a tenth of the step's own error at most.
@@ -66,7 +66,7 @@ class SimulatedCurrent(Diffusive):
 
     def fields(self, batch: Batch, step: Step) -> list[Matrix]:
         key = (step.index, *self.quadratures.factors)
-        return step.stretch.made(key, lambda _: self.quadratures.fields(step.operators))
+        return step.block.made(key, lambda _: self.quadratures.fields(step.operators))
 
     def unobserved(self, batch: Batch, step: Step) -> Batch:
         return batch.unobserved(step)
@@ -150,7 +150,7 @@ class SimulatedCurrent(Diffusive):
         if is_dense := step.equation.table.is_dense:
             # One product gives them, with the second half of the drift.
             key = ("powers", order, *self.quadratures.factors)
-            powers = step.stretch.made(key, partial(self._powers, order))[step.index]
+            powers = step.block.made(key, partial(self._powers, order))[step.index]
             terms = powers.dot(batch.array.reshape(size, -1)).reshape(-1, *batch.array.shape)
             batch = batch.like(terms[0], step.end)
         else:
@@ -183,8 +183,8 @@ class SimulatedCurrent(Diffusive):
 
     def _advance_one(self, batch: Batch, step: Step) -> Batch:
         """The same again for one member, for which Python's numbers are faster than arrays."""
-        h, order, stretch = step.duration, self._order(step), step.stretch
-        half, output = stretch.half_propagators[step.index].T, stretch.means[step.index, 1].T
+        h, order, block = step.duration, self._order(step), step.block
+        half, output = block.half_propagators[step.index].T, block.means[step.index, 1].T
         factor, ket, root = self.quadratures.factors[0][1], batch.array[:, 0].T, math.sqrt(h)
         # With the kets as rows, one product takes all terms through the second half of the drift.
         terms = np.empty((1 + order, *ket.shape), complex)
@@ -217,10 +217,10 @@ class SimulatedCurrent(Diffusive):
         after *= trace**-0.5
         return batch.like(np.ascontiguousarray(after.reshape(-1, 1, len(half)).T), step.end)
 
-    def _powers(self, order: int, stretch: Stretch) -> np.ndarray:
+    def _powers(self, order: int, block: StepBlock) -> np.ndarray:
         """For each step, exp(Ah/2) Xᵏ exp(Ah/2) for all k, one below the other."""
-        halves, factor = stretch.half_propagators, self.quadratures.factors[0][1]
-        powers, fields = [halves], stretch.means[:, 1] * factor
+        halves, factor = block.half_propagators, self.quadratures.factors[0][1]
+        powers, fields = [halves], block.means[:, 1] * factor
         for _ in range(order):
             powers.append(fields @ powers[-1])
         return (halves[:, None] @ np.stack(powers, 1)).reshape(len(halves), -1, halves.shape[-1])

@@ -20,10 +20,10 @@ from ..solvers.options import integrator_keys
 from ..solvers.problem import Problem
 from .counting import RecordedClicks, SimulatedClicks, SimulatedJumps
 from .ensemble import OPTIONS, Job, Sampler
-from .future import with_futures
 from .grid import Grid
+from .loop import BatchRecord, Scheme, TrajectoryLoop, started
+from .remaining import with_remaining_overlaps
 from .results import CountingResult
-from .walk import Scheme, Track, Walk, started
 
 # No step of a counter or a filter turns the system by more than this angle. They are of fourth
 # order.
@@ -102,16 +102,19 @@ def mcsolve(
         found = "it is True, and so is options['sample_unobserved']"
         raise ValueError(_checks.must("options['improved_sampling']", "be False", found))
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout, counts=True)
-    model, kind = sampler.mean.model, SimulatedJumps if sampler.samples else SimulatedClicks
+    model, kind = (
+        sampler.unconditional.model,
+        SimulatedJumps if sampler.samples else SimulatedClicks,
+    )
     scheme = Scheme(kind, lambda _: RecordedClicks([[]]), order=4, is_exact=True)
-    walk = sampler.walk(counting_grid(problem, model), efficiencies, scheme)
-    certain = _without_clicks(walk) if improved else None
-    job = Job(walk, partial(kind, silence=certain[1] if certain else 0), certain=certain)
-    if any(each.weight is not None for each in walk.grid.equations) and has_cascade(problem.pulses):
+    loop = sampler.loop(counting_grid(problem, model), efficiencies, scheme)
+    certain = _without_clicks(loop) if improved else None
+    job = Job(loop, partial(kind, silence=certain[1] if certain else 0), certain=certain)
+    if any(each.weight is not None for each in loop.grid.equations) and has_cascade(problem.pulses):
         cascade = counting_grid(
-            problem, sampler.mean.search.model("cascade", model.resolution.targets)
+            problem, sampler.unconditional.convergence.model("cascade", model.resolution.targets)
         )
-        witness = Walk(
+        witness = TrajectoryLoop(
             problem, cascade.refined(1), Observables(None, problem), efficiencies, span=None
         )
         job.audit = partial(_replay, witness)
@@ -121,21 +124,23 @@ def mcsolve(
 
 def counting_grid(problem: Problem, model: Model, cuts: Sequence[float] = ()) -> Grid:
     longest = problem.options["dt"] or math.inf
-    return Grid(with_futures(model), problem.times, _EXACT_STEP_ANGLE, longest, cuts, exact=True)
+    return Grid(
+        with_remaining_overlaps(model), problem.times, _EXACT_STEP_ANGLE, longest, cuts, exact=True
+    )
 
 
 @one_blas_thread()
-def _without_clicks(walk: Walk) -> tuple[Track, float] | None:
+def _without_clicks(loop: TrajectoryLoop) -> tuple[BatchRecord, float] | None:
     try:
-        track = walk.follow(RecordedClicks([[]]))
+        batch_record = loop.follow(RecordedClicks([[]]))
     except ImpossibleRecordError:
         return None
-    return track, min(math.exp(track.detector.log_likelihood[0]), 1)
+    return batch_record, min(math.exp(batch_record.detector.log_likelihood[0]), 1)
 
 
-def _replay(cascade: Walk, track: Track) -> None:
+def _replay(cascade: TrajectoryLoop, batch_record: BatchRecord) -> None:
     """Test a hierarchy's records in the cascade: it can give impossible ones with sane states."""
-    simulated = track.detector
+    simulated = batch_record.detector
     assert isinstance(simulated, SimulatedClicks)
     replayed = RecordedClicks(simulated.clicks)
     try:

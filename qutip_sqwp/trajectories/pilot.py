@@ -12,8 +12,8 @@ import numpy as np
 from ..solvers.observables import Observables
 from .batch import Batch
 from .grid import Grid
+from .loop import Detector, Scheme, TrajectoryLoop
 from .step import Step
-from .walk import Detector, Scheme, Walk
 
 # The fewest and the most trajectories along which the error of the steps is measured.
 _PILOTS = (4, 8)
@@ -51,21 +51,21 @@ def drift_errors(grid: Grid) -> StepErrors:
     errors = StepErrors(4)
     for step in grid:
         if isinstance(step, Step):
-            errors.add(step, 0 if step.is_constant else step.stretch.drift_gaps[step.index])
+            errors.add(step, 0 if step.is_constant else step.block.drift_gaps[step.index])
     return errors
 
 
 class Pilot(Detector):
-    """Follows the detector of a ``scheme`` along the grid of ``walk``, with seeds of its own."""
+    """Follows the detector of a ``scheme`` along the grid of ``loop``, with seeds of its own."""
 
-    def __init__(self, walk: Walk, scheme: Scheme) -> None:
+    def __init__(self, loop: TrajectoryLoop, scheme: Scheme) -> None:
         fewest, most = _PILOTS
-        super().__init__(min(max(walk.batch_size() // 4, fewest), most))
+        super().__init__(min(max(loop.batch_size() // 4, fewest), most))
         generators = np.random.default_rng(0).spawn(self.members)
-        self._inner, self._order = scheme.detector(generators, grid=walk.grid), scheme.order
+        self._inner, self._order = scheme.detector(generators, grid=loop.grid), scheme.order
         self._measured: tuple[Step, float] | None = None
         self.errors = StepErrors(scheme.order)
-        replace(walk, observables=Observables(None, walk.problem), kept=range(0)).follow(self)
+        replace(loop, observables=Observables(None, loop.problem), kept=range(0)).follow(self)
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         if self._is_due(step):
@@ -90,6 +90,6 @@ class Pilot(Detector):
         if self._measured is None:
             return True
         last, stride = self._measured[0], _PILOT_STRIDES[step.is_constant]
-        is_alike = last.stretch.segment is step.stretch.segment
+        is_alike = last.block.segment is step.block.segment
         is_alike = is_alike and 0.7 < step.duration / last.duration < 1.4
         return not is_alike or step.number >= last.number + stride / self._order

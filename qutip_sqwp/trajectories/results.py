@@ -16,8 +16,8 @@ from ..errors import warn
 from ..solvers.e_ops import Expectation, are_alike
 from ..solvers.result import Result
 from ..solvers.truncation import Truncation
+from .loop import BatchRecord, TrajectoryLoop
 from .seeds import FIRST_BATCH
-from .walk import Track, Walk
 
 # Results merge if their times agree to this part of their span; stock solvers add up their steps.
 _TIME_SLACK = 1e-9
@@ -30,34 +30,36 @@ class Trajectory(Result, saved_as="Trajectory"):
 
 
 def trajectory(
-    track: Track, member: int, walk: Walk, blank: Trajectory, states: bool
+    batch_record: BatchRecord, member: int, loop: TrajectoryLoop, blank: Trajectory, states: bool
 ) -> Trajectory:
     """One member of a batch, filled into a copy of ``blank``. Its states are kept if ``states``."""
-    result, qobj = copy.copy(blank), walk.problem.system.qobj
-    result.e_data = {key: column[:, member].copy() for key, column in track.columns.items()}
+    result, qobj = copy.copy(blank), loop.problem.system.qobj
+    result.e_data = {key: column[:, member].copy() for key, column in batch_record.columns.items()}
     # With what goes unobserved, it would not be that of the record.
-    result.log_likelihood = None if walk.samples else float(track.detector.log_likelihood[member])
-    result.__dict__.update(track.detector.record(member))
-    result.states = [qobj(rhos[member], True) for rhos in track.states] if states else []
+    result.log_likelihood = (
+        None if loop.samples else float(batch_record.detector.log_likelihood[member])
+    )
+    result.__dict__.update(batch_record.detector.record(member))
+    result.states = [qobj(rhos[member], True) for rhos in batch_record.states] if states else []
     if states and result.options["store_final_state"]:
-        result.last = qobj(track.final[member], True)
+        result.last = qobj(batch_record.final[member], True)
     return result
 
 
 class Sums:
     """Over trajectories, as arrays: a ``Qobj`` for each state would cost more than the run."""
 
-    def __init__(self, walk: Walk, weight: float = 1.0) -> None:
-        self._problem, self.weight, self.count = walk.problem, weight, 0
+    def __init__(self, loop: TrajectoryLoop, weight: float = 1.0) -> None:
+        self._problem, self.weight, self.count = loop.problem, weight, 0
         self._sums: dict[Any, Any] = {}
         self._templates: dict[Any, Any] = {}
 
-    def add(self, track: Track, count: int) -> None:
+    def add(self, batch_record: BatchRecord, count: int) -> None:
         """Add the first ``count`` members of a batch."""
-        sums: dict[Any, Any] = {"final": track.final[:count].sum(axis=0)}
-        if track.states:
-            sums["states"] = np.array([rhos[:count].sum(axis=0) for rhos in track.states])
-        for key, column in track.columns.items():
+        sums: dict[Any, Any] = {"final": batch_record.final[:count].sum(axis=0)}
+        if batch_record.states:
+            sums["states"] = np.array([rhos[:count].sum(axis=0) for rhos in batch_record.states])
+        for key, column in batch_record.columns.items():
             values = self._numbers(key, column[:, :count])
             sums["values", key] = values.sum(axis=1)
             sums["squares", key] = (np.abs(values) ** 2).sum(axis=1)
@@ -65,16 +67,18 @@ class Sums:
         self.count += count
 
     def precise_after(
-        self, track: Track, tolerances: np.ndarray, rest: "Sums | None"
+        self, batch_record: BatchRecord, tolerances: np.ndarray, rest: "Sums | None"
     ) -> np.ndarray:
         """For each member of a batch, whether with it every mean would be within (atol, rtol).
 
         QuTiP's own test takes ⟨x²⟩ for ⟨|x|²⟩, and so stops at once for a complex observable.
         """
-        counts = self.count + 1 + np.arange(track.detector.members)
+        counts = self.count + 1 + np.arange(batch_record.detector.members)
         # A few equal trajectories would meet any tolerance.
         precise = counts >= FIRST_BATCH
-        for (key, column), (atol, rtol) in zip(track.columns.items(), tolerances, strict=True):
+        for (key, column), (atol, rtol) in zip(
+            batch_record.columns.items(), tolerances, strict=True
+        ):
             values = self._numbers(key, column).swapaxes(0, 1).reshape(len(counts), -1)
             mean, square = (
                 (np.ravel(self._sums.get((name, key), 0)) + terms.cumsum(axis=0)) / counts[:, None]
@@ -88,7 +92,7 @@ class Sums:
             precise &= (variance <= allowed).all(axis=1)
         return precise
 
-    def for_qutip(self) -> ensembles.Sums:
+    def for_qutip(self) -> ensembles.RunningSums:
         sums = {key: self.weight * value for key, value in self._sums.items()}
         qobj = self._problem.system.qobj
         states = [qobj(rho, True) for rho in sums["states"]] if "states" in sums else None

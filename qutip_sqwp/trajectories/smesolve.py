@@ -17,12 +17,12 @@ from ..light.pulse import Pulses
 from ..solvers.problem import Problem
 from .diffusive import Quadratures
 from .ensemble import OPTIONS, Job, Sampler
-from .future import with_futures
 from .grid import Grid
 from .kraus import SimulatedCurrent, SimulatedDiffusion
+from .loop import Detector, Scheme, started
+from .remaining import with_remaining_overlaps
 from .results import CurrentResult
 from .stochastic import IntegratedCurrent
-from .walk import Detector, Scheme, started
 
 # No step of a current turns the system, or drains a source, by more than this angle.
 _STEP_ANGLE = 0.1
@@ -142,11 +142,15 @@ def smesolve(
 
     order, fineness = 1 if method == "euler" else 2, 1 if is_kraus else _STOCK_FINENESS
     scheme = Scheme(partial(kind, store=False), blind, order, fineness, takes_kets=is_kraus)
-    model = with_futures(sampler.mean.model) if is_kraus else sampler.mean.model
+    model = (
+        with_remaining_overlaps(sampler.unconditional.model)
+        if is_kraus
+        else sampler.unconditional.model
+    )
     grid = Grid(model, times, _STEP_ANGLE, chosen["dt"] or math.inf)
-    walk = sampler.walk(grid, quadratures.efficiency, scheme)
+    loop = sampler.loop(grid, quadratures.efficiency, scheme)
     detector = partial(kind, store=bool(chosen["store_measurement"] or chosen["keep_runs_results"]))
-    job = Job(walk, detector, most=None if is_kraus else 4)
+    job = Job(loop, detector, most=None if is_kraus else 4)
     # QuTiP merges only results that have this name.
     stats = {"solver": "Stochastic Master Equation Evolution", "method": method, "dt": chosen["dt"]}
     return sampler.run(

@@ -26,7 +26,7 @@ MEAN, SLOPE = np.array([0.5, 0.5]), math.sqrt(3) * np.array([-1.0, 1.0])
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(15)]).reshape(5, 3)
 
 
-class Stretch:
+class StepBlock:
     """The steps between ``edges``. If their matrices are dense, they come as stacks."""
 
     def __init__(self, segment: Segment, edges: Sequence[float]) -> None:
@@ -35,7 +35,7 @@ class Stretch:
         # How many columns its sparse drift has moved.
         self.columns = 0
 
-    def made(self, key: Hashable, make: Callable[["Stretch"], Any]) -> Any:
+    def made(self, key: Hashable, make: Callable[["StepBlock"], Any]) -> Any:
         if key not in self._made:
             self._made[key] = make(self)
         return self._made[key]
@@ -75,7 +75,7 @@ class Stretch:
         edges = np.interp(
             np.arange(2 * len(self._edges) - 1) / 2, range(len(self._edges)), self._edges
         )
-        halves = Stretch(self.segment, edges.tolist()).propagators
+        halves = StepBlock(self.segment, edges.tolist()).propagators
         return np.linalg.norm(halves[1::2] @ halves[::2] - self.propagators, axis=(1, 2))
 
     def blend(self, index: int, shares: np.ndarray) -> Operators:
@@ -109,43 +109,41 @@ class Stretch:
 class Step:
     """One step, on which each operator is ``operators`` + x ``slopes``, from x = −½ to ½.
 
-    ``number`` is its place among all steps, ``index`` that in its ``stretch``, and ``interval``
+    ``number`` is its place among all steps, ``index`` that in its ``block``, and ``interval``
     that of `tlist` which it lies in.
     """
 
     def __init__(
-        self, stretch: Stretch, index: int, start: float, end: float, number: int, interval: int
+        self, block: StepBlock, index: int, start: float, end: float, number: int, interval: int
     ) -> None:
-        self.stretch, self.index, self.equation = stretch, index, stretch.equation
+        self.block, self.index, self.equation = block, index, block.equation
         self.start, self.end, self.duration = start, end, end - start
         self.number, self.interval = number, interval
 
     @property
     def is_constant(self) -> bool:
-        return self.stretch.segment.is_constant
+        return self.block.segment.is_constant
 
     @property
     def operators(self) -> Operators:
-        return self.stretch.made((self.index, "mean"), lambda x: x.blend(self.index, MEAN))
+        return self.block.made((self.index, "mean"), lambda x: x.blend(self.index, MEAN))
 
     @property
     def slopes(self) -> Operators | None:
         if self.is_constant:
             return None
-        return self.stretch.made((self.index, "slope"), lambda x: x.blend(self.index, SLOPE))
+        return self.block.made((self.index, "slope"), lambda x: x.blend(self.index, SLOPE))
 
     def drifted(self, array: np.ndarray, precision: float, half: bool = False) -> np.ndarray:
         """The drift's propagator to fourth order, or exp(A h/2), times ``array``."""
-        stretch, size = self.stretch, len(array)
+        block, size = self.block, len(array)
         if self.equation.table.is_dense:
-            return left(
-                (stretch.half_propagators if half else stretch.propagators)[self.index], array
-            )
+            return left((block.half_propagators if half else block.propagators)[self.index], array)
         # The whole matrix is made once the series has cost as much as that.
-        stretch.columns += array[0].size
-        if size > _DENSE_PROPAGATOR or stretch.columns < 2 * size:
+        block.columns += array[0].size
+        if size > _DENSE_PROPAGATOR or block.columns < 2 * size:
             return self._summed(array, precision, half)
-        whole = stretch.made(
+        whole = block.made(
             (self.index, half, precision),
             lambda _: self._summed(np.eye(size, dtype=complex)[:, None], precision, half)[:, 0],
         )
@@ -156,12 +154,12 @@ class Step:
         places = (0.0,) if half or self.is_constant else (-1 / 3, 1 / 3)
         h = self.duration / (2 if half else len(places))
         for x in places:
-            drift, reach = self.stretch.made((self.index, "drift", x), partial(self._drift, x))
+            drift, reach = self.block.made((self.index, "drift", x), partial(self._drift, x))
             array = flow(lambda y, *_, A=drift: left(A, y), array, h, reach, None, precision)
         return array
 
-    def _drift(self, x: float, stretch: Stretch) -> tuple[Matrix, float]:
-        return (drift := stretch.drift(self.index, x)), norm(drift)
+    def _drift(self, x: float, block: StepBlock) -> tuple[Matrix, float]:
+        return (drift := block.drift(self.index, x)), norm(drift)
 
     def jumps_at(self, times: Sequence[float]) -> list[Map]:
         """Each jump operator, outputs first, as it acts on members that each have their time."""
@@ -171,28 +169,28 @@ class Step:
         weights = table.weights([equation.coefficients(t) for t in times])
         if table.is_dense:
             return [partial(left_each, stack) for stack in table.dense(weights).swapaxes(0, 1)[1:]]
-        return [partial(each.act, weights) for each in self.stretch.patterns()[1:]]
+        return [partial(each.act, weights) for each in self.block.patterns()[1:]]
 
     def halves(self) -> list["Step"]:
         edges = [self.start, (self.start + self.end) / 2, self.end]
-        return list(steps_through(self.stretch.segment, edges, self.number, [self.interval] * 2))
+        return list(steps_through(self.block.segment, edges, self.number, [self.interval] * 2))
 
 
 def steps_through(
     segment: Segment, edges: Sequence[float], number: int, intervals: Sequence[int]
 ) -> Iterator[Step]:
     """Those of a constant segment share their matrices if they are equally long."""
-    table, shared = segment.equation.table, dict[str, Stretch]()
+    table, shared = segment.equation.table, dict[str, StepBlock]()
     length = max(_STRETCH_ELEMENTS // table.size**2, 1) if table.is_dense else 1
     for k, (start, end) in enumerate(pairwise(edges)):
         if segment.is_constant:
             if (key := f"{end - start:.13e}") not in shared:
                 shared = shared if len(shared) * table.size < _STRETCH_ELEMENTS else {}
-                shared[key] = Stretch(segment, (start, end))
-            stretch, index = shared[key], 0
+                shared[key] = StepBlock(segment, (start, end))
+            block, index = shared[key], 0
         elif not (index := k % length):
-            stretch = Stretch(segment, edges[k : k + length + 1])
-        yield Step(stretch, index, start, end, number + k, intervals[k])
+            block = StepBlock(segment, edges[k : k + length + 1])
+        yield Step(block, index, start, end, number + k, intervals[k])
 
 
 def jumps_of(operators: Operators) -> list[Any]:

@@ -25,7 +25,7 @@ class IntegratedCurrent(SimulatedCurrent):
     def advance(self, batch: Batch, step: Step) -> Batch:
         equation, operators, h = batch.equation, step.operators, step.duration
         fields = self.quadratures.fields(operators)
-        snapshot = equation.generator.mean_at(step.stretch.values[step.index])
+        snapshot = equation.generator.mean_at(step.block.values[step.index])
 
         def drift(R: np.ndarray) -> np.ndarray:
             return h * equation.generator.apply(snapshot, R)

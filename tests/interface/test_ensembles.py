@@ -14,8 +14,8 @@ import qutip
 import qutip_sqwp as sqwp
 from qutip_sqwp.trajectories.counting import RecordedClicks
 from qutip_sqwp.trajectories.interrupt import interrupt_flag
+from qutip_sqwp.trajectories.loop import TrajectoryLoop
 from qutip_sqwp.trajectories.seeds import FIRST_BATCH
-from qutip_sqwp.trajectories.walk import Walk
 from tests.support import GROUND, KEEP, LOWER, NUMBER, QUIET, close, distance, square_pulse
 
 TIMES = np.linspace(0, 1.5, 4)
@@ -35,7 +35,7 @@ def test_a_trajectory_depends_only_on_its_seed(solver, efficiency, monkeypatch):
     together = run(solver, efficiency=efficiency, ntraj=12, seeds=None)
     alone = run(solver, efficiency=efficiency, ntraj=1, seeds=together.seeds[7:8])
     close(np.array(alone.runs_expect)[:, 0], np.array(together.runs_expect)[:, 7], 1e-11)
-    monkeypatch.setattr("qutip_sqwp.trajectories.walk._LARGEST_BATCH", 5)
+    monkeypatch.setattr("qutip_sqwp.trajectories.loop._LARGEST_BATCH", 5)
     replayed = run(solver, efficiency=efficiency, ntraj=12, seeds=together.seeds)
     close(replayed.runs_expect, together.runs_expect, 1e-11)
     assert np.ptp(together.runs_expect[0], axis=0)[-1] > 1e-2
@@ -218,28 +218,34 @@ def test_a_run_that_fills_the_memory_before_its_timeout_says_so():
 
 @SOLVERS
 def test_an_interrupt_returns_the_finished_trajectories(solver, monkeypatch):
-    finished, batches = run(solver, ntraj=FIRST_BATCH), [Walk.run]
+    finished, batches = run(solver, ntraj=FIRST_BATCH), [TrajectoryLoop.run]
 
     def interrupted(*arguments):
         if not batches:
             raise KeyboardInterrupt
         return batches.pop()(*arguments)
 
-    monkeypatch.setattr(Walk, "run", interrupted)
+    monkeypatch.setattr(TrajectoryLoop, "run", interrupted)
     result = run(solver, ntraj=5000)
     assert result.stats["end_condition"] == "interrupted"
     close(result.runs_expect, finished.runs_expect, 1e-12)
 
 
 def test_an_interrupt_reaches_a_worker_through_its_flag(monkeypatch):
-    walks, handler, plain = [], signal.signal(signal.SIGINT, signal.default_int_handler), Walk.run
-    monkeypatch.setattr(Walk, "run", lambda *given: walks.append(given[0]) or plain(*given))
+    loops, handler, plain = (
+        [],
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+        TrajectoryLoop.run,
+    )
+    monkeypatch.setattr(
+        TrajectoryLoop, "run", lambda *given: loops.append(given[0]) or plain(*given)
+    )
     run(sqwp.mcsolve, ntraj=1)
     with interrupt_flag(True) as flag:
-        assert walks[0].run(RecordedClicks([[]]), np.inf, flag) is not None
+        assert loops[0].run(RecordedClicks([[]]), np.inf, flag) is not None
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
-        assert walks[0].run(RecordedClicks([[]]), np.inf, flag) is None
+        assert loops[0].run(RecordedClicks([[]]), np.inf, flag) is None
     assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
 
 
@@ -255,7 +261,7 @@ def test_a_long_call_shows_its_progress_unless_the_bar_is_off(bar, monkeypatch, 
 
 
 def test_no_trajectory_is_kept_unless_asked_for(monkeypatch):
-    monkeypatch.setattr("qutip_sqwp.trajectories.walk._LARGEST_BATCH", 100)
+    monkeypatch.setattr("qutip_sqwp.trajectories.loop._LARGEST_BATCH", 100)
     held = []
     for ntraj in (200, 200, 600):
         tracemalloc.start()

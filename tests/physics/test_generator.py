@@ -10,7 +10,7 @@ import qutip
 from qutip_sqwp import Pulse, packets, sources, states
 from qutip_sqwp._algebra import Entries, identity, unpack
 from qutip_sqwp._compiled import IDENTITY
-from qutip_sqwp.model.counters import Counter, counting_generator
+from qutip_sqwp.model.counters import CountedChannel, counting_generator
 from qutip_sqwp.model.generator import Generator, Term
 from qutip_sqwp.model.layout import layouts
 from qutip_sqwp.model.model import Model
@@ -69,7 +69,7 @@ def agree(actual, expected):
     close(actual, expected, 1e-12 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("counters", [(), (Counter(0, 0.7, 2),)], ids=["plain", "counted"])
+@pytest.mark.parametrize("counters", [(), (CountedChannel(0, 0.7, 2),)], ids=["plain", "counted"])
 @pytest.mark.parametrize("with_superoperator", [False, True])
 @pytest.mark.parametrize("light", LIGHTS)
 def test_apply_is_the_superoperator_and_has_the_adjoint(light, with_superoperator, counters):

@@ -12,7 +12,7 @@ import qutip_sqwp as sqwp
 from qutip_sqwp import Pulse, defaults, states
 from qutip_sqwp.trajectories.factors import Factors
 from qutip_sqwp.trajectories.kraus import SimulatedCurrent
-from qutip_sqwp.trajectories.mean import Mean
+from qutip_sqwp.trajectories.unconditional import UnconditionalSolution
 from tests.support import (
     CHIRP,
     KEEP,
@@ -44,7 +44,9 @@ def ripple(t):
 
 @pytest.fixture
 def no_mean(monkeypatch):
-    monkeypatch.setattr(Mean, "_solve", lambda *_: pytest.fail("solved the master equation"))
+    monkeypatch.setattr(
+        UnconditionalSolution, "_solve", lambda *_: pytest.fail("solved the master equation")
+    )
 
 
 @pytest.fixture
@@ -100,16 +102,18 @@ def test_counting_without_light_needs_no_master_equation(levels, is_driven, no_m
 
 def test_the_pilots_bound_covers_the_error_of_the_mean(monkeypatch):
     """The blind steps are the mean of the watched ones, and stock QuTiP gives the true mean."""
-    (a, H), found, stepped = kerr(16), [], Mean.stepped
-    monkeypatch.setattr("qutip_sqwp.trajectories.mean._PILOT_WORTH", 1e-3)
+    (a, H), found, stepped = kerr(16), [], UnconditionalSolution.stepped
+    monkeypatch.setattr("qutip_sqwp.trajectories.unconditional._PILOT_WORTH", 1e-3)
     monkeypatch.setattr(
-        Mean, "stepped", lambda *x: found.append((stepped(*x), x[2])) or found[0][0]
+        UnconditionalSolution,
+        "stepped",
+        lambda *x: found.append((stepped(*x), x[2])) or found[0][0],
     )
     H, start = [H, [a + a.dag(), ripple]], qutip.basis(16, 2)
     result = sqwp.smesolve(H, start, TIMES, L=a, pulse=None, ntraj=1, options=QUIET)
-    ((walk, scheme),) = found
-    walk.efficiency = [0.0]  # so that it holds mixed states
-    blind = [qutip.Qobj(rho[0]) for rho in walk.follow(scheme.blind(walk.grid)).states]
+    ((loop, scheme),) = found
+    loop.efficiency = [0.0]  # so that it holds mixed states
+    blind = [qutip.Qobj(rho[0]) for rho in loop.follow(scheme.blind(loop.grid)).states]
     error = distance(blind, stock_states(H, start, TIMES, [a]))
     assert error < result.truncation.error < min(30 * error, 1e-4)
 
@@ -151,15 +155,15 @@ def test_the_mean_over_the_currents_of_a_step_is_the_master_equation(route, monk
         is_rejected[members] = True
         return np.outer([0, 100], np.ones(len(members)))
 
-    def one_step(_, walk, scheme):
-        walk = replace(walk, grid=walk.grid.refined(1e-3))
+    def one_step(_, loop, scheme):
+        loop = replace(loop, grid=loop.grid.refined(1e-3))
         with monkeypatch.context() as patch:
             patch.setattr(SimulatedCurrent, "_draw", draw)
-            track = walk.follow(scheme.detector([None] * count, grid=walk.grid))
-        runs.extend(column[1] for column in track.columns.values())
-        return walk
+            batch_record = loop.follow(scheme.detector([None] * count, grid=loop.grid))
+        runs.extend(column[1] for column in batch_record.columns.values())
+        return loop
 
-    monkeypatch.setattr(Mean, "stepped", one_step)
+    monkeypatch.setattr(UnconditionalSolution, "stepped", one_step)
     monkeypatch.setattr(defaults, "DENSE_DIMENSION", 2 if route == "sparse" else 64)
     e_ops, runs = [H, system["S"], start.proj()], []
     given = {"L": L, "pulse": None, "phase": 0.7, "e_ops": e_ops, "ntraj": 1, "options": QUIET}
@@ -192,7 +196,7 @@ def test_factors_and_matrices_give_one_trajectory(solver, monkeypatch, ranks):
     given = {**system, "pulse": Pulse(CHIRP.shifted(0.2), SUPERPOSITION), "efficiency": 0.8}
     given |= {"ntraj": 1, "seeds": 4, "tol": 1e-3, "options": {**KEEP, "dt": 0.01}}
     # With equal steps the two draw the same noise.
-    monkeypatch.setattr(Mean, "_refine", lambda *_: (1, 0.0))
+    monkeypatch.setattr(UnconditionalSolution, "_refine", lambda *_: (1, 0.0))
     thin = solver(H, rho0, [0, 1, 2.5], **given)
     monkeypatch.setattr(defaults, "LOW_RANK_DIMENSION", 1000)
     full = solver(H, rho0, [0, 1, 2.5], **given)

@@ -25,7 +25,7 @@ from .problem import Problem
 Intensity = Callable[[Equation, float, np.ndarray], float]
 
 
-class Terms:
+class NaturalSize:
     """``factor`` times the product of the roots of some ``intensities``, measured on demand.
 
     The first ``collected`` of them count with their integral over time, the others with their peak.

@@ -28,10 +28,10 @@ BYTES_PER_POINT = 160
 # Maps the equation, the time and a batch of states to new states, or to a value for each.
 Action = Callable[[Equation, float, np.ndarray], np.ndarray]
 # An interval, and the Legendre series on it, of shape (members, terms).
-Panel = tuple[float, float, np.ndarray]
+SeriesOnPanel = tuple[float, float, np.ndarray]
 
 
-class Rows:
+class Regression:
     """Rows that start at the sorted ``times`` from ``prepare``, and are needed until ``ends``.
 
     The rows listed in ``active`` are ``evolution.states`` times ``weights``.
@@ -128,7 +128,7 @@ def two_time(
     order = np.argsort(wanted, kind="stable")
     wanted, owner, values, done = wanted[order], owner[order], np.zeros(len(wanted), complex), 0
     ends = np.array([each.max(initial=t) for t, each in zip(times, later, strict=True)])
-    rows = Rows(problem, model, times, ends, prepare)
+    rows = Regression(problem, model, times, ends, prepare)
     rows.evolution.ask(times=wanted)
     for step, limit in rows.steps(shown):
         stop = int(min(wanted.searchsorted(step.last, "right"), wanted.searchsorted(limit)))
@@ -148,7 +148,7 @@ def one_time(problem: Problem, model: Model, times: np.ndarray, close: Action) -
     return values[places].reshape(times.shape)
 
 
-def panels(step: Integrator, close: Action) -> Iterator[Panel]:
+def panels(step: Integrator, close: Action) -> Iterator[SeriesOnPanel]:
     """Series that follow ``close`` through a smooth step."""
     pending, peak = [(step.start, step.end)] if step.end > step.start else [], 0.0
     while pending:

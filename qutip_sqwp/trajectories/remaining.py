@@ -18,7 +18,7 @@ from ..model.model import Model
 from ..model.table import Table
 
 # The part of `max_memory` that the weights of a few photons may take; beyond it they stay matrices.
-_FUTURE_SHARE = 1 / 8
+_MEMORY_SHARE = 1 / 8
 
 _NODES, _SHARES = (each[0] for each in gauss_points(-np.ones(1), np.ones(1), QUADRATURE_ORDER))
 # From values at the nodes to their mean from each node to the end of the panel.
@@ -28,7 +28,7 @@ _MEANS = legendre.legval(
 _MEANS /= (_NODES - 1)[:, None]
 
 
-class Future:
+class RemainingOverlaps:
     """W(t) of one ladder, from its value at the ladder's end; or at its start, if ``forward``."""
 
     def __init__(self, ladder: Ladder, known: np.ndarray, forward: bool = False) -> None:
@@ -66,7 +66,7 @@ class Future:
         return self._latest[1]
 
 
-def with_futures(model: Model) -> Model:
+def with_remaining_overlaps(model: Model) -> Model:
     """The model with a weight W(t) for each light that allows one."""
     chains: dict[Any, dict[Ladder, None]] = {}
     shared = set()
@@ -77,31 +77,37 @@ def with_futures(model: Model) -> Model:
             shared |= {ladder.light} if others & set(ladder.light.channels) else set()
     replacements = {}
     for light, chain in chains.items():
-        futures = [] if light in shared else _futures(list(chain), model)
-        for ladder, future in zip(chain, futures, strict=False):
+        chain_overlaps = [] if light in shared else _overlaps_along(list(chain), model)
+        for ladder, remaining_overlaps in zip(chain, chain_overlaps, strict=False):
             replacements[ladder] = new = copy.copy(ladder)
-            vars(new).update(future=future, weight=None, key=(*ladder.key, Future))
+            vars(new).update(
+                remaining_overlaps=remaining_overlaps,
+                weight=None,
+                key=(*ladder.key, RemainingOverlaps),
+            )
     return model.replaced(replacements)
 
 
-def _futures(ladders: Sequence[Ladder], model: Model) -> list[Future]:
+def _overlaps_along(ladders: Sequence[Ladder], model: Model) -> list[RemainingOverlaps]:
     """Those of one light's ladders; none if they would not fit, or not hold all its state."""
     first, last = ladders[0], ladders[-1]
     memory = sum(32 * QUADRATURE_ORDER * len(_panels(each)) * each.size**2 for each in ladders)
-    if memory > _FUTURE_SHARE * model.resolution.max_memory:
+    if memory > _MEMORY_SHARE * model.resolution.max_memory:
         return []
     assert first.weight is not None and last.weight is not None
     # At the end only the vacuum is left, from which no photon can be taken.
     is_vacuum = ~np.isin(np.arange(last.size), np.concatenate([x.column for x in last.fields()]))
-    futures = [Future(last, last.weight * np.outer(is_vacuum, is_vacuum))]
+    chain_overlaps = [RemainingOverlaps(last, last.weight * np.outer(is_vacuum, is_vacuum))]
     for ladder, later in zip(ladders[-2::-1], ladders[::-1], strict=False):
         change = later.inherit(ladder)
-        futures.insert(0, Future(ladder, change.conj().T @ futures[0].values[0] @ change))
-    missing = abs(np.trace(futures[0].values[0] @ first.initial(first.start)) - 1)
+        chain_overlaps.insert(
+            0, RemainingOverlaps(ladder, change.conj().T @ chain_overlaps[0].values[0] @ change)
+        )
+    missing = abs(np.trace(chain_overlaps[0].values[0] @ first.initial(first.start)) - 1)
     if missing <= model.resolution.target / 10:
-        return futures
+        return chain_overlaps
     # Photons that came before the start stay on the ladder to its end, where they go unseen.
-    return [Future(first, first.weight, forward=True)] if first is last else []
+    return [RemainingOverlaps(first, first.weight, forward=True)] if first is last else []
 
 
 def _panels(ladder: Ladder) -> np.ndarray:

@@ -104,7 +104,7 @@ class Scheme(NamedTuple):
 
 
 @dataclass
-class Track:
+class BatchRecord:
     """What a batch left: each array has the times along its first axis, then the members."""
 
     detector: Detector
@@ -120,7 +120,7 @@ class Track:
 
 
 @dataclass
-class Walk:
+class TrajectoryLoop:
     """``kept`` lists the output times whose system states are returned.
 
     Cuts of the rank may lose the probability ``loss`` in all. If it ``samples`` what goes
@@ -137,7 +137,7 @@ class Walk:
     samples: bool = False
     # The parts of the progress line's stage that are done before and after it; None for no report.
     span: tuple[float, float] | None = (0, 1)
-    # Whether its tracks note how full the system's states get.
+    # Whether its records note how full the system's states get.
     is_watched: bool = False
 
     @property
@@ -195,28 +195,28 @@ class Walk:
 
     def run(
         self, detector: Detector, deadline: float = np.inf, flag: str | None = None
-    ) -> Track | None:
+    ) -> BatchRecord | None:
         """A batch of an ensemble; None once ``deadline`` passes, or the file ``flag`` appears."""
-        track, due = Track(detector, {key: [] for key in self.observables.given}), 0.0
+        batch_record, due = BatchRecord(detector, {key: [] for key in self.observables.given}), 0.0
         with np.errstate(all="ignore"):  # a diverging hierarchy is reported by the detector
-            for _ in self._events(track):
+            for _ in self._events(batch_record):
                 if (now := time.time()) > due:
                     if now > deadline or (flag and os.path.exists(flag)):
                         return None
                     due = min(now + _POLL_SECONDS, deadline)
-        return track
+        return batch_record
 
-    def follow(self, detector: Detector, bar: Any = None) -> Track:
+    def follow(self, detector: Detector, bar: Any = None) -> BatchRecord:
         """A batch that runs to the end, with a progress bar over the output times."""
-        track = Track(detector, {key: [] for key in self.observables.given})
+        batch_record = BatchRecord(detector, {key: [] for key in self.observables.given})
         with np.errstate(all="ignore"):
-            for event in self._events(track):
+            for event in self._events(batch_record):
                 if bar is not None and isinstance(event, int) and event:
                     bar.update()
-        return track
+        return batch_record
 
-    def _events(self, track: Track) -> Iterator[Any]:
-        detector, t = track.detector, self.problem.start
+    def _events(self, batch_record: BatchRecord) -> Iterator[Any]:
+        detector, t = batch_record.detector, self.problem.start
         is_pure = self.is_pure and not detector.needs_matrices
         is_low_rank = self.is_low_rank and not detector.needs_matrices
         kind = Kets if is_pure else Factors if is_low_rank else Matrices
@@ -229,7 +229,7 @@ class Walk:
             if isinstance(event, Step):
                 batch, t = detector.advance(batch, event).tidied(event), event.end
                 if self.is_watched and event.number % _WATCH_STRIDE == 0:
-                    _watch(track, batch)
+                    _watch(batch_record, batch)
                 if span := self.span:
                     done = span[0] + (span[1] - span[0]) * (event.number + 1) / steps
                     self.problem.progress.update(done, event.equation.dimension)
@@ -244,9 +244,9 @@ class Walk:
                 batch = batch.picked(detector.uniforms()) if self.samples else batch
             else:
                 batch = detector.normalised(batch, t)
-                self._report(track, batch, event)
+                self._report(batch_record, batch, event)
                 if self.is_watched:
-                    _watch(track, batch)
+                    _watch(batch_record, batch)
             yield event
 
     @cached_property
@@ -276,8 +276,12 @@ class Walk:
         direct = len(self._operators) + len(self.observables.fields)
         return direct < len(self.observables.given) or self.problem.options["store_final_state"]
 
-    def _report(self, track: Track, batch: Batch, place: int) -> None:
-        equation, detector, t = batch.equation, track.detector, float(self.problem.times[place])
+    def _report(self, batch_record: BatchRecord, batch: Batch, place: int) -> None:
+        equation, detector, t = (
+            batch.equation,
+            batch_record.detector,
+            float(self.problem.times[place]),
+        )
         suspect = equation.weight is not None or not detector.keeps_positive
         is_last, values = place == len(self.problem.times) - 1, {}
         for key, operator in self._operators.items():
@@ -286,7 +290,7 @@ class Walk:
         is_direct = len(values) + len(self.observables.fields) == len(self.observables.given)
         is_final = is_last and (self._needs_states or len(self.kept) > 0)
         if suspect or is_final or place in self.kept or not is_direct:
-            track.final = rhos = batch.system_states()
+            batch_record.final = rhos = batch.system_states()
         if not is_direct:
             values = self.observables.of_system([t] * len(rhos), rhos)
         outputs = equation.operators(t).outputs if self.observables.fields or suspect else []
@@ -296,14 +300,16 @@ class Walk:
             rates = np.min([batch.flux(output) for output in outputs], axis=0) / self.problem.rate
             lowest = np.minimum(np.linalg.eigvalsh(rhos)[:, 0], rates)
             detector.defect = np.maximum(detector.defect, -lowest)
-        for key, column in track.values.items():
+        for key, column in batch_record.values.items():
             column.append(values[key])
         if place in self.kept:
-            track.states.append(rhos.copy())
+            batch_record.states.append(rhos.copy())
 
 
-def _watch(track: Track, batch: Batch) -> None:
-    track.amplitudes = np.fmax(track.amplitudes, np.sqrt(np.abs(batch.mean_populations())))
+def _watch(batch_record: BatchRecord, batch: Batch) -> None:
+    batch_record.amplitudes = np.fmax(
+        batch_record.amplitudes, np.sqrt(np.abs(batch.mean_populations()))
+    )
 
 
 def _column(key: Any, values: list[Any]) -> np.ndarray:

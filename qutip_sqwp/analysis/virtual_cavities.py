@@ -1,4 +1,4 @@
-"""Modes that follow the system, and each absorb one packet of its output.
+"""Virtual cavities that follow the system, and each absorb one packet of its output.
 
 With U(t) = 1 + ε − ∫ₜ v* vᵀ = T T† for the packets v of a channel, and T lower triangular, the
 modes are a = T⁻¹ ∫ᵗ v* b. They form a cascade with the couplings L = −(T⁻¹ v*)* a, and each ends
@@ -29,11 +29,11 @@ from ..resolution import Resolution
 from ..solvers.problem import Problem
 from .collecting import check_mode, reached
 
-# The operators of catching modes take about this much for each state and each pair of modes.
+# The operators of virtual cavities take about this much for each state and each pair of cavities.
 _ENTRY_BYTES = 1000
 
 
-class Catchers:
+class VirtualCavities:
     """One for each of the ``modes``, whose first ``dims`` levels are wanted."""
 
     def __init__(self, problem: Problem, mode: Any, dim: Any, channel: Any) -> None:
@@ -52,7 +52,7 @@ class Catchers:
             group = _Cascade(problem, modes, dims)
             self._couplings |= {k: group.coupling(rank) for rank, k in enumerate(places)}
 
-    def behind(self, problem: Problem) -> "Catchers":
+    def behind(self, problem: Problem) -> "VirtualCavities":
         """The same modes, behind the system of another problem with the same channels."""
         moved = copy.copy(self)
         moved._problem = problem

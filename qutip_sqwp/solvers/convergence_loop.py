@@ -39,7 +39,7 @@ T = TypeVar("T")
 
 
 @dataclass
-class Search(Generic[T]):
+class ConvergenceLoop(Generic[T]):
     """Repeats ``solve`` until it meets the problem's ``tol``."""
 
     problem: Problem
@@ -118,7 +118,7 @@ class Search(Generic[T]):
         after = 1 / _COARSE_SHARE if count == 1 else 0
         self.problem.progress.begin(f"run {count}", after)
         run = self.solve(model)
-        run.model, run.rival = model, run.value
+        run.model, run.coarse_value = model, run.value
         return run
 
     @property
@@ -197,7 +197,7 @@ class Search(Generic[T]):
             gain = model.resolution.gain
             share = gain / (1 - gain) if steady else 1
             comparison = fine.compared(coarse, tol / share)
-            fine.rival = coarse.value
+            fine.coarse_value = coarse.value
             fine.first = first
             fine.error = self._error(fine, comparison.gap * share)
             strict_error = self._error(fine, comparison.strict_gap * share)
@@ -264,7 +264,7 @@ class Search(Generic[T]):
         floors = {"floor": found.floor, "coherence_floor": found.coherence_floor}
         run = self.run(self.model(form, found.targets, **floors, **chosen))
         run.error = run.distance(reference, tol) + reference.error
-        run.rival = reference.value
+        run.coarse_value = reference.value
         return run
 
     def advice(

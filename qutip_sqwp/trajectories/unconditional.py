@@ -14,17 +14,17 @@ from .._threads import one_blas_thread
 from ..errors import ImpossibleRecordError, UnphysicalStateError
 from ..model.model import Model
 from ..resolution import Resolution
+from ..solvers.convergence_loop import MOST_REFINEMENTS, ConvergenceLoop
 from ..solvers.evolution import Evolution
 from ..solvers.observables import Observables
 from ..solvers.own_cutoff import CutoffCheck, peak_populations
 from ..solvers.problem import Problem
 from ..solvers.run import COMPARED_MEMORY, Output, Run
-from ..solvers.search import MOST_REFINEMENTS, Search
 from ..solvers.truncation import Truncation
 from .grid import Grid
+from .loop import Scheme, TrajectoryLoop
 from .pilot import Pilot, drift_errors
 from .series import SERIES_PRECISION
-from .walk import Scheme, Walk
 
 # The part of `tol` that a simulation leaves for its cutoff; the rest is for the steps.
 _CUTOFF_SHARE = 0.5
@@ -44,7 +44,7 @@ _CHECK = "the check of the steps"
 _LARGEST_DARK_MEAN = 400
 
 
-class Mean:
+class UnconditionalSolution:
     """Gives the ``model`` with a converged cutoff, then the steps, and the error of both.
 
     ``best`` is the converged run. It judges the states, and the statistics of the records. Without
@@ -56,7 +56,7 @@ class Mean:
         self._problem, self._fields = problem, Observables(observables.fields, problem)
         self._places, self.step_error = compared_places(problem), 0.0
         self._base = Resolution(varying=False, reports_after_light=counts)
-        self.search = self._search_for(problem)
+        self.convergence = self._convergence_for(problem)
         self._observables = observables
         self._error = 0.0
         if problem.pulses:
@@ -71,7 +71,7 @@ class Mean:
     def best(self) -> Run[Run[None]]:
         strict = copy.copy(self._problem)
         strict.tol *= _CUTOFF_SHARE
-        return replace(self.search, problem=strict).best()
+        return replace(self.convergence, problem=strict).best()
 
     @property
     def truncation(self) -> Truncation:
@@ -94,61 +94,61 @@ class Mean:
             peaks = occupancy.peaks
             populations = peak_populations(self.best.states)
         is_affordable = is_solved or problem.system.size <= _LARGEST_DARK_MEAN
-        solved = (lambda: (self.search, self.best)) if is_affordable else None
+        solved = (lambda: (self.convergence, self.best)) if is_affordable else None
         check = CutoffCheck(problem, problem.system.origins, peaks)
         check.observe(self._observables.operators, populations)
-        return check.error(solved, self._search_for)
+        return check.error(solved, self._convergence_for)
 
-    def _search_for(self, problem: Problem) -> Search[Run[None]]:
+    def _convergence_for(self, problem: Problem) -> ConvergenceLoop[Run[None]]:
         solve = partial(self._solve, problem, Observables(self._fields.given, problem))
-        return Search(problem, solve, self._base, positive=True)
+        return ConvergenceLoop(problem, solve, self._base, positive=True)
 
     @one_blas_thread()
-    def stepped(self, walk: Walk, scheme: Scheme) -> Walk:
-        """The walk with steps that meet ``tol``. Their error is added, and that of its cuts."""
-        problem, grid, is_dark = self._problem, walk.grid, not self._problem.pulses
-        is_thin = scheme.takes_kets and (walk.is_pure or walk.is_low_rank)
+    def stepped(self, loop: TrajectoryLoop, scheme: Scheme) -> TrajectoryLoop:
+        """The loop with steps that meet ``tol``. Their error is added, and that of its cuts."""
+        problem, grid, is_dark = self._problem, loop.grid, not self._problem.pulses
+        is_thin = scheme.takes_kets and (loop.is_pure or loop.is_low_rank)
         if not is_thin:
             replace(self.model.resolution, system_size=problem.system.size).admit(1)
-        self._error += walk.loss * (is_thin and (walk.is_low_rank or walk.is_mixed))
+        self._error += loop.loss * (is_thin and (loop.is_low_rank or loop.is_mixed))
         least = _PILOT_DIMENSION if is_dark else defaults.DENSE_DIMENSION
-        if scheme.is_exact and grid.is_constant and not walk.is_low_rank:
+        if scheme.is_exact and grid.is_constant and not loop.is_low_rank:
             grid = grid.eased().refined(1)
         elif is_thin and grid.dimension > least:
-            grid = self._piloted(walk, grid.eased(), scheme)
-        elif scheme.is_exact and is_dark and walk.is_pure:
+            grid = self._piloted(loop, grid.eased(), scheme)
+        elif scheme.is_exact and is_dark and loop.is_pure:
             errors = drift_errors(grid.refined(1, bounded=False))
             fineness, self.step_error = self._refine(grid, scheme, 1, errors.sum_on)
             grid = grid.refined(fineness)
         else:
             tighter = max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** (1 / scheme.order)
             tighter = min(tighter, MOST_FINENESS) if scheme.order > 1 else 1
-            grid = self._measured(walk, grid, scheme, scheme.fineness * tighter)
-        walk = self._along(walk, grid)
-        self._error += grid.step_count * walk.precision
-        return walk
+            grid = self._measured(loop, grid, scheme, scheme.fineness * tighter)
+        loop = self._along(loop, grid)
+        self._error += grid.step_count * loop.precision
+        return loop
 
-    def _along(self, walk: Walk, grid: Grid) -> Walk:
+    def _along(self, loop: TrajectoryLoop, grid: Grid) -> TrajectoryLoop:
         """Small states sum their series to rounding, which costs them little."""
         share = _SERIES_SHARE * (grid.dimension > defaults.DENSE_DIMENSION)
-        precision = max(share * self._problem.tol / max(grid.step_count, 1), walk.precision)
-        return replace(walk, grid=grid, precision=precision)
+        precision = max(share * self._problem.tol / max(grid.step_count, 1), loop.precision)
+        return replace(loop, grid=grid, precision=precision)
 
-    def _measured(self, walk: Walk, grid: Grid, scheme: Scheme, fineness: float) -> Grid:
+    def _measured(self, loop: TrajectoryLoop, grid: Grid, scheme: Scheme, fineness: float) -> Grid:
         """Steps that are checked against the master equation."""
         self._error += self.best.error * (not self._problem.pulses)
-        blind = partial(self._blind_error, walk, scheme)
+        blind = partial(self._blind_error, loop, scheme)
         fineness, error = self._refine(grid, scheme, fineness, blind)
         self.step_error = max(self.step_error, error)
         return grid.refined(fineness)
 
-    def _piloted(self, walk: Walk, grid: Grid, scheme: Scheme) -> Grid:
+    def _piloted(self, loop: TrajectoryLoop, grid: Grid, scheme: Scheme) -> Grid:
         """Steps that are checked along a few trajectories, if that gives a useful bound."""
         fineness, tol = 1.0, self._problem.tol
         while True:
             tried = grid.refined(fineness, bounded=False)
             self._problem.progress.begin(_CHECK)
-            errors = Pilot(self._along(walk, tried), scheme).errors
+            errors = Pilot(self._along(loop, tried), scheme).errors
             if errors.worst < _PILOT_REACH or 3 * fineness > MOST_FINENESS:
                 break
             fineness *= 3
@@ -158,15 +158,15 @@ class Mean:
         usual = max(defaults.TRAJECTORY_TOL / tol, 1) ** (1 / scheme.order)
         worth = 1 + grid.dimension / _PILOT_WORTH
         is_useful = error <= self._allowed and (
-            fineness <= worth or refined.step_count <= worth * walk.grid.refined(usual).step_count
+            fineness <= worth or refined.step_count <= worth * loop.grid.refined(usual).step_count
         )
         # Factors count clicks with an error of their own, which density matrices would not show.
-        is_needed = scheme.is_exact and walk.is_low_rank
+        is_needed = scheme.is_exact and loop.is_low_rank
         self.step_error = error * (is_useful or is_needed)
         # An output at the sharp end of a packet weighs an error by a diverging rate.
         if is_useful and not (self._problem.pulses and self._fields.given):
             return refined
-        return self._measured(walk, grid, scheme, fineness if is_useful or is_needed else 2)
+        return self._measured(loop, grid, scheme, fineness if is_useful or is_needed else 2)
 
     @property
     def _allowed(self) -> float:
@@ -196,19 +196,23 @@ class Mean:
             fineness = min(fineness * factor, most)
         return fineness, error
 
-    def _blind_error(self, walk: Walk, scheme: Scheme, grid: Grid) -> float:
+    def _blind_error(self, loop: TrajectoryLoop, scheme: Scheme, grid: Grid) -> float:
         """How far a detector that sees nothing strays from the master equation."""
         problem, reference = self._problem, self.best.value
         problem.progress.begin(_CHECK)
         unseen = [0.0] * problem.system.channels
         precision = max(problem.tol / 100 / max(grid.step_count, 1), SERIES_PRECISION)
         try:
-            blind = Walk(problem, grid, self._fields, unseen, self._places, precision, walk.loss)
-            track = blind.follow(scheme.blind(grid))
+            blind = TrajectoryLoop(
+                problem, grid, self._fields, unseen, self._places, precision, loop.loss
+            )
+            batch_record = blind.follow(scheme.blind(grid))
         except (UnphysicalStateError, ImpossibleRecordError):
             return math.inf
-        columns = [column[:, 0] for column in track.columns.values()]
-        run = Run(None, np.array([*track.states, track.final]), self._outputs(columns))
+        columns = [column[:, 0] for column in batch_record.columns.values()]
+        run = Run(
+            None, np.array([*batch_record.states, batch_record.final]), self._outputs(columns)
+        )
         run.model = self.best.model
         return run.distance(reference, problem.tol)
 
