@@ -222,11 +222,13 @@ class CutoffCheck:
             resolution = given.model.resolution
             # A loop may keep what its earlier runs found, so each comparison gets a new one.
             other = replace(convergence_for(larger), base=convergence.base).repeat(resolution)
-            reference = given.resolved_by(best, best.first or best)
+            reference = given.resolved_by(best)
             difference = other.distance(reference.embedded(places, larger.system.size), tol)
             # What low-rank steps have cut from each state is no difference between the systems.
             difference -= sum(given.model.statistics.bounds) + sum(other.model.statistics.bounds)
-            uncertainty = _CERTAIN * given.distance(best, tol)
+            # The two runs can err differently, even where the one on the user's levels is exact.
+            own_error = max(given.distance(best.resolved_by(best), tol), resolution.target)
+            uncertainty = _CERTAIN * own_error
             if difference <= tol or tol + uncertainty < difference < math.inf:
                 break
         return min(max(difference, 0.0), _LARGEST_ERROR)

@@ -55,7 +55,8 @@ class Output(NamedTuple):
     bound
         A bound on an absolute error that both runs may share.
     is_resolved
-        Whether each ratio that is not NaN is known to be resolved, so that any difference counts.
+        Whether they are known to be no noise, so that any difference from them counts. Among
+        ratios, that holds for each one that is not NaN.
     """
 
     values: np.ndarray
@@ -163,15 +164,27 @@ class Run(Generic[T]):
                 largest = max(largest, (_ROUNDING * terms + output.bound) / peak)
         return largest / defaults.FIELD_SLACK
 
-    def resolved_by(self, first: "Run[T]", second: "Run[T]") -> "Run[T]":
-        """For comparing with another system: without the ratios that two runs leave unresolved."""
+    def resolved_by(self, best: "Run[T]") -> "Run[T]":
+        """For comparing with another system: marks what ``best``, a run of this one, resolves."""
         outputs = []
-        for own, one, other in zip(self.outputs, first.outputs, second.outputs, strict=False):
-            if own.denominators is not None:
-                values = np.where(is_unresolved(one.values, other.values), np.nan, own.values)
-                own = own._replace(values=values, is_resolved=True)
-            outputs.append(own)
+        first = best.first or best
+        for own, fine, coarse in zip(self.outputs, best.outputs, first.outputs, strict=False):
+            if own.denominators is None:
+                is_resolved = best._is_signal(fine, None if first is best else coarse)
+                outputs.append(own._replace(is_resolved=is_resolved))
+            else:
+                values = np.where(is_unresolved(fine.values, coarse.values), np.nan, own.values)
+                outputs.append(own._replace(values=values, is_resolved=True))
         return Run(self.value, self.states, outputs, self.logarithms, self.probabilities)
+
+    def _is_signal(self, output: Output, coarse: Output | None) -> bool:
+        """Whether one of its outputs is more than noise, given that of a ``coarse`` run, if any."""
+        peak = _peak(output)
+        if coarse is None:
+            return peak > defaults.ZERO_OUTPUT * output.natural
+        noise = np.abs(output.values - coarse.values).max(initial=0) + output.bound
+        terms = self._terms(output) if output.terms else output.natural
+        return noise <= _UNDECIDED * peak and peak > _ZERO * terms
 
     def embedded(self, places: np.ndarray, size: int) -> "Run[T]":
         """For comparing with a run on ``size`` states, among which its own have ``places``."""
@@ -211,16 +224,21 @@ class Run(Generic[T]):
         difference = np.abs(mine.values - theirs.values).max(initial=0)
         peak = max(_peak(mine), mine.least)
         zero = _ZERO * self._terms(mine)
+        promised = max(defaults.ZERO_OUTPUT, tol**2) * mine.natural
+        has_vanished = peak <= max(zero, _UNDECIDED * _peak(theirs))
+        if theirs.is_resolved and has_vanished and promised:
+            # What the other system gives has all but vanished in this one, so the truth is a zero.
+            gap = tol * difference / promised
+            return Agreement(gap, gap, Floors())
         if peak <= zero:
             return Agreement(0.0, 0.0, Floors())
         smaller_peak = max(min(peak, _peak(theirs)), mine.least, 1e-300)
         gap = difference / smaller_peak / defaults.FIELD_SLACK
         floors = _floors_for(mine, peak)
-        if mine.least or not mine.natural or difference <= _UNDECIDED * peak:
+        if theirs.is_resolved or mine.least or not mine.natural or difference <= _UNDECIDED * peak:
             return Agreement(gap, gap, floors)
         # The runs disagree on most of the output, so it may be the noise of a zero. It passes as
         # one if it is within what is promised for a zero, and steps at this floor could show that.
-        promised = max(defaults.ZERO_OUTPUT, tol**2) * mine.natural
         gap_as_zero = tol * peak / promised if _floors_of(self.model).covers(floors) else math.inf
         # Finer runs still follow while it lies above rounding, since it may be small and not zero.
         rounding = max(zero, defaults.LEAST_FLOOR * mine.natural)

@@ -200,6 +200,32 @@ def test_a_map_is_checked_on_all_its_states():
     assert not recorded(lambda: sqwp.mesolve(a.dag() * a, identity, [0, 1], L=a, pulse=None))[1]
 
 
+@pytest.mark.parametrize(("drive", "tol"), [(0.03, 1e-4), (0.003, 1e-6)])
+def test_a_faint_output_that_the_cutoff_changes_much(drive, tol):
+    def spectrum(cap, **options):
+        a, b = qutip.enr_destroy([cap + 1] * 2, cap)
+        half = 0.1j * a.dag() * b + 0.1 * a.dag() ** 2 * a**2 + drive * b
+        keywords = {"L": a, "pulse": None, "tol": tol, "options": options}
+        return sqwp.output_spectrum(half + half.dag(), [0], [b], **keywords)
+
+    written, said = recorded(lambda: spectrum(2))
+    true = spectrum(5, oscillators=[])
+    assert true[0] < 1e-7
+    assert abs(written[0] / true[0] - 1) > 100 * 30 * tol
+    assert len(said) == 1
+
+
+@pytest.mark.parametrize(("levels", "warns"), [(4, True), (9, False)])
+def test_an_output_that_only_the_cutoff_keeps_from_being_zero(levels, warns):
+    """Coherent light leaves a linear cavity coherent, so it has no incoherent spectrum."""
+    a = qutip.destroy(levels)
+    light = {"L": a, "pulse": Pulse(CHIRP, states.coherent(0.2j)), "t": 2}
+    vacuum = qutip.basis(levels, 0)
+    values, said = recorded(lambda: sqwp.spectrum(0 * a, vacuum, [0], None, a.dag(), a, **light))
+    assert (abs(values[0]) > 1e-10) == warns
+    assert len(said) == warns
+
+
 def test_only_the_full_oscillator_is_named():
     dims = [2, 9, 5]
     atom, roomy, tight = (

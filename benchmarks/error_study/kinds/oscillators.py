@@ -46,6 +46,8 @@ def draw(question):
         if light == "none" and system != "enr":
             system = "pumped"
         photons = log_uniform(rng, 1e-3, 0.05 if light in ("squeezed", "thermal") else 1)
+        if (question, light) == ("filter_counts", "fock"):  # two photons, for the two clicks
+            photons = max(photons, 0.1)
         tol = pick(rng, {1e-3: 1, 1e-4: 2} if question in _RECORDS else {1e-4: 1, 1e-6: 2})
         phases = tuple(phase(rng) for _ in range(3))
         strength = log_uniform(rng, 0.05, 1)
