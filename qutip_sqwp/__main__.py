@@ -11,7 +11,8 @@ import qutip
 from . import Pulse, __version__, markov, mesolve, packets, states
 
 # Beyond these the example would no longer be quick.
-_STRONGEST_DB, _LONGEST = 25, 1000
+_STRONGEST_DB = 25
+_LONGEST = 1000
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -41,7 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             f"but it is {chosen.output}"
         )
 
-    L, H = qutip.sigmam(), qutip.qzero(2)
+    L = qutip.sigmam()
+    H = qutip.qzero(2)
     rho0 = (qutip.qeye(2) + (qutip.sigmax() + qutip.sigmay()) / math.sqrt(2)) / 2
     e_ops = {"<sigma_x>": qutip.sigmax(), "<sigma_y>": qutip.sigmay(), "P_e": L.dag() * L}
     times = np.linspace(0, chosen.duration, 201)
@@ -55,7 +57,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for k in range(0, len(times), 25):
         values = [run.e_data[key][k] for run in (lit, bath) for key in e_ops]
         print(f"{times[k]:8.3g}" + "".join(f"{value:11.5f}" for value in values))
-    form, n_max, error = lit.truncation.form, lit.truncation.n_max, lit.truncation.error
+    form = lit.truncation.form
+    n_max = lit.truncation.n_max
+    error = lit.truncation.error
     print(f"\nPulse: {form} form, n_max = {n_max}, estimated error {error:.1e}")
 
     figure = Figure(figsize=(6, 3.6), layout="constrained")

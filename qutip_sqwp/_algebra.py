@@ -41,7 +41,8 @@ class Entries(NamedTuple):
             # SciPy converts, since QuTiP would tidy up.
             matrix = operator.data.as_scipy().tocsr()
             row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-            column, value = matrix.indices.astype(int), matrix.data[: len(row)].copy()
+            column = matrix.indices.astype(int)
+            value = matrix.data[: len(row)].copy()
         else:
             dense = operator.full()
             row, column = np.nonzero(dense)
@@ -128,7 +129,8 @@ class Entries(NamedTuple):
 
     def moved(self, places: np.ndarray) -> "Entries":
         """The operator with each state at its new place, and without those whose place is −1."""
-        row, column = places[self.row], places[self.column]
+        row = places[self.row]
+        column = places[self.column]
         return self._replace(row=row, column=column).where((row >= 0) & (column >= 0))
 
     def on(self, kept: np.ndarray, size: int) -> "Entries":
@@ -172,7 +174,8 @@ def unpack(term: Any) -> tuple[Any, Any]:
 def monomial(dims: tuple[int, ...], *factors: tuple[int, int]) -> Entries:
     """A product of truncated ladder operators: (mode, +1) raises, and (mode, −1) lowers."""
     column = np.arange(math.prod(dims))
-    levels, value = list(np.unravel_index(column, dims)), np.ones(len(column), complex)
+    levels = list(np.unravel_index(column, dims))
+    value = np.ones(len(column), complex)
     for mode, step in reversed(factors):
         moved = levels[mode] + step
         value *= np.sqrt(np.maximum(moved, levels[mode])) * (moved < dims[mode])
@@ -269,7 +272,9 @@ def exponential(matrix: np.ndarray) -> np.ndarray:
 
 def trace_distance(first: np.ndarray, second: np.ndarray) -> float:
     """The largest trace distance between two stacks of matrices, Hermitian or not."""
-    gaps, size, largest = first - second, first.shape[-1], 0.0
+    gaps = first - second
+    size = first.shape[-1]
+    largest = 0.0
     gaps = gaps.reshape(-1, size, size)
     bounds = math.sqrt(size) * np.linalg.norm(gaps, axis=(1, 2))
     if not np.isfinite(bounds).all():

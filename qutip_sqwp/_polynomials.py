@@ -36,7 +36,8 @@ def fourier_integral(
     left: float, right: float, series: np.ndarray, frequencies: np.ndarray
 ) -> np.ndarray:
     """The integral of exp(iwt) times a series over its panel; exact, so it never aliases."""
-    half, degrees = (right - left) / 2, np.arange(series.shape[-1])[:, None]
+    half = (right - left) / 2
+    degrees = np.arange(series.shape[-1])[:, None]
     direction = np.where(frequencies < 0, -1j, 1j)
     moments = 2 * direction**degrees * spherical_jn(degrees, np.abs(frequencies) * half)
     return half * np.exp(1j * frequencies * (left + half)) * (series @ moments)
@@ -70,7 +71,8 @@ class Curve:
     def __init__(self, edges: ArrayLike, values: np.ndarray) -> None:
         cuts = np.asarray(edges, float)
         self.edges: list[float] = cuts.tolist()
-        self.values, self.order = np.ascontiguousarray(values, complex), values.shape[1]
+        self.values = np.ascontiguousarray(values, complex)
+        self.order = values.shape[1]
         self.weights = gauss_points(cuts[:-1], cuts[1:], self.order)[1]
         # Chebyshev's polynomials are cosines, which one call gives.
         self._degrees = np.arange(self.order, dtype=float)
@@ -82,7 +84,8 @@ class Curve:
 
     def at(self, t: float, round_off: float = 0.0) -> np.ndarray:
         """The columns at one time, fast. ``round_off`` is what rounding took off ``t``."""
-        edges, k = self.edges, self.panel(t)
+        edges = self.edges
+        k = self.panel(t)
         x = 1 - 2 * (edges[k + 1] - t - round_off) / (edges[k + 1] - edges[k])
         angle = math.acos(-1 if x < -1 else 1 if x > 1 else x)
         return np.cos(self._degrees * angle).dot(self._series[k]).view(complex)

@@ -14,19 +14,24 @@ class Progress:
     def __init__(self, is_shown: bool = False) -> None:
         self._began = now = time.monotonic()
         self._due = now + _QUIET_SECONDS if is_shown else float("inf")
-        self._stage, self._after, self._width = "solving", 0.0, 0
+        self._stage = "solving"
+        self._after = 0.0
+        self._width = 0
         # A copy in a worker stays silent.
         self._process = os.getpid()
 
     def begin(self, stage: str, after: float = 0.0) -> None:
         """``after`` is how many times as long as this stage the later ones should take."""
-        self._stage, self._after, self._began = stage, after, time.monotonic()
+        self._stage = stage
+        self._after = after
+        self._began = time.monotonic()
 
     def update(self, done: float, states: int) -> None:
         """``done`` is the part of the stage that is over, on a space of so many ``states``."""
         if (now := time.monotonic()) < self._due or self._process != os.getpid():
             return
-        self._due, done = now + 1, min(max(done, 0), 1)
+        self._due = now + 1
+        done = min(max(done, 0), 1)
         left = "time left unknown"
         if done > 1e-9:
             left = f"about {_duration((now - self._began) * ((1 + self._after) / done - 1))} left"

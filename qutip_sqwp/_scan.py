@@ -58,11 +58,13 @@ class Mesh:
 
     def limit(self, t: float) -> float:
         """The longest step from ``t`` that is no longer than any panel that it enters allows."""
-        edges, longest = self.edges, self.longest
+        edges = self.edges
+        longest = self.longest
         k = bisect_right(edges, t)
         step = self.width(t)
         while k < len(longest) and edges[k] - t < step:
-            step, k = min(step, max(longest[k], edges[k] - t)), k + 1
+            step = min(step, max(longest[k], edges[k] - t))
+            k = k + 1
         return step
 
 
@@ -96,10 +98,14 @@ class Scan:
         order: int = SCAN_ORDER,
         fit: Fit = SCAN_FIT,
     ) -> None:
-        self._sample, self._order = sample, order
-        start, end, count = edges[0], edges[-1], SCAN_SAMPLES
+        self._sample = sample
+        self._order = order
+        start = edges[0]
+        end = edges[-1]
+        count = SCAN_SAMPLES
         # Closer than this, rounding hides on which side of a jump a time lies.
-        self._blur, self._spacing = 8 * math.ulp(max(abs(start), abs(end))), (end - start) / count
+        self._blur = 8 * math.ulp(max(abs(start), abs(end)))
+        self._spacing = (end - start) / count
         joints = np.unique(np.clip(knots, start, end))
         self._knots = joints[(start < joints) & (joints < end)]
         even = start + (np.arange(count) + 0.5) * self._spacing
@@ -126,7 +132,8 @@ class Scan:
         return bool((np.abs(series).max(axis=2) <= _FINEST_FIT * self._peak).all())
 
     def _cover(self, left: np.ndarray, right: np.ndarray, most: int) -> None:
-        done, count = [], 0
+        done = []
+        count = 0
         self.is_complete = True
         while left.size:
             inset = np.minimum(self._blur, (right - left) / 2)
@@ -138,13 +145,17 @@ class Scan:
             series = legendre_series(values[:, 1:-1].swapaxes(1, 2))
             rough = self._is_rough(left, right, nodes, values, series)
             if count + len(left) + rough.sum() > most:
-                self.is_complete, rough = False, np.zeros_like(rough)
+                self.is_complete = False
+                rough = np.zeros_like(rough)
             done.append([each[~rough] for each in (left, series, nodes, values)])
-            count, left, right = count + (~rough).sum(), left[rough], right[rough]
+            count = count + (~rough).sum()
+            left = left[rough]
+            right = right[rough]
             cuts = self._cuts(left, right)
             left, right = (np.column_stack(pair).ravel() for pair in ((left, cuts), (cuts, right)))
         starts, series, nodes, values = (np.concatenate(each) for each in zip(*done, strict=True))
-        self.edges, self.series = np.sort(starts), series[starts.argsort()]
+        self.edges = np.sort(starts)
+        self.series = series[starts.argsort()]
         # A jump that a cut in the middle happens to hit leaves two smooth panels.
         sides = values[starts.argsort()][:, [0, -1]] / self._peak
         jumps = np.abs(sides[1:, 0] - sides[:-1, 1]) > np.maximum(self._least_jump, 2 * self._fit)
@@ -160,7 +171,8 @@ class Scan:
         values: np.ndarray,
         series: np.ndarray,
     ) -> np.ndarray:
-        width, magnitude = right - left, np.abs(values)
+        width = right - left
+        magnitude = np.abs(values)
         # Far from the origin of time, the rounding of a time shows in a steep function.
         jitter = np.median(np.abs(np.diff(values, axis=1)), axis=1) * self._order * self._blur
         allowed = self._fit * np.maximum(self._peak, magnitude.max(axis=1))
@@ -180,9 +192,12 @@ class Scan:
 
     def _cuts(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Where to split each panel: at a knot, at a jump or kink, or else in the middle."""
-        low, high = left + 2 * self._blur, right - 2 * self._blur
-        first, last = self._knots.searchsorted(low), self._knots.searchsorted(high)
-        found, has_knot = np.full(len(left), np.nan), first < last
+        low = left + 2 * self._blur
+        high = right - 2 * self._blur
+        first = self._knots.searchsorted(low)
+        last = self._knots.searchsorted(high)
+        found = np.full(len(left), np.nan)
+        has_knot = first < last
         found[has_knot] = self._knots[(first + last)[has_knot] // 2]
         found[~has_knot] = self._corner(low[~has_knot], high[~has_knot])
         usable = (low <= found) & (found <= high)
@@ -191,14 +206,19 @@ class Scan:
 
     def _corner(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """A jump or kink in each interval, or NaN, where the fourth difference stays large."""
-        found, live, before = np.full(len(low), np.nan), np.arange(len(low)), np.zeros(len(low))
+        found = np.full(len(low), np.nan)
+        live = np.arange(len(low))
+        before = np.zeros(len(low))
         bounds = low, high
         while live.size:
-            times, rows = low[:, None] + (high - low)[:, None] * _ZOOM, np.arange(len(live))
+            times = low[:, None] + (high - low)[:, None] * _ZOOM
+            rows = np.arange(len(live))
             values = self._sample(times.ravel()).reshape(*times.shape, -1) / self._peak
             differences = np.abs(np.diff(values, 4, axis=1)).max(axis=2)
             place = differences.argmax(axis=1)
-            size, low, high = differences[rows, place], times[rows, place], times[rows, place + 4]
+            size = differences[rows, place]
+            low = times[rows, place]
+            high = times[rows, place + 4]
             is_sharp = (size * _SMOOTH_FALL > before) & ((size > self._fit.min()) | (before > 0))
             cornered = (high - low < self._blur / 2) | (size < 1e-5 * self._fit.min())
             # What is sharp only towards an end of the interval lies outside it.

@@ -68,7 +68,8 @@ def discarded_population(form: str, r: float, n_max: ArrayLike) -> Any:
     0.0560
     """
     _checks.choice("form", form, FORMS)
-    r, cutoffs = abs(_checks.real("r", r)), _checks.array("n_max", n_max)
+    r = abs(_checks.real("r", r))
+    cutoffs = _checks.array("n_max", n_max)
     for each in cutoffs.flat:
         _checks.integer("n_max", each)
     if form == "fock":  # pairs of photons have a negative binomial distribution
@@ -144,7 +145,8 @@ class Sweep(Saved, saved_as="diagnostics.Sweep"):
 
     @property
     def verdict(self) -> str:
-        reference, best = self.reference, self.best
+        reference = self.reference
+        best = self.best
         if reference.error > self.tol:
             return f"Undecided: the reference itself may be off by {reference.error:.1e}."
         if best is None:
@@ -216,11 +218,9 @@ def convergence(
     ...                              pulse=pulse, forms=["fock"], cutoffs=[1, 2, 3]).verdict
     'form="fock", n_max=2 meets tol = 1e-06.'
     """
-    tol, times, known = (
-        _checks.positive("tol", tol),
-        _checks.times("tlist", tlist),
-        {**COMMON, **STORAGE},
-    )
+    tol = _checks.positive("tol", tol)
+    times = _checks.times("tlist", tlist)
+    known = {**COMMON, **STORAGE}
     problem = Problem(H, c_ops, L, pulse, S, "auto", None, tol / 10, args, options, known, times)
     problem.options.update(progress_bar="", store_states=False)
     if forms is None:
@@ -287,7 +287,8 @@ def vacuum_test(
     >>> bool(abs(errors).max() < 1e-5)
     True
     """
-    times, ops = _checks.times("tlist", tlist), list(keyed(e_ops).values())
+    times = _checks.times("tlist", tlist)
+    ops = list(keyed(e_ops).values())
     if not all(isinstance(op, Qobj) for op in ops):
         raise _checks.wrong_type("e_ops", "a list of operators", e_ops)
     shared: dict[str, Any] = {"S": S, "args": args, "c_ops": c_ops}
@@ -332,7 +333,8 @@ def choi_eigenvalues(form: Form, t: float, *, t0: float = 0, reduced: bool = Tru
         raise _checks.wrong_type("form", "a SqueezedHierarchy, FockHierarchy or Cascade", form)
     times = [_checks.real("t0", t0), _checks.real("t", t, t0)]
     _checks.choice("reduced", reduced, (False, True))
-    solver, size = form.solver(), form.system_size
+    solver = form.solver()
+    size = form.system_size
 
     def image(unit: np.ndarray) -> np.ndarray:
         R = solver.run(form.lifted_state(unit, t0), times).final_state

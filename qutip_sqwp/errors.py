@@ -58,7 +58,9 @@ class UnphysicalStateError(RuntimeError):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep the call is."""
     ours = (os.path.dirname(__file__) + os.sep, contextlib.__file__)  # which runs decorators
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

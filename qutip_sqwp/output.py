@@ -35,7 +35,8 @@ class FieldObservable(Saved, saved_as="output.FieldObservable"):
         if self.kind == "flux":
             flux = equation.trace(sandwich(field, states))
             return flux.real if hermitian else flux
-        mean, turn = equation.trace(left(field, states)), cmath.exp(-1j * self.phase)
+        mean = equation.trace(left(field, states))
+        turn = cmath.exp(-1j * self.phase)
         if hermitian or self.kind == "amplitude":
             return self.of_amplitude(mean)
         return turn * mean + equation.trace(right(states, field)) / turn

@@ -232,10 +232,12 @@ def from_samples(times: ArrayLike, values: ArrayLike) -> Packet:
     array([0.5, 1. , 0. ])
     """
     if np.ma.is_masked(times) or np.ma.is_masked(values):
-        times, values = np.ma.asarray(times), np.ma.asarray(values)
+        times = np.ma.asarray(times)
+        values = np.ma.asarray(values)
         if times.shape == values.shape:
             known = ~(np.ma.getmaskarray(times) | np.ma.getmaskarray(values))
-            times, values = times[known], values[known]
+            times = times[known]
+            values = values[known]
     grid = _checks.times("times", times, least=2, strict=True)
     samples = _checks.array("values", values, complex)
     if samples.shape != grid.shape:
@@ -265,10 +267,8 @@ def superposition(weights: ArrayLike, packets: Sequence[Packet]) -> Packet:
     >>> sqwp.packets.superposition([3, 4j], [early, late])([0.5, 1.5, 2.5]).round(9) + 0
     array([0.6+0.j , 0. +0.j , 0. +0.8j])
     """
-    listed, factors = (
-        checked_packets("packets", packets, 0)[0],
-        _checks.vector("weights", weights, complex),
-    )
+    listed = checked_packets("packets", packets, 0)[0]
+    factors = _checks.vector("weights", weights, complex)
     if len(factors) != len(listed):
         requirement = f"have one entry for each of the {len(listed)} `packets`"
         raise ValueError(_checks.must("weights", requirement, f"it has {len(factors)}"))

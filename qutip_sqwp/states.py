@@ -228,5 +228,6 @@ def _squeezing(r: float | None, phi: float, db: float | None) -> tuple[float, fl
         raise ValueError(f"Exactly one of `r` and `db` must be given, but {found}.")
     if r is None:
         r = _checks.real("db", db, -_STRONGEST_R * DB_PER_R, _STRONGEST_R * DB_PER_R) / DB_PER_R
-    r, phi = _checks.real("r", r, -_STRONGEST_R, _STRONGEST_R), _checks.real("phi", phi)
+    r = _checks.real("r", r, -_STRONGEST_R, _STRONGEST_R)
+    phi = _checks.real("phi", phi)
     return (r, phi) if r >= 0 else (-r, phi + math.pi / 2)

@@ -192,7 +192,8 @@ def _options(
         found = "it is 'mc', which QuTiP 5 has dropped too; 'me' gives the same mean without noise"
         raise ValueError(_checks.must("solver", "be 'me' or 'es'", found))
     _checks.choice("solver", solver, ("me", "es"))
-    given, settings = _checks.mapping("options", options), _checks.mapping("map_kw", map_kw)
+    given = _checks.mapping("options", options)
+    settings = _checks.mapping("map_kw", map_kw)
     if map is not None:
         given["map"] = _checks.choice("map", map, MAPS)
     if settings:
@@ -213,8 +214,10 @@ def _convergence(
 ) -> ConvergenceLoop[np.ndarray]:
     A, B, C = ops = [problem.operator(*each) for each in named]
     problem.require_sendable("`a_op`, `b_op` and `c_op`", ops)
-    natural, options = math.prod(op.largest() for op in ops), problem.options
-    wanted, workers = later <= problem.end, options["num_cpus"] or qutip.settings.num_cpus
+    natural = math.prod(op.largest() for op in ops)
+    options = problem.options
+    wanted = later <= problem.end
+    workers = options["num_cpus"] or qutip.settings.num_cpus
     rows = np.flatnonzero(wanted[:, 0])
     shares = np.array_split(rows, 1 if options["map"] == "serial" else workers)
     tasks = [[later[row, wanted[row]] for row in share] for share in shares if len(share)]
@@ -223,7 +226,8 @@ def _convergence(
     actions = partial(acting, C, A), partial(expecting, B)
 
     def solve(model: Model) -> Run[np.ndarray]:
-        values, settings = np.zeros(later.shape, complex), map_settings(options)
+        values = np.zeros(later.shape, complex)
+        settings = map_settings(options)
         parts = MAPS[options["map"]](
             _share,
             list(zip(starts, tasks, strict=True)),

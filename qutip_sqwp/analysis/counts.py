@@ -66,7 +66,8 @@ def photon_counts(
     """
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
     problem = collecting_problem(setup, rho0, tlist)
-    channel, up_to = problem.channel("channel", channel), _checks.integer("up_to", up_to)
+    channel = problem.channel("channel", channel)
+    up_to = _checks.integer("up_to", up_to)
     heralds = Heralds({channel: _checks.real("efficiency", efficiency, 0, 1)}, {channel: up_to}, [])
     best = converged(problem, partial(_convergence, heralds, channel, up_to))
     return Estimate.of(np.maximum(best.value, 0), best.truncation)

@@ -61,8 +61,10 @@ class Covariance(Kernel):
         )
 
     def pack(self, states: np.ndarray) -> np.ndarray:
-        equation, (R, Y) = self._equation, (states[:, :2] != 0).swapaxes(0, 1)
-        field, (own,) = equation.table.operators[1 + self._channel], layouts(equation, [R])
+        equation = self._equation
+        (R, Y) = (states[:, :2] != 0).swapaxes(0, 1)
+        field = equation.table.operators[1 + self._channel]
+        (own,) = layouts(equation, [R])
         R = own.unpack(np.ones((own.size, 1, own.width)))[:, 0] != 0
         Y = Y | (field._replace(value=np.ones(len(field.row))).sparse(len(R)) @ R > 0)
         self._own, self._other = layouts(equation, [R, Y])
@@ -130,8 +132,10 @@ class RealCovariance(RealKernel):
     ) -> None:
         super().__init__(equation, resolution, request, 1)
         self._mode = mode
-        system, sigmas = equation.system, self._sigmas
-        self._work, one = _Work(len(sigmas), 3, len(self._basis)), np.eye(system.size)
+        system = equation.system
+        sigmas = self._sigmas
+        self._work = _Work(len(sigmas), 3, len(self._basis))
+        one = np.eye(system.size)
         self._L, self._S = (
             sigmas.conj() @ np.kron(each.dense(system.size), one) @ sigmas.T
             for each in (system.L[channel], system.S[channel][self._ladder.light.channels[0]])
@@ -139,7 +143,8 @@ class RealCovariance(RealKernel):
         self._traces = (sigmas @ one.ravel()).real
 
     def pack(self, states: np.ndarray) -> np.ndarray:
-        R, Y = states[:, 0], states[:, 1]
+        R = states[:, 0]
+        Y = states[:, 1]
         members = np.stack([R, Y + Y.conj().T, -1j * (Y - Y.conj().T)], axis=1)
         return np.append(super().pack(members), sums_of(self._equation, states))
 
@@ -154,17 +159,22 @@ class RealCovariance(RealKernel):
         """The real kernel's, and for each x the mixing of M, QM, MQᵀ and their difference."""
         g, drive = np.array([self._ladder.mode_factors(*each)[:2] for each in instants]).T
         v = np.outer([self._mode.sample(t)[0] for t, _ in instants], [1, 1j]).conj()
-        v, g, drive = v[..., None, None], g.reshape(-1, 1, 1, 1), drive.reshape(-1, 1, 1, 1)
-        own, emitted = 2 * v * (self._L + drive * self._S), v * g * self._S
+        v = v[..., None, None]
+        g = g.reshape(-1, 1, 1, 1)
+        drive = drive.reshape(-1, 1, 1, 1)
+        own = 2 * v * (self._L + drive * self._S)
+        emitted = v * g * self._S
         mixing = np.concatenate([own.real, emitted.real, emitted.real, emitted.imag], axis=3)
         return zip(super().settings(instants), mixing, self._traces @ mixing, strict=True)
 
     def derivative(self, setting: tuple[Any, ...], y: np.ndarray, out: np.ndarray) -> None:
-        (plain, mixing, closing), count = setting, len(self._sigmas)
+        (plain, mixing, closing) = setting
+        count = len(self._sigmas)
         super().derivative(plain, y[:-3], out[:-3])
         products = self._work.to_mix[: 4 * count].reshape(4 * count, 3, -1)
         traces = products[..., :: len(self._basis) + 1].sum(axis=2)
-        closed, wholes = closing @ traces, self._traces @ traces[:count]
+        closed = closing @ traces
+        wholes = self._traces @ traces[:count]
         means = closed[:, :1] / wholes[0]
         (xx, xp), (px, pp) = closed[:, 1:] - means * wholes[1:]
         out[-3:] = 2 * xx, 2 * pp, xp + px

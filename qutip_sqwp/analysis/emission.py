@@ -51,15 +51,18 @@ def emission(
     photons: float = 1.0,
 ) -> Emission:
     """The error is relative to ``photons``, which is about the largest occupation."""
-    source, resolution = Evolution(model, problem.rho0[None]), model.resolution
+    source = Evolution(model, problem.rho0[None])
+    resolution = model.resolution
     source.ask(times=nodes)
     rows = _Rows(problem, model, len(nodes)) if len(nodes) else None
     bar = progress_bar(problem.options, len(nodes), resolution.final)
-    upper, done = np.zeros((len(nodes),) * 2, complex), 0
+    upper = np.zeros((len(nodes),) * 2, complex)
+    done = 0
     at_nodes: list[tuple[float, ...]] = []
     in_steps: list[tuple[float, ...]] = []
     for step in source.steps(problem.end):
-        stop, equation = int(nodes.searchsorted(step.last, "right")), step.equation
+        stop = int(nodes.searchsorted(step.last, "right"))
+        equation = step.equation
         own = [(nodes[k], weights[k], k) for k in range(done, stop)]
         for t, width, k in sorted([*own, *((*each, -1) for each in _samples(step))]):
             field = equation.operators(t).outputs[channel]
@@ -105,7 +108,8 @@ class _Rows:
         self.mix = np.zeros((1, 0), complex)
 
     def insert(self, row: np.ndarray) -> None:
-        size, resolution = len(row), self._resolution
+        size = len(row)
+        resolution = self._resolution
         states = np.concatenate([self.evolution.states, row], axis=1)
         scaled = members = states.swapaxes(0, 1).reshape(-1, size**2)
         if resolution.floor < 1:

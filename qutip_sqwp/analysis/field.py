@@ -104,7 +104,8 @@ def _convergence(
 ) -> ConvergenceLoop[np.ndarray]:
     """``later`` holds the times t + τ."""
     first, second = channels
-    normalise, power = kind in ("g1", "g2"), 1 if kind in ("G2", "g2") else 0.5
+    normalise = kind in ("g1", "g2")
+    power = 1 if kind in ("G2", "g2") else 0.5
     opening, closing = _SIDES[kind.upper() if normalise else kind]
     actions = partial(applied, opening, first), partial(traced, closing, second)
     natural = problem.natural_flux(channels, power)
@@ -122,7 +123,8 @@ def _convergence(
 
     def solve(model: Model) -> Run[np.ndarray]:
         values = np.array(two_time(problem, model, problem.times, list(later), *actions))
-        values, scale = values.real if power == 1 else values, None
+        values = values.real if power == 1 else values
+        scale = None
         if normalise:
             scale = (
                 flux(model, problem.times[:, None], first) * flux(model, later, second)

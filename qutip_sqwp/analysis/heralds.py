@@ -38,7 +38,8 @@ class Heralds:
         if not heralds and min(shares) < 1:
             found = "there are none; for a loss of the mode, put a beam splitter in `S`"
             raise ValueError(_checks.must("efficiency", "be that of the `heralds`", found))
-        counts, clicks = {}, []
+        counts = {}
+        clicks = []
         for key, given in (heralds or {}).items():
             channel = problem.channel("heralds.keys()", key)
             is_timed = _checks.is_list(given)
@@ -80,13 +81,17 @@ class Conditioned:
     """
 
     def __init__(self, problem: Problem, model: Model, rho: np.ndarray, heralds: Heralds) -> None:
-        self._problem, self._heralds, self.weight, self.natural = problem, heralds, 1.0, 1.0
+        self._problem = problem
+        self._heralds = heralds
+        self.weight = 1.0
+        self.natural = 1.0
         rhos = np.pad(rho[None], [(0, member_count(heralds.counters) - 1), (0, 0), (0, 0)])
         self.evolution = Evolution(model, rhos, hermitian=len(rhos) == 1)
         self.evolution.ask(counters=heralds.counters)
 
     def steps(self, until: float) -> Iterator[Integrator]:
-        evolution, problem = self.evolution, self._problem
+        evolution = self.evolution
+        problem = self._problem
         for t, channel in self._heralds.clicks:
             yield from evolution.steps(t)
             equation = evolution.equation

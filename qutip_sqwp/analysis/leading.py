@@ -13,13 +13,15 @@ def leading(matrix: np.ndarray, count: int, precision: float) -> tuple[np.ndarra
     A large matrix is searched with a block of vectors, since Lanczos's single one would miss the
     equal modes of equal pulses.
     """
-    size, width = len(matrix), count + 8
+    size = len(matrix)
+    width = count + 8
     block = np.random.default_rng(0).normal(size=(size, width)) + 0j
     basis = images = block[:, :0]
     while size > _DENSE_MODES and basis.shape[1] + width < size / 6:
         for _ in range(2):
             block = np.linalg.qr(block - basis @ (basis.conj().T @ block))[0]
-        basis, images = np.hstack([basis, block]), np.hstack([images, block := matrix @ block])
+        basis = np.hstack([basis, block])
+        images = np.hstack([images, block := matrix @ block])
         values, turn = _dense(basis.conj().T @ images, count)
         if np.linalg.norm(images @ turn - basis @ turn * values) <= precision * abs(values[0]):
             return values, basis @ turn

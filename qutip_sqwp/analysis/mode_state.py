@@ -139,7 +139,9 @@ class _ModeStateTask:
     """The state of the ``cavities`` given the ``heralds``, with or without the system."""
 
     def __init__(self, problem: Problem, cavities: VirtualCavities, heralds: Heralds, system: bool):
-        self._problem, self._catchers, self._heralds = problem, cavities, heralds
+        self._problem = problem
+        self._catchers = cavities
+        self._heralds = heralds
         self._with_system = system
         # The probability that each run at the present floor gave.
         self._chances: list[float] = []
@@ -186,13 +188,15 @@ class _ModeStateTask:
         return _ModeStateTask(problem, cavities, self._heralds, self._with_system)._convergence()
 
     def qobj(self, block: np.ndarray) -> Qobj:
-        system, dims = self._problem.system, self._catchers.dims
+        system = self._problem.system
+        dims = self._catchers.dims
         matrix = (block + block.conj().T) / 2
         if not self._with_system:
             return Qobj(matrix, dims=[dims, dims])
         if not dims:
             return system.qobj(matrix, True)
-        whole, levels = system.template.shape[0], math.prod(dims)
+        whole = system.template.shape[0]
+        levels = math.prod(dims)
         places = np.add.outer(system.kept * levels, np.arange(levels)).ravel()
         rows, columns = (each.ravel() for each in np.meshgrid(places, places, indexing="ij"))
         data = scipy.sparse.csr_matrix((matrix.ravel(), (rows, columns)), (whole * levels,) * 2)
@@ -202,18 +206,22 @@ class _ModeStateTask:
         return Qobj(data.toarray() if is_small else data, dims=[dims, dims])
 
     def _solve(self, model: Model) -> Run[_Caught]:
-        problem, cavities, resolution = self._problem, self._catchers, model.resolution
+        problem = self._problem
+        cavities = self._catchers
+        resolution = model.resolution
         numbers = cavities.numbers(model.system, resolution)
         rho = first_state(problem, numbers[0], ~numbers[1:].any(axis=0))
         record = Conditioned(problem, model, rho, self._heralds)
         tops = np.maximum(np.subtract(cavities.levels(resolution), 2), cavities.dims)
-        is_top, history = (numbers[1:] >= tops[:, None]).any(axis=0), []
+        is_top = (numbers[1:] >= tops[:, None]).any(axis=0)
+        history = []
         for step in record.steps(self._end):
             state = step.system_states(np.array([step.end]))[0, -1]
             history.append((state.diagonal()[is_top].real.sum(), float(state.trace().real)))
         share = history[-1][1]
         block = self._wanted(cavities.caught(state, model.system, resolution), numbers)
-        scale, rarity = share if share > 0 else math.inf, share * record.weight
+        scale = share if share > 0 else math.inf
+        rarity = share * record.weight
         crowding = max(top / max(whole, scale) for top, whole in history)
         caught = _Caught(block / scale, crowding, rarity * record.natural, rarity)
         # Noise would make the convergence loop lower the floor again and again.

@@ -22,7 +22,8 @@ MOST_MODE_PANELS = 400
 def corners(problem: Problem) -> np.ndarray:
     """The times at which the output can jump or bend sharply, with the first and the last."""
     start, end = problem.window
-    gap, operators = 1e-9 * (end - start), problem.system.operators
+    gap = 1e-9 * (end - start)
+    operators = problem.system.operators
     curves = [(op.coefficients, mesh.breakpoints) for op in operators for mesh in op.meshes]
     listed = [times for _, times in curves]
     listed += [each for light in problem.pulses for each in light.corners()]
@@ -60,7 +61,8 @@ def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float)
     """
     meshes = [np.array(mesh.edges) for mesh in problem.system.meshes]
     meshes = [edges for edges in meshes if len(edges) <= 4 * _MOST_CORNERS]
-    edges, pending = list(kept), list(zip(kept, kept[1:], strict=False))
+    edges = list(kept)
+    pending = list(zip(kept, kept[1:], strict=False))
     while pending and len(edges) <= MOST_MODE_PANELS / 2:
         start, end = pending.pop(0)
         part = slice(*flux.times.searchsorted([start, end]))

@@ -62,12 +62,15 @@ class Projection:
 
     def __init__(self, problem: Problem, channel: int, count: int, probes: Probes) -> None:
         self._probes = probes
-        self._problem, self._channel, self._count = problem, channel, count
+        self._problem = problem
+        self._channel = channel
+        self._count = count
         self._terms = collected_terms(problem, channel)
         self._corners = panels.corners(problem)
 
     def solve(self, model: Model) -> Run[FoundModes]:
-        problem, resolution = self._problem, model.resolution
+        problem = self._problem
+        resolution = model.resolution
         incoming = max((pulse.brightness[0] for pulse in problem.pulses), default=0)
         least = 1e-6 * (incoming or resolution.floor)
         fit = _MODE_FIT * problem.tol * (resolution.target / problem.tol) ** 0.9
@@ -116,7 +119,8 @@ class Projection:
         light = emission(self._problem, model, self._channel, nodes, weights, self._peak)
         matrix, doubts, unresolved = _projected(light.upper)
         values, vectors = leading(matrix, self._count, model.resolution.target)
-        self._peak, modes = max(values[0], least), vectors.reshape(-1, PACKET_ORDER, self._count)
+        self._peak = max(values[0], least)
+        modes = vectors.reshape(-1, PACKET_ORDER, self._count)
         # What a mode's last terms hold is what its polynomials could be missing.
         tails = (np.abs(modes[:, -1]) ** 2 + np.abs(modes[:, -2] / 5) ** 2) @ np.abs(values)
         # A doubt counts with a mode's share in its panel. If it is as large as a mode, it could
@@ -142,8 +146,10 @@ def _projected(upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     Where no polynomial fits, the plain quadrature serves, and the third result counts the photons.
     """
-    count, (line, triangles) = len(upper) // PACKET_ORDER, _unit_rules()
-    own, (i, j) = np.arange(count), np.triu_indices(PACKET_ORDER)
+    count = len(upper) // PACKET_ORDER
+    (line, triangles) = _unit_rules()
+    own = np.arange(count)
+    (i, j) = np.triu_indices(PACKET_ORDER)
     samples = (upper - np.diag(upper.diagonal() / 2)).reshape(
         count, PACKET_ORDER, count, PACKET_ORDER
     )
@@ -166,7 +172,8 @@ def _overlaps(first: np.ndarray, second: np.ndarray) -> scipy.sparse.csr_array:
     """Of the orthonormal polynomials on two sets of panels."""
     both = np.union1d(first, second)
     nodes, weights = gauss_points(both[:-1], both[1:], PACKET_ORDER)
-    values, indices = [], []
+    values = []
+    indices = []
     for edges in (first, second):
         k = edges.searchsorted(both[:-1], "right") - 1
         x = 2 * (nodes - edges[k, None]) / np.diff(edges)[k, None] - 1
@@ -191,10 +198,12 @@ def _unit_rules() -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = gauss_points(np.array(0), np.array(1), PACKET_ORDER)
     line = np.sqrt(weights)[:, None] * polynomials(nodes)
     t, shares = gauss_points(np.array(0), np.array(1), 2 * PACKET_ORDER)
-    first, second = polynomials(t), polynomials(t[:, None] + np.outer(1 - t, t))
+    first = polynomials(t)
+    second = polynomials(t[:, None] + np.outer(1 - t, t))
     area = np.outer(shares * (1 - t), shares)
     gram = np.einsum("mn,ma,mnb,mc,mnd->abcd", area, first, second, first, second, optimize=True)
-    (i, j), rules = np.triu_indices(PACKET_ORDER), []
+    (i, j) = np.triu_indices(PACKET_ORDER)
+    rules = []
     for degree in (PACKET_ORDER - 1, PACKET_ORDER - 2):
         a, b = np.nonzero(np.add.outer(range(PACKET_ORDER), range(PACKET_ORDER)) <= degree)
         fitted = np.linalg.pinv(line[i][:, a] * line[j][:, b])

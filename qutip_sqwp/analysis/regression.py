@@ -40,10 +40,14 @@ class Regression:
     def __init__(
         self, problem: Problem, model: Model, times: np.ndarray, ends: np.ndarray, prepare: Action
     ) -> None:
-        self._problem, self._model = problem, model
-        self._times, self._ends, self._prepare = times, ends, prepare
+        self._problem = problem
+        self._model = model
+        self._times = times
+        self._ends = ends
+        self._prepare = prepare
         self.evolution = Evolution(model, 0 * problem.rho0[None], False)
-        self.active, self.sizes = np.zeros(0, int), np.zeros(len(times))
+        self.active = np.zeros(0, int)
+        self.sizes = np.zeros(len(times))
         self._mix = np.zeros((1, 0), complex)
 
     @property
@@ -56,7 +60,9 @@ class Regression:
 
     def steps(self, shown: bool = True) -> Iterator[tuple[Integrator, float]]:
         """Each step, and the time from which the next row takes over the reporting."""
-        problem, times, end = self._problem, self._times, self._ends.max()
+        problem = self._problem
+        times = self._times
+        end = self._ends.max()
         bar = progress_bar(problem.options, len(times), shown and self._model.resolution.final)
         self.evolution.advance(times[0])
         for part, source in Evolution(self._model, problem.rho0[None]).visit(times):
@@ -92,10 +98,12 @@ class Regression:
     def rescale(self) -> None:
         """Keep rows that have decayed as accurate as they were at first."""
         size = float(np.linalg.norm(self.evolution.states)) or 1.0
-        self.evolution.states, self._mix = self.evolution.states / size, self._mix * size
+        self.evolution.states = self.evolution.states / size
+        self._mix = self._mix * size
 
     def _insert(self, row: int, state: np.ndarray) -> None:
-        size, resolution = len(state), self._model.resolution
+        size = len(state)
+        resolution = self._model.resolution
         needed = self._ends[self.active] >= self._times[row]
         self.sizes[row] = np.linalg.norm(state)
         basis = np.concatenate([self.evolution.states, state / (self.sizes[row] or 1)], axis=1)
@@ -124,9 +132,13 @@ def two_time(
 ) -> list[np.ndarray]:
     """For each start time, the closed row at each of its ``later`` times."""
     counts = [len(each) for each in later]
-    wanted, owner = np.concatenate(later), np.repeat(np.arange(len(times)), counts)
+    wanted = np.concatenate(later)
+    owner = np.repeat(np.arange(len(times)), counts)
     order = np.argsort(wanted, kind="stable")
-    wanted, owner, values, done = wanted[order], owner[order], np.zeros(len(wanted), complex), 0
+    wanted = wanted[order]
+    owner = owner[order]
+    values = np.zeros(len(wanted), complex)
+    done = 0
     ends = np.array([each.max(initial=t) for t, each in zip(times, later, strict=True)])
     rows = Regression(problem, model, times, ends, prepare)
     rows.evolution.ask(times=wanted)
@@ -150,12 +162,14 @@ def one_time(problem: Problem, model: Model, times: np.ndarray, close: Action) -
 
 def panels(step: Integrator, close: Action) -> Iterator[SeriesOnPanel]:
     """Series that follow ``close`` through a smooth step."""
-    pending, peak = [(step.start, step.end)] if step.end > step.start else [], 0.0
+    pending = [(step.start, step.end)] if step.end > step.start else []
+    peak = 0.0
     while pending:
         start, end = pending.pop()
         nodes, _ = gauss_points(np.array(start), np.array(end), _SERIES_TERMS)
         values = np.array([close(step.equation, t, step.at(t)) for t in nodes.tolist()]).T
-        series, peak = legendre_series(values), max(peak, np.abs(values).max())
+        series = legendre_series(values)
+        peak = max(peak, np.abs(values).max())
         allowed = max(step.resolution.target, defaults.ROUNDING_FLOOR) * peak
         # What is still rough in a small part of a step is rounding error.
         if np.abs(series[:, -2:]).max() > allowed and end - start > (step.end - step.start) / 5:
@@ -168,7 +182,8 @@ def _values_at(step: Integrator, times: np.ndarray, close: Action) -> np.ndarray
     """``close`` at sorted times of a step, of shape (times, members)."""
     # Sums such as t + τ that differ only by rounding are one time.
     fresh = np.diff(times, prepend=-np.inf) > 4 * np.spacing(np.abs(times))
-    times, margin = times[fresh], 2 * step.segment.margin
+    times = times[fresh]
+    margin = 2 * step.segment.margin
     # At a jump, which can lie only at an end, the user's own function says which side counts.
     first, stop = times.searchsorted([step.start + margin, step.end - margin], "right")
     if not step.is_smooth or stop - first <= 2 * _SERIES_TERMS:

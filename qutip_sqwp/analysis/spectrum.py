@@ -94,7 +94,8 @@ def spectrum(
     ...               pulse=None).round(6).tolist()
     [4.0, 2.0]
     """
-    frequencies, asked = _checks.vector("wlist", wlist), _checks.array("t", t)
+    frequencies = _checks.vector("wlist", wlist)
+    asked = _checks.array("t", t)
     if not asked.size:
         raise ValueError(_checks.must("t", "hold a time", "it is empty"))
     times, places = np.unique(asked, return_inverse=True)

@@ -72,7 +72,8 @@ def output_variance(
     """
     setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
     problem = collecting_problem(setup, rho0, tlist)
-    channel, phases = problem.channel("channel", channel), _checks.array("phase", phase)
+    channel = problem.channel("channel", channel)
+    phases = _checks.array("phase", phase)
     _checks.vector("phase", phases.ravel())
     check_mode(problem, mode)
     convergence_for = partial(_convergence, mode, channel, phases)

@@ -48,7 +48,8 @@ class VirtualCavities:
         self._couplings: dict[int, Operator] = {}
         for own in set(self.channels):
             places = [k for k, each in enumerate(self.channels) if each == own]
-            modes, dims = [self.modes[k] for k in places], [self.dims[k] for k in places]
+            modes = [self.modes[k] for k in places]
+            dims = [self.dims[k] for k in places]
             group = _Cascade(problem, modes, dims)
             self._couplings |= {k: group.coupling(rank) for rank, k in enumerate(places)}
 
@@ -64,8 +65,10 @@ class VirtualCavities:
 
     def system(self, resolution: Resolution) -> System:
         """The problem's, followed by the modes, on the states that they can reach."""
-        problem, levels = self._problem, self.levels(resolution)
-        system, size = problem.system, problem.system.size * math.prod(levels)
+        problem = self._problem
+        levels = self.levels(resolution)
+        system = problem.system
+        size = problem.system.size * math.prod(levels)
         # The entries are built at once, so their size is judged first.
         replace(resolution, system_size=max(levels, default=1)).admit(1)
         memory = _ENTRY_BYTES * size * len(levels) ** 2
@@ -96,7 +99,8 @@ class _Cascade:
     """The couplings of the modes in one channel."""
 
     def __init__(self, problem: Problem, modes: Sequence[Packet], dims: Sequence[int]) -> None:
-        self.modes, self._latest = modes, (math.nan, [0j])
+        self.modes = modes
+        self._latest = (math.nan, [0j])
         self._ends = [
             1 + 1 / dim + mode.remaining(problem.end) for mode, dim in zip(modes, dims, strict=True)
         ]
@@ -138,7 +142,8 @@ class _Overlap:
 
         edges = np.unique(np.clip([*first.breakpoints, *second.breakpoints], start, end))
         scan = Scan(sample, edges, first.mesh.edges + second.mesh.edges, fit=PACKET_FIT)
-        self._edges, series = scan.edges, scan.series[:, 0] * np.diff(scan.edges)[:, None]
+        self._edges = scan.edges
+        series = scan.series[:, 0] * np.diff(scan.edges)[:, None]
         self._series = -legendre.legint(series / 2, lbnd=1, axis=1)
         self._series[:-1, 0] += np.cumsum(series[:0:-1, 0])[::-1]
 

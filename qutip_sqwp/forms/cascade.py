@@ -70,7 +70,8 @@ class Cascade(Form, saved_as="Cascade"):
     @property
     def c_ops(self) -> list[QobjEvo]:
         """The extra collapse operators, and any superoperator, on the larger space."""
-        view, extra = self._view, self._equation.generator.widened_superoperator()
+        view = self._view
+        extra = self._equation.generator.widened_superoperator()
         others = list(map(view.evolving, view.jumps()[self._equation.system.channels :]))
         return others if extra is None else [*others, view.evolving(extra, True)]
 
@@ -98,7 +99,8 @@ class Cascade(Form, saved_as="Cascade"):
         """Without a superoperator this is an ordinary open system, for any of QuTiP's methods."""
         if self._equation.system.superoperator is not None:
             return super()._monitored(factors, options)
-        view, count = View(self._stepped(options)), len(factors)
+        view = View(self._stepped(options))
+        count = len(factors)
         pairs = list(zip(view.jumps(), factors, strict=False))
         missed = [X.scaled(math.sqrt(1 - abs(c) ** 2)) for X, c in pairs if abs(c) < 1 - 1e-15]
         return {

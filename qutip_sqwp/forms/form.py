@@ -119,7 +119,8 @@ class Form(Saved):
 
     def initial_state(self, rho0: Qobj, t0: float = 0) -> Qobj:
         """The state on the larger space, if the system is in ``rho0`` at the time ``t0``."""
-        matrix, t0 = self._equation.system.state("rho0", rho0), _checks.real("t0", t0)
+        matrix = self._equation.system.state("rho0", rho0)
+        t0 = _checks.real("t0", t0)
         warn_of_lost_light(self._lights, t0, "t0")
         return self.lifted_state(matrix, t0)
 
@@ -161,11 +162,13 @@ class Form(Saved):
         >>> print(f"{form.system_state(result.average_states[-1]).tr().real:.6f}")
         1.000000
         """
-        count, given = self._equation.system.channels, _checks.mapping("options", options)
+        count = self._equation.system.channels
+        given = _checks.mapping("options", options)
         phases = _checks.per_channel("phase", phase, count)
         seen = _checks.per_channel("efficiency", efficiency, count, 0, 1)
         factors = [cmath.rect(math.sqrt(x), -theta) for x, theta in zip(seen, phases, strict=True)]
-        state, given["normalize_output"] = self.initial_state(rho0, t0), False
+        state = self.initial_state(rho0, t0)
+        given["normalize_output"] = False
         keywords = self._monitored(factors, given)
         return {**keywords, "rho0": state.proj() if state.isket else state, "options": given}
 

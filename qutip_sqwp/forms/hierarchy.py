@@ -27,12 +27,14 @@ class Hierarchy(Form):
         The first is a ``QobjEvo`` if H or c_ops depend on time. With several packets the order
         is 1, each ξₚ, each ξₚ*, and each ξₚ ξₖ*.
         """
-        system, view = self._equation.system, self._view
+        system = self._equation.system
+        view = self._view
         if any(L.term.any() for L in system.L):
             raise ValueError(_checks.must("L", "be constant for `blocks`", "it depends on time"))
         entries = self._equation.generator.superoperator
         is_own = np.maximum(*unpack(entries.term)) <= system.count
-        own, found = entries.where(is_own), entries.by_term()
+        own = entries.where(is_own)
+        found = entries.by_term()
         packets = system.count + 1 + np.arange(sum(each.count for each in self._equation.ladders))
         keys: list[Any] = [
             *product(packets, [0]),
@@ -44,7 +46,8 @@ class Hierarchy(Form):
 
     def block(self, R: Qobj, m: int | Sequence[int], n: int | Sequence[int]) -> Qobj:
         """The system operator ρᵐⁿ. With several packets ``m`` and ``n`` have an entry for each."""
-        system, size = self._equation.system, self._equation.ladder_size
+        system = self._equation.system
+        size = self._equation.ladder_size
         blocks = self._matrix(R).reshape(system.size, size, system.size, size)
         return system.qobj(blocks[:, self._index("m", m), :, self._index("n", n)].copy())
 

@@ -22,7 +22,8 @@ class WeightedEquation:
     """Each Y is a channel's output times its entry of ``factors``."""
 
     def __init__(self, equation: Equation, factors: list[complex]) -> None:
-        self._view, size = View(equation), equation.dimension
+        self._view = View(equation)
+        size = equation.dimension
         self._fields = [X.scaled(c) for X, c in zip(self._view.jumps(), factors, strict=False)]
         weight = equation.weight_matrix
         self._weight = np.kron(np.eye(size // len(weight)), weight)
@@ -75,7 +76,8 @@ class WeightedEquation:
     def _written(self, heterodyne: bool) -> list[QobjEvo]:
         """G, and R → Y R + R Y† for each current."""
         if heterodyne not in self._superoperators:
-            view, size = self._view, self._view.equation.dimension
+            view = self._view
+            size = self._view.equation.dimension
             turns = (math.sqrt(0.5), -1j * math.sqrt(0.5)) if heterodyne else (1,)
             fields = [field.scaled(turn) for field in self._fields for turn in turns]
             kicks = [[identity(size).kron(Y, size), Y.conj().widened(size)] for Y in fields]

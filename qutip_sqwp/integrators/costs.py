@@ -26,7 +26,8 @@ def fastest_rate(equation: Equation, t: float) -> float:
 
 def explicit_step(equation: Equation, members: int = 1, width: float | None = None) -> float:
     """``width`` is that of the largest block of the state."""
-    size, (drift, *jumps) = equation.dimension, equation.table.counts
+    size = equation.dimension
+    (drift, *jumps) = equation.table.counts
     entries = (drift + 2 * sum(jumps) + size * (7 + 2 * len(jumps))) * (width or size) * members
     if size <= defaults.DENSE_DIMENSION:
         entries = min(entries, (1 + 2 * len(jumps)) * size**3 * members / 5)
@@ -34,7 +35,8 @@ def explicit_step(equation: Equation, members: int = 1, width: float | None = No
 
 
 def low_rank_step(equation: Equation, rank: int) -> float:
-    size, counts = equation.dimension, equation.table.counts
+    size = equation.dimension
+    counts = equation.table.counts
     products = 2 * len(counts) * (size + 2 * rank) * rank**2 * 2.2e-4
     return 15 * (120 + products + 1.3e-3 * (sum(counts) + 8 * size) * rank)
 
@@ -54,7 +56,8 @@ def exponential_step(entries: int, angle: float) -> float:
 
 def real_step(equation: Equation) -> float:
     """With the real kernel."""
-    levels, entries = equation.ladder_size, equation.dimension**2
+    levels = equation.ladder_size
+    entries = equation.dimension**2
     return 12 * (25 + entries * (6e-3 + 3e-4 * levels))
 
 

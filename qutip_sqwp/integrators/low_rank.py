@@ -60,8 +60,10 @@ class FactorKernel(Kernel):
         return (wide @ wide.conj().T)[None]
 
     def derivative(self, setting: Any, y: np.ndarray, out: np.ndarray) -> None:
-        factor, change = self.factor(y), self.factor(out)
-        adjoint, (images, drive) = factor.conj().T, jumped(setting, factor)
+        factor = self.factor(y)
+        change = self.factor(out)
+        adjoint = factor.conj().T
+        (images, drive) = jumped(setting, factor)
         try:
             inverse = np.linalg.inv(np.linalg.cholesky(adjoint @ factor))
         except np.linalg.LinAlgError:  # the step was far too long
@@ -80,7 +82,8 @@ class ClosedKernel(FactorKernel):
     """Without jumps the columns are kets that evolve apart."""
 
     def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
-        equation, table = self._equation, self._equation.table
+        equation = self._equation
+        table = self._equation.table
         drift = equation.system.built(
             ("drift", equation.key), lambda: Table(table.operators[:1], table.size)
         )
@@ -100,7 +103,8 @@ class LowRank(RungeKutta):
     counts towards the run's error. It hands over when the rank no longer pays.
     """
 
-    name, may_resume = "low rank", False
+    name = "low rank"
+    may_resume = False
 
     @staticmethod
     def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
@@ -116,11 +120,13 @@ class LowRank(RungeKutta):
         return np.array([self._kernel.system_states(self._packed(t)) for t in times.tolist()])
 
     def _start(self) -> np.ndarray | None:
-        equation, state = self.equation, self.states[:, 0]
+        equation = self.equation
+        state = self.states[:, 0]
         kind = ClosedKernel if is_closed(equation) else FactorKernel
         self._kernel: FactorKernel = kind(equation, self.resolution, self.request, 1)
         # The cuts are counted, so further refinements need not make them smaller.
-        targets, trace = self.resolution.targets, float(state.trace().real)
+        targets = self.resolution.targets
+        trace = float(state.trace().real)
         self._unit = min(targets[:2]) * trace
         self._budget = targets[-1] * trace
         width = np.bincount(block_labels(equation, state)).max()
@@ -149,20 +155,21 @@ class LowRank(RungeKutta):
     def _prepare(self, t: float, size: float) -> bool:
         if isinstance(self._kernel, ClosedKernel):
             return True
-        factor, (setting,) = (
-            self._kernel.factor(self._y),
-            self._kernel.settings([self._instant(self._now)]),
-        )
+        factor = self._kernel.factor(self._y)
+        (setting,) = self._kernel.settings([self._instant(self._now)])
         size = min(size, -self._now)
         self._allowed = self._unit * (_RANK_CUT + size / self.controller.span)
         weights, turn = np.linalg.eigh(factor.conj().T @ factor)
-        weights, factor = np.maximum(weights[::-1], 1e-300), factor @ turn[:, ::-1]
-        images, basis = jumped(setting, factor)[0], factor / np.sqrt(weights)
+        weights = np.maximum(weights[::-1], 1e-300)
+        factor = factor @ turn[:, ::-1]
+        images = jumped(setting, factor)[0]
+        basis = factor / np.sqrt(weights)
         inside = basis.conj().T @ images
         soon = weights + size * (np.abs(inside) ** 2).sum(axis=1)
         rank = len(weights) - np.count_nonzero(soon[::-1].cumsum() < self._allowed / 10)
         outside = images - basis[:, :rank] @ inside[:rank]
-        columns, cut = [factor[:, :rank]], weights[rank:].sum()
+        columns = [factor[:, :rank]]
+        cut = weights[rank:].sum()
         if size * np.vdot(outside, outside).real > self._allowed / 2:
             leaks, turn = np.linalg.eigh(outside.conj().T @ outside)
             fed = np.flatnonzero(size * leaks.cumsum() > self._allowed / 4)[::-1]
@@ -180,7 +187,8 @@ class LowRank(RungeKutta):
 
     def _scale(self, y: np.ndarray, atol: float) -> np.ndarray:
         """An error in a column changes the state by that much times the column's norm."""
-        norms, budget = np.sqrt(self._weights), self._budget * self.controller.allowance
+        norms = np.sqrt(self._weights)
+        budget = self._budget * self.controller.allowance
         allowed = np.minimum(budget / (norms * math.sqrt(len(norms))), 0.1 * norms) / math.sqrt(
             len(y)
         )
@@ -209,7 +217,9 @@ def jumped(operators: Operators, factor: np.ndarray) -> tuple[np.ndarray, Any]:
 
     Left in, the mean field of bright light would tie the weak columns stiffly to the strong ones.
     """
-    images, drive, trace = [], 0.0, np.vdot(factor, factor).real
+    images = []
+    drive = 0.0
+    trace = np.vdot(factor, factor).real
     for _, jump in operators.jumps:
         images.append(multiply(jump, factor))
         mean = np.vdot(factor, images[-1]) / trace

@@ -38,11 +38,14 @@ class RealKernel(Kernel):
 
     def __init__(self, equation: Equation, resolution: Resolution, request: Request, members: int):
         super().__init__(equation, resolution, request, members)
-        (self._ladder,), system = equation.ladders, equation.system
-        levels, (channel,) = self._ladder.size, self._ladder.light.channels
+        (self._ladder,) = equation.ladders
+        system = equation.system
+        levels = self._ladder.size
+        (channel,) = self._ladder.light.channels
         basis, self._operators, self._distances = _quadrature_basis(levels)
         self._basis = np.power(self._ladder.turn or 1, np.arange(levels))[:, None] * basis
-        self._system, self._sigmas = system, _hermitian_basis(system.size)
+        self._system = system
+        self._sigmas = _hermitian_basis(system.size)
         self._drift, self._blocks, self._spread = system.built(
             ("real kernel", channel),
             lambda: (*_system_blocks(system, channel), _interference(system, channel)),
@@ -53,7 +56,8 @@ class RealKernel(Kernel):
 
     @staticmethod
     def serves(equation: Equation, resolution: Resolution, request: Request) -> bool:
-        system, ladders = equation.system, equation.ladders
+        system = equation.system
+        ladders = equation.ladders
         jumps = [*system.L, *system.c_ops, *filter(None, [system.superoperator])]
         return (
             len(ladders) == 1
@@ -70,7 +74,8 @@ class RealKernel(Kernel):
         return costs.real_step(self._equation)
 
     def pack(self, states: np.ndarray) -> np.ndarray:
-        size, levels = self._system.size, len(self._basis)
+        size = self._system.size
+        levels = len(self._basis)
         blocks = states.reshape(size, levels, -1, size, levels).transpose(0, 3, 2, 1, 4)
         parts = (self._sigmas.conj() @ blocks.reshape(size**2, -1)).reshape(-1, levels, levels)
         parts = self._basis.conj().T @ parts @ self._basis
@@ -78,7 +83,8 @@ class RealKernel(Kernel):
         return (M.real if self._hermitian else np.stack([M.real, M.imag], axis=1)).ravel()
 
     def unpack(self, y: np.ndarray) -> np.ndarray:
-        size, levels = self._system.size, len(self._basis)
+        size = self._system.size
+        levels = len(self._basis)
         M = y.reshape(-1, levels, levels)
         if not self._hermitian:
             M = M[::2] + 1j * M[1::2]
@@ -90,7 +96,8 @@ class RealKernel(Kernel):
         return blocks.transpose(0, 3, 2, 1, 4).reshape(size * levels, -1, size * levels)
 
     def system_states(self, y: np.ndarray) -> np.ndarray:
-        size, levels = self._system.size, len(self._basis)
+        size = self._system.size
+        levels = len(self._basis)
         traces = y.reshape(size**2, -1, levels**2)[..., :: levels + 1].sum(axis=2)
         if not self._hermitian:
             traces = traces[:, ::2] + 1j * traces[:, 1::2]
@@ -98,7 +105,8 @@ class RealKernel(Kernel):
 
     def settings(self, instants: Sequence[Instant]) -> Iterable[tuple[Any, ...]]:
         """Q and A side by side, their transposes, the system's part, and the cap's correction."""
-        count, levels = len(instants), len(self._basis)
+        count = len(instants)
+        levels = len(self._basis)
         ladder, system, cap = zip(*(self._factors(*each) for each in instants), strict=True)
         both = np.array(ladder).reshape(2 * count, -1).dot(self._operators)
         both = both.reshape(count, 2, levels, levels)
@@ -118,7 +126,8 @@ class RealKernel(Kernel):
         return zip(both[:, :, None], both.swapaxes(2, 3), mixing, excess_dephasing, strict=True)
 
     def derivative(self, setting: tuple[Any, ...], y: np.ndarray, out: np.ndarray) -> None:
-        (lefts, rights, mixing, excess_dephasing), work = setting, self._work
+        (lefts, rights, mixing, excess_dephasing) = setting
+        work = self._work
         work.flat_M[:] = y
         np.matmul(lefts, work.M, out=work.left_products)
         np.matmul(work.rows_of_M, rights, out=work.right_products)
@@ -133,7 +142,8 @@ class RealKernel(Kernel):
     def _factors(self, t: float, round_off: float) -> tuple[Sequence[float], ...]:
         """Those of the ladder's operators in Q and in A, of the system's blocks, and of the cap."""
         g, drive, cosh, sinh, speed, decay = self._ladder.mode_factors(t, round_off)
-        rate, both = abs(g) ** 2, g * drive.conjugate()
+        rate = abs(g) ** 2
+        both = g * drive.conjugate()
         drift = (-rate * cosh**2 / 2, -rate * sinh**2 / 2, -rate * cosh * sinh / 2, speed / 2)
         system = (g.real, g.imag, both.real, both.imag, rate, drive.real, drive.imag)
         slope = math.sqrt(rate) * (cosh + sinh) / 2 if decay else 0.0
@@ -149,14 +159,21 @@ class _Work:
 
     def __init__(self, count: int, members: int, levels: int) -> None:
         whole = np.zeros((9, count * members, levels, levels))
-        rows, flat = whole.reshape(9, -1, levels), whole.reshape(9, count, -1)
+        rows = whole.reshape(9, -1, levels)
+        flat = whole.reshape(9, count, -1)
         self.M, self.QM, self.MQ = whole[:3]
-        self.flat_M, self.rows_of_M, self.rows_of_QM = whole[0].reshape(-1), rows[0], rows[1]
-        self.turned, self.QMQ = whole[3].swapaxes(1, 2), rows[4]
-        self.left_products, self.right_products = whole[1:6:4], rows[2:7:4]
-        self.to_mix, self.mixed = flat[:5].reshape(5 * count, -1), flat[7]
+        self.flat_M = whole[0].reshape(-1)
+        self.rows_of_M = rows[0]
+        self.rows_of_QM = rows[1]
+        self.turned = whole[3].swapaxes(1, 2)
+        self.QMQ = rows[4]
+        self.left_products = whole[1:6:4]
+        self.right_products = rows[2:7:4]
+        self.to_mix = flat[:5].reshape(5 * count, -1)
+        self.mixed = flat[7]
         self.entries_of_M, self.relieved = whole.reshape(9, -1, levels**2)[::8]
-        self.to_sum, self.ones = whole[5:].reshape(4, -1), np.ones(4)
+        self.to_sum = whole[5:].reshape(4, -1)
+        self.ones = np.ones(4)
 
 
 @lru_cache(maxsize=16)
@@ -191,7 +208,8 @@ def _interference(system: System, channel: int) -> float:
 
 def _system_blocks(system: System, channel: int) -> tuple[Table, np.ndarray]:
     """The table of H, and a flat matrix for each factor of the system and each weight of H."""
-    size, sigmas = system.size, _hermitian_basis(system.size)
+    size = system.size
+    sigmas = _hermitian_basis(system.size)
     one = np.eye(size)
 
     def product(before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -40,8 +40,10 @@ _SAFETY = 0.9
 
 def _tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weights of the slopes in each stage, in the two errors, and in the interpolation."""
-    stages, unit = np.zeros((_SLOPES, _SLOPES)), np.eye(_SLOPES)
-    stages[:_STAGES, :_STAGES], stages[_STAGES, :_STAGES] = DOP853.A, DOP853.B
+    stages = np.zeros((_SLOPES, _SLOPES))
+    unit = np.eye(_SLOPES)
+    stages[:_STAGES, :_STAGES] = DOP853.A
+    stages[_STAGES, :_STAGES] = DOP853.B
     stages[_STAGES + 1 :] = DOP853.A_EXTRA
     change = stages[_STAGES]
     curve = np.array([change, unit[0] - change, 2 * change - unit[0] - unit[_STAGES], *DOP853.D])
@@ -49,7 +51,8 @@ def _tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 _WEIGHTS, _ERRORS, _CURVE = _tableau()
-_NODES, _EXTRA_NODES = DOP853.C[1:].tolist(), DOP853.C_EXTRA.tolist()
+_NODES = DOP853.C[1:].tolist()
+_EXTRA_NODES = DOP853.C_EXTRA.tolist()
 
 
 class RungeKutta(Integrator):
@@ -123,7 +126,8 @@ class RungeKutta(Integrator):
     def _begin(self) -> bool:
         if (y := self._start()) is None:
             return False
-        self._stop, self._length = self.end, self.end - self.start
+        self._stop = self.end
+        self._length = self.end - self.start
         margin = self._margin()
         self._inside = self.start + margin, self.end - margin
         self._least = max(2 * margin, 64 * math.ulp(max(abs(self.start), abs(self.end))))
@@ -135,7 +139,8 @@ class RungeKutta(Integrator):
         self._y = y
         # The state at the start of the step, then the slopes.
         self._rows = np.empty((1 + _SLOPES, len(self._y)))
-        self._factors, self._has_curve = np.ones((_SLOPES, 1 + _SLOPES)), False
+        self._factors = np.ones((_SLOPES, 1 + _SLOPES))
+        self._has_curve = False
         with np.errstate(all="ignore"):
             (setting,) = self._kernel.settings([self._instant(self._now)])
             self._kernel.derivative(setting, self._y, self._rows[1 + _STAGES])
@@ -189,7 +194,8 @@ class RungeKutta(Integrator):
         self._has_curve = False
         setting = self._slopes(1, _NODES)
         y = self._factors[_STAGES, : 1 + _STAGES].dot(self._rows[: 1 + _STAGES])
-        errors, scale = _ERRORS.dot(self._rows[1 : 1 + _STAGES]), self._scale(y, atol)
+        errors = _ERRORS.dot(self._rows[1 : 1 + _STAGES])
+        scale = self._scale(y, atol)
         errors *= h / scale
         fifth, third = (float(each.dot(each)) for each in errors)
         error = fifth / math.sqrt((fifth + 0.01 * third) * len(y)) if fifth else 0.0
@@ -205,7 +211,10 @@ class RungeKutta(Integrator):
 
     def _slopes(self, first: int, nodes: Sequence[float]) -> object:
         """Fill in the slopes from ``first`` on, and return the kernel's setting for the last."""
-        kernel, rows, factors, h = self._kernel, self._rows, self._factors, self._now - self._before
+        kernel = self._kernel
+        rows = self._rows
+        factors = self._factors
+        h = self._now - self._before
         offsets = [self._before + node * h if node < 1 else self._now for node in nodes]
         settings = self._constant * len(nodes) or kernel.settings(list(map(self._instant, offsets)))
         for k, setting in enumerate(settings, first):
@@ -214,12 +223,15 @@ class RungeKutta(Integrator):
 
     def _instant(self, offset: float) -> tuple[float, float]:
         """The time, and what rounding took off it."""
-        t, (first, last) = self._stop + offset, self._inside
+        t = self._stop + offset
+        (first, last) = self._inside
         t = first if t < first else last if t > last else t
         return t, offset - (t - self._stop)
 
     def _is_wanted(self) -> bool:
-        wanted, start, end = self.request.times, self._stop + self._before, self._stop + self._now
+        wanted = self.request.times
+        start = self._stop + self._before
+        end = self._stop + self._now
         following = wanted.searchsorted(start + 4 * math.ulp(start), "right")
         inside = following < len(wanted) and wanted[following] < end - 4 * math.ulp(end)
         return self.request.everywhere or bool(inside)

@@ -28,17 +28,21 @@ class Stock(Integrator):
         return bool(set(resolution.options) - set(COMMON_OPTIONS)) and not needs_more
 
     def steps(self) -> Iterator[None]:
-        view, chosen, stop = View(self.equation), self.resolution.options, self.end
+        view = View(self.equation)
+        chosen = self.resolution.options
+        stop = self.end
         self.name = chosen.get("method", "adams")
         accepted = {"method", *qutip.MESolver.avail_integrators()[self.name].integrator_options}
         tolerance = self.resolution.target * STEP_ERROR / len(self.states) / 10
         generator = view.liouvillian()
         if self.segment.is_constant:
             generator = generator((self.start + stop) / 2)
-        self.end, self._now = self.start, (self.start, self.states)
+        self.end = self.start
+        self._now = (self.start, self.states)
         while self.end < stop:
             # It cannot follow a mesh, so it restarts wherever the limit changes much.
-            self.start, longest = self.end, self._limit(self.end)
+            self.start = self.end
+            longest = self._limit(self.start)
             while self.end < stop and 0.5 <= self._limit(self.end) / longest <= 4:
                 self.end = min(self.end + longest, stop)
             if longest == math.inf:

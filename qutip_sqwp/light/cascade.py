@@ -91,7 +91,9 @@ class CascadeLadder(PulseLadder):
         assert isinstance(state, FieldState) and self.turn
         sample = amplitude, remaining = self.light.packets[0].sample(t, round_off)
         s, speed = self._frame([sample])
-        cosh, sinh, decay = math.cosh(s), math.sinh(s), 0.0
+        cosh = math.cosh(s)
+        sinh = math.sinh(s)
+        decay = 0.0
         if s and state.kets is None and remaining * state.fluctuation > _CAPPED_PHOTONS:
             # √(V_x V_p), since exp(2s) = √(V_p/V_x).
             decay = (1 + remaining * state.excess_variances[0]) * (cosh + sinh) ** 2
@@ -127,7 +129,8 @@ class CascadeLadder(PulseLadder):
 
     def angle(self, start: float, end: float) -> float:
         """The photons in the interval, plus the e-folds by which it drains the source."""
-        total, photons = super().angle(start, end), self.light.state.photons
+        total = super().angle(start, end)
+        photons = self.light.state.photons
         if self.size > 1:
             for before, after in zip(self._remaining(start), self._remaining(end), strict=True):
                 # The last e-folds are seldom occupied, and may be longer.
@@ -158,13 +161,16 @@ class CascadeLadder(PulseLadder):
 
     def _frame(self, samples: Sequence[tuple[complex, float]]) -> tuple[float, float]:
         """s and ds/dt."""
-        state, epsilon = self.light.state, self._epsilon
+        state = self.light.state
+        epsilon = self._epsilon
         if not self._squeezed or isinstance(state, JointState):
             return 0.0, 0.0
         if isinstance(state, FieldState):
-            (amplitude, remaining), (narrow, wide) = samples[0], state.excess_variances
+            (amplitude, remaining) = samples[0]
+            (narrow, wide) = state.excess_variances
             kept = (remaining + epsilon) / (1 + epsilon)
-            v_x, v_p = 1 + kept * narrow, 1 + kept * wide
+            v_x = 1 + kept * narrow
+            v_p = 1 + kept * wide
             loss = abs(amplitude) ** 2 / (1 + epsilon)
             return math.log(v_p / v_x) / 4, -loss * (wide / v_p - narrow / v_x) / 4
         (w_1, loss_1), (w_2, loss_2) = (
@@ -217,7 +223,8 @@ class Drain(PulseLadder):
 
 def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
     """As the source fills and drains its cutoff follows, and its last light needs no ε."""
-    state, end = pulse.state, pulse.support[1]
+    state = pulse.state
+    end = pulse.support[1]
     loss = min(SOURCE_LOSS * math.sqrt(resolution.target), resolution.target / 10)
     epsilon = resolution.epsilon or max(loss / max(state.photons, 1), 1e-14)
     if pulse in resolution.fixed or resolution.whole or not resolution.varying:
@@ -264,6 +271,7 @@ def _parts(
             merged = _widest([dims, parts[-1][2]])
             smaller = min(math.prod(dims), math.prod(parts[-1][2]))
             if math.prod(merged) < _CUTOFF_CHANGE * smaller:
-                left, dims = parts.pop()[0], merged
+                left = parts.pop()[0]
+                dims = merged
         parts.append((left, right, dims))
     return parts

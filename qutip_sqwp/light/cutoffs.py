@@ -30,11 +30,13 @@ def frame_levels(state: State, kept: Sequence[float], resolution: Resolution) ->
         )
     if state.is_coherent:
         return (1,)
-    photons, ratio = kept[0] * state.fluctuation, state.thermal_ratio(kept[0])
+    photons = kept[0] * state.fluctuation
+    ratio = state.thermal_ratio(kept[0])
     if state.kets is None:
         return (thermal_levels(ratio, photons, resolution),)
     resolution.admit(max(len(state.kets), thermal_levels(ratio, photons, resolution)))
-    populations, core = state.frame_populations(kept[0]), state.core_populations(kept[0])
+    populations = state.frame_populations(kept[0])
+    core = state.core_populations(kept[0])
     superposed = np.count_nonzero(state.kets, axis=0).max() > 1
 
     def cutoff(target: float) -> int:

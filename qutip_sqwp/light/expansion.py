@@ -24,7 +24,10 @@ _EXPANSION_REACH = 6
 def expanded(packets: tuple[Packet, ...]) -> Curve:
     """A column for each packet. No panel holds a corner of any of them."""
     edges = _first_edges(packets)
-    left, right, done, peaks = edges[:-1], edges[1:], [], np.zeros(len(packets))
+    left = edges[:-1]
+    right = edges[1:]
+    done = []
+    peaks = np.zeros(len(packets))
     while left.size:
         times = gauss_points(left, right, EXPANSION_ORDER)[0]
         values = np.stack([packet.values(times) for packet in packets], axis=-1)
@@ -36,7 +39,8 @@ def expanded(packets: tuple[Packet, ...]) -> Curve:
         rough = (misfit / np.maximum(peaks, 1e-300)).max(axis=1) * area > _EXPANSION_FIT + jitter
         done.append((left[~rough], values[~rough]))
         middle = (left + right)[rough] / 2
-        left, right = np.append(left[rough], middle), np.append(middle, right[rough])
+        left = np.append(left[rough], middle)
+        right = np.append(middle, right[rough])
     starts, panels = (np.concatenate(each) for each in zip(*done, strict=True))
     return Curve(np.append(np.sort(starts), edges[-1]), panels[starts.argsort()])
 
@@ -55,7 +59,8 @@ def corners(packets: Sequence[Packet]) -> list[float]:
 
 def combined(packets: Sequence[Packet], weights: np.ndarray) -> list[Packet]:
     """A normalised packet for each column of ``weights``."""
-    curve, kinks = expanded(tuple(packets)), corners(packets)
+    curve = expanded(tuple(packets))
+    kinks = corners(packets)
     columns = np.moveaxis(curve.values @ weights, -1, 0)
     return [Packet(Expanded(curve.edges, values, kinks)) for values in columns]
 
@@ -121,7 +126,8 @@ class Expanded(Shape, saved_as="packets.superposition"):
 def _first_edges(packets: Sequence[Packet]) -> np.ndarray:
     """Panels between the corners, short enough that no feature of a packet can hide in one."""
     starts, ends = np.array([packet.support for packet in packets]).T
-    edges, meshes = [float(starts.min())], [packet.mesh for packet in packets]
+    edges = [float(starts.min())]
+    meshes = [packet.mesh for packet in packets]
     for stop in sorted({*corners(packets), float(ends.max())}):
         while stop - (t := edges[-1]) > 16 * math.ulp(stop):
             step = _EXPANSION_REACH * min(mesh.limit(t) for mesh in meshes)

@@ -89,8 +89,10 @@ def _in_best_frame(kets: np.ndarray) -> FieldState:
     """Take out the state's own displacement and squeezing if that saves levels."""
     written = FieldState(kets=trimmed(kets))
     alpha, number, pair = moments(kets)
-    number, pair = number - abs(alpha) ** 2, pair - alpha**2
-    r, phi = math.atanh(abs(pair) / (number + 0.5)) / 2, cmath.phase(-pair) / 2
+    number = number - abs(alpha) ** 2
+    pair = pair - alpha**2
+    r = math.atanh(abs(pair) / (number + 0.5)) / 2
+    phi = cmath.phase(-pair) / 2
     candidates = [written]
     for squeezing in {0.0, r}:
         if abs(alpha) + squeezing < 0.1:

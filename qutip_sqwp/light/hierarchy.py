@@ -48,7 +48,9 @@ class HierarchyLadder(PulseLadder):
         state: np.ndarray,
     ) -> None:
         super().__init__(pulse, dims, window, basis)
-        self._basis, self.count, self.weight = basis, len(dims), normalised(state).T
+        self._basis = basis
+        self.count = len(dims)
+        self.weight = normalised(state).T
 
     def fields(self) -> list[Entries]:
         alpha, r, phi = self._basis
@@ -97,7 +99,8 @@ def fock_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[L
 
 
 def squeezed_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
-    state, basis = pulse.state, _own_basis(pulse.state)
+    state = pulse.state
+    basis = _own_basis(pulse.state)
     dims = resolution.fixed.get(pulse) or cutoffs.squeezed_levels(state, basis[1], resolution)
     resolution.admit(math.prod(dims))
     if isinstance(state, FieldState):
@@ -113,7 +116,8 @@ def ladder_in_basis(pulse: "Pulse", dims: tuple[int, ...], state: FieldState) ->
     """The squeezed hierarchy in the displacement and squeezing of another ``state``."""
     if not isinstance(pulse.state, FieldState):
         raise ValueError(_checks.must("basis", "be None for a joint state", "it is given"))
-    basis, reach = _own_basis(state), pulse.state.number_reach(1e-24)
+    basis = _own_basis(state)
+    reach = pulse.state.number_reach(1e-24)
     unitary = oscillator.gaussian_unitary(reach, dims[0], *basis)
     matrix = unitary.conj().T @ pulse.state.number_matrix(reach) @ unitary
     return HierarchyLadder(pulse, dims, (-math.inf, math.inf), basis, matrix)

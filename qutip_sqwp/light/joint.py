@@ -76,7 +76,8 @@ class TwoModeSqueezed(Saved, saved_as="states.TwoModeSqueezed"):
 
     r: float
     phi: float = 0.0
-    modes, most_photons = 2, math.inf
+    modes = 2
+    most_photons = math.inf
 
     @property
     def photons(self) -> float:
@@ -89,7 +90,8 @@ class TwoModeSqueezed(Saved, saved_as="states.TwoModeSqueezed"):
         return qutip.Qobj(self.number_matrix((dim, dim)), dims=[[dim, dim]] * 2)
 
     def number_matrix(self, dims: tuple[int, ...]) -> np.ndarray:
-        ket, pairs = np.zeros(dims, complex), np.arange(min(dims))
+        ket = np.zeros(dims, complex)
+        pairs = np.arange(min(dims))
         ket[pairs, pairs] = (-np.exp(2j * self.phi) * math.tanh(self.r)) ** pairs
         return np.outer(ket, ket.conj()) / math.cosh(self.r) ** 2
 
@@ -99,7 +101,8 @@ class TwoModeSqueezed(Saved, saved_as="states.TwoModeSqueezed"):
         gap = (first - second) * number
         excess = 2 * number * (first + second - 2 * first * second) + gap**2
         total = excess / (math.sqrt(1 + excess) + 1)
-        one, two = max(total + gap, 0) / 2, max(total - gap, 0) / 2
+        one = max(total + gap, 0) / 2
+        two = max(total - gap, 0) / 2
         return one / (1 + one), two / (1 + two)
 
 

@@ -121,7 +121,9 @@ class Ladder(ABC):
     def __init__(
         self, light: Light, dims: tuple[int, ...], window: tuple[float, float], structure: Hashable
     ) -> None:
-        self.light, self.dims, self.size = light, dims, math.prod(dims)
+        self.light = light
+        self.dims = dims
+        self.size = math.prod(dims)
         self.start, self.end = window
         # Ladders with equal keys have equal operators, so the pulses of a train share them.
         self.key = (type(self), dims, light.channels, light.is_classical, structure)

@@ -50,7 +50,8 @@ def attenuated(matrix: np.ndarray, dims: tuple[int, ...], mode: int, kept: float
         return matrix
     axes = (mode, len(dims) + mode)
     tensor = np.moveaxis(matrix.reshape(dims + dims), axes, (-2, -1))
-    result, levels = np.zeros_like(tensor), dims[mode]
+    result = np.zeros_like(tensor)
+    levels = dims[mode]
     for lost in range(levels):
         left = np.arange(levels - lost)
         kraus = np.sqrt(_binomial(left, left + lost, kept))
@@ -70,8 +71,10 @@ def attenuated_squeezed(
     extent = _reach(max(levels, reach))
     spacing = math.pi / extent
     grid = np.arange(-extent, extent, spacing)
-    x, y = math.exp(-kept) * grid[:, None], math.exp(-lost) * grid
-    through, across = math.sqrt(transmission), math.sqrt(1 - transmission)
+    x = math.exp(-kept) * grid[:, None]
+    y = math.exp(-lost) * grid
+    through = math.sqrt(transmission)
+    across = math.sqrt(1 - transmission)
     vacuum = np.exp((r - kept - lost - (through * y - across * x) ** 2) / 2) * math.pi**-0.25
     basis = _wave_functions(levels, grid) * spacing
     functions = hermite_functions(len(kets), math.exp(r) * (through * x + across * y))
@@ -110,11 +113,14 @@ def hermite_functions(levels: int, x: np.ndarray) -> Iterator[np.ndarray]:
     # The Gaussian is kept apart, since it underflows long before a high level does.
     exponent = -x * x / 2
     envelope = np.exp(exponent)
-    lower, value = np.zeros_like(x), np.full_like(x, math.pi**-0.25)
+    lower = np.zeros_like(x)
+    value = np.full_like(x, math.pi**-0.25)
     for n in range(1, levels + 1):
         yield value * envelope
         lower, value = value, math.sqrt(2 / n) * x * value - math.sqrt(1 - 1 / n) * lower
         if n % 32 == 0:
             size = np.maximum(np.hypot(lower, value), 1)
-            lower, value, exponent = lower / size, value / size, exponent + np.log(size)
+            lower = lower / size
+            value = value / size
+            exponent = exponent + np.log(size)
             envelope = np.exp(exponent)

@@ -91,7 +91,8 @@ class Packet(Saved, saved_as="Packet"):
 
     def values(self, times: np.ndarray) -> np.ndarray:
         """``packet(times)`` for a long array, fast."""
-        (start, end), values = self.support, np.zeros(times.shape, complex)
+        (start, end) = self.support
+        values = np.zeros(times.shape, complex)
         inside = (start <= times) & (times <= end)
         local = np.clip(times[inside] - self._origin, *self._shape.support)
         turns = np.exp(1j * (self._phase - self._detuning * local))
@@ -169,7 +170,8 @@ class Packet(Saved, saved_as="Packet"):
 
     def _products(self, other: "Packet") -> np.ndarray:
         """The quadrature terms of ∫ ξ* other."""
-        start, end = max(self.support[0], other.support[0]), min(self.support[1], other.support[1])
+        start = max(self.support[0], other.support[0])
+        end = min(self.support[1], other.support[1])
         if start >= end:
             return np.zeros(1)
         edges = np.concatenate([p._shape.panels() + p._origin for p in (self, other)])

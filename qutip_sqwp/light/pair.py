@@ -81,7 +81,8 @@ class Pair(Saved, saved_as="sources.two_photon.amplitude"):
 
         Each is the cubic's coefficients, after the place of its channel among those of the light.
         """
-        (first, second), weights = (each.c[..., :rank] for each in self.modes), self.weights[:rank]
+        (first, second) = (each.c[..., :rank] for each in self.modes)
+        weights = self.weights[:rank]
         if self.is_shared:
             return [(0, math.sqrt(2) * weights * first, 0, second)]
         return [(0, weights * first, 1, second), (1, weights * second, 0, first)]
@@ -141,15 +142,20 @@ class PairLadder(PhotonLadder):
         start: float,
         whole: bool,
     ) -> None:
-        self._pair, self._bases, own = pair, bases, slice(*intervals)
+        self._pair = pair
+        self._bases = bases
+        own = slice(*intervals)
         counts = tuple(basis.shape[1] for basis in bases)
         fields: list[list[Entries]] = [[] for _ in light.channels]
-        cubics, offset, vacuum = [], 0, 1 + sum(counts)
+        cubics = []
+        offset = 0
+        vacuum = 1 + sum(counts)
         for (taken, left, last, alone), basis in zip(
             pair.sectors(len(bases[0])), bases, strict=True
         ):
             places = np.arange(count := basis.shape[1])
-            singles, terms = 1 + offset + places, 1 + 2 * offset + places
+            singles = 1 + offset + places
+            terms = 1 + 2 * offset + places
             ones = np.ones(count, complex)
             fields[taken].append(Entries(singles, 0 * singles, ones, terms))
             fields[last].append(Entries(0 * singles + vacuum, singles, ones, terms + count))
@@ -188,7 +194,8 @@ class PairLadder(PhotonLadder):
 
 def pair_ladders(light: Light, pair: Pair, resolution: Resolution, start: float) -> list[Ladder]:
     error = max(resolution.target * math.sqrt(resolution.floor), defaults.LEAST_AMPLITUDE)
-    rank, last = pair.rank(error), len(pair.times) - 1
+    rank = pair.rank(error)
+    last = len(pair.times) - 1
     sectors = pair.sectors(rank)
     first = 0 if resolution.whole else int(pair.times[1:-1].searchsorted(start, "right"))
     if resolution.whole or rank <= 2 * _PAIR_WINDOW:
@@ -221,12 +228,15 @@ def _live(
         stacked = np.vstack([past, left[4 * first : 4 * last]])
         _, made, turn = np.linalg.svd(stacked, full_matrices=False)
         rank = _rank(made, error)
-        basis, past = turn[:rank].conj().T, np.diag(made[:rank])
+        basis = turn[:rank].conj().T
+        past = np.diag(made[:rank])
         future = np.linalg.qr(np.vstack([x[4 * first :] @ basis for x in (left, alone)]), "r")
         for split in error ** np.linspace(0, 1, 5):
             _, sizes, turn = np.linalg.svd(np.vstack([past / split, future * (split / error)]))
             kept = turn[: max(np.count_nonzero(sizes > 1), 1)].conj().T
-            basis, past, future = basis @ kept, past @ kept, future @ kept
+            basis = basis @ kept
+            past = past @ kept
+            future = future @ kept
         past = past @ basis.conj().T
         yield basis
 

@@ -50,7 +50,9 @@ class PhotonLadder(Ladder):
     ) -> None:
         window = (-math.inf, math.inf) if whole else window
         super().__init__(light, (len(levels.kets),), window, (structure, whole))
-        self._levels, self._whole, self.count = levels, whole, levels.terms
+        self._levels = levels
+        self._whole = whole
+        self.count = levels.terms
         self.only_lowers = not whole
         state = levels.kets @ levels.kets.conj().T
         overlaps = np.eye(self.size, dtype=complex) if levels.overlaps is None else levels.overlaps
@@ -100,7 +102,8 @@ def joint_ladder(light: Light, state: JointState, resolution: Resolution, start:
 def product_levels(counts: Sequence[int], overlaps: np.ndarray) -> Levels:
     """For ``counts`` photons in packets with these overlaps: a state for each choice of photons."""
     dims = tuple(count + 1 for count in counts)
-    size, lowering = math.prod(dims), [monomial(dims, (k, -1)) for k in range(len(dims))]
+    size = math.prod(dims)
+    lowering = [monomial(dims, (k, -1)) for k in range(len(dims))]
     # Each packet's own B, on the states that the packets' B† make.
     matrices = [each.sparse(size) for each in lowering]
     removals = [
@@ -120,12 +123,15 @@ def product_levels(counts: Sequence[int], overlaps: np.ndarray) -> Levels:
 
 def _smallest_levels(state: JointState, admit: Callable[[float], None]) -> Levels:
     """From the most photons down: the state's own part, and what is left of those above it."""
-    totals, modes = state.occupations.sum(axis=1), state.modes
+    totals = state.occupations.sum(axis=1)
+    modes = state.modes
     lowering: list[list[Entries]] = [[] for _ in range(modes)]
     kets: list[np.ndarray] = []
     # The number states of one total, the basis as columns on them, and the weight of each.
     above: np.ndarray = np.zeros((0, modes), int)
-    basis, weights, size = None, np.zeros(0), 0
+    basis = None
+    weights = np.zeros(0)
+    size = 0
     for total in range(totals.max(), -1, -1):
         own = totals == total
         numbers, removals, places = _lowered(above, state.occupations[own])
@@ -137,14 +143,14 @@ def _smallest_levels(state: JointState, admit: Callable[[float], None]) -> Level
             weighted = [image * weights for image in images if basis is not None]
             basis, weights = _span(np.hstack([given, *weighted]), total)
         if basis is not None:
-            given, images = basis.conj().T @ given, [basis.conj().T @ x for x in images]
+            given = basis.conj().T @ given
+            images = [basis.conj().T @ x for x in images]
         for parts, image in zip(lowering, map(scipy.sparse.coo_array, images), strict=True):
-            row, column = (
-                size + image.row.astype(int),
-                size - image.shape[1] + image.col.astype(int),
-            )
+            row = size + image.row.astype(int)
+            column = size - image.shape[1] + image.col.astype(int)
             parts.append(Entries(row, column, image.data.astype(complex), 0 * row))
-        above, size = numbers, size + len(given)
+        above = numbers
+        size = size + len(given)
         kets.append(given)
         admit(size)
     fields = [Entries.join(parts).times(k) for k, parts in enumerate(lowering, 1)]
@@ -159,7 +165,8 @@ def _lowered(
     listed = np.vstack([own, above[columns] - np.eye(above.shape[1], dtype=int)[modes]])
     numbers, places = np.unique(listed, axis=0, return_inverse=True)
     places, rows = np.split(places.ravel(), [len(own)])
-    roots, shape = np.sqrt(above[columns, modes]), (len(numbers), len(above))
+    roots = np.sqrt(above[columns, modes])
+    shape = (len(numbers), len(above))
     removals = [
         scipy.sparse.csr_array((roots[chosen], (rows[chosen], columns[chosen])), shape)
         for chosen in (modes == k for k in range(above.shape[1]))

@@ -32,7 +32,8 @@ class Piecewise(Shape, saved_as="packets.from_function"):
 
     def __init__(self, edges: np.ndarray, series: np.ndarray, kinks: Iterable[float]) -> None:
         lit = np.flatnonzero(np.abs(series).max(axis=1))
-        edges, series = edges[lit[0] : lit[-1] + 2], series[lit[0] : lit[-1] + 1]
+        edges = edges[lit[0] : lit[-1] + 2]
+        series = series[lit[0] : lit[-1] + 1]
         series = series / np.abs(series).max()
         widths = np.diff(edges)
         weights = widths * (np.abs(series) ** 2 @ (1 / (2 * np.arange(PACKET_ORDER) + 1)))
@@ -75,7 +76,8 @@ class Piecewise(Shape, saved_as="packets.from_function"):
         edges = self._edges
         right = bisect_left(edges, t, 1, len(edges) - 1)
         distance = (edges[right] - t) / (edges[right] - edges[right - 1])
-        amplitude, remaining = 0j, 0.0
+        amplitude = 0j
+        remaining = 0.0
         for coefficient in self._amplitudes[right - 1]:
             amplitude = amplitude * distance + coefficient
         for coefficient in self._tails[right - 1]:
@@ -90,7 +92,8 @@ class Piecewise(Shape, saved_as="packets.from_function"):
 
     @cached_property
     def _features(self) -> np.ndarray:
-        edges, powers = self.panels(), np.array(self._amplitudes)
+        edges = self.panels()
+        powers = np.array(self._amplitudes)
 
         def sample(times: np.ndarray) -> np.ndarray:
             k = edges.searchsorted(times).clip(1, len(edges) - 1)

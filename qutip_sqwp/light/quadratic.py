@@ -31,7 +31,9 @@ class QuadraticLadder(Ladder):
         used: np.ndarray,
         outputs: int,
     ) -> None:
-        self.members, self._used, self._outputs = tuple(members), used, outputs
+        self.members = tuple(members)
+        self._used = used
+        self._outputs = outputs
         structure: Hashable = (self.members, used.tobytes(), outputs)
         super().__init__(light, (len(members),), window, structure)
         self.count = int(used.sum())
@@ -95,7 +97,8 @@ class QuadraticLadder(Ladder):
             """The sum of the operators, each with the next coefficient."""
             return Entries.join(x.times(k) for x, k in zip(operators, numbers, strict=False) if k)
 
-        down, up = self.lowering, [each.dag() for each in self.lowering]
+        down = self.lowering
+        up = [each.dag() for each in self.lowering]
         u, v = ([weighted(each) for _ in range(self._outputs)] for each in (down, up))
         drives = [weighted([identity(self.size)]) for _ in range(self._outputs)]
         pairs = [(j, k, 0.5 if j == k else 1) for j in range(len(up)) for k in range(j, len(up))]

@@ -68,7 +68,8 @@ class HermiteGauss(Shape, saved_as="packets.hermite_gauss"):
 
     def sample(self, t: float) -> tuple[complex, float]:
         x = t / self._unit
-        lower, value = 0.0, math.pi**-0.25 * math.exp(-x * x / 2)
+        lower = 0.0
+        value = math.pi**-0.25 * math.exp(-x * x / 2)
         remaining = math.erfc(x) / 2
         for n in range(1, self.order + 1):
             lower, value = value, math.sqrt(2 / n) * x * value - math.sqrt(1 - 1 / n) * lower

@@ -50,7 +50,8 @@ class FieldState(Saved, saved_as="states.FieldState"):
     def photons(self) -> float:
         """The mean photon number."""
         mean, number, pair = (0j, self.nbar, 0j) if self.kets is None else moments(self.kets)
-        cosh, sinh = math.cosh(self.r), cmath.rect(math.sinh(self.r), 2 * self.phi)
+        cosh = math.cosh(self.r)
+        sinh = cmath.rect(math.sinh(self.r), 2 * self.phi)
         number = cosh**2 * number + abs(sinh) ** 2 * (number + 1)
         number -= 2 * cosh * (sinh.conjugate() * pair).real
         mean = math.sqrt(self.efficiency) * (cosh * mean - sinh * mean.conjugate())
@@ -113,7 +114,8 @@ class FieldState(Saved, saved_as="states.FieldState"):
 
     def frame_populations(self, transmission: float = 1) -> np.ndarray:
         """The populations in the frame; an estimate if the core is squeezed and not Gaussian."""
-        core, ratio = self.core_populations(transmission), self.thermal_ratio(transmission)
+        core = self.core_populations(transmission)
+        ratio = self.thermal_ratio(transmission)
         if ratio == 0:
             return core
         spread = math.ceil(math.log(_LEAST_POPULATION) / math.log(ratio))

@@ -70,7 +70,8 @@ def broadband(
         r, phi, nbar = _squeezed_thermal(N, 0 if M is None else M)
     state = states.squeezed(r, phi, db=db, efficiency=efficiency)
     state = replace(state, nbar=_checks.real("nbar", nbar, 0))
-    s, ratio = state.frame_squeezing(), state.thermal_ratio()
+    s = state.frame_squeezing()
+    ratio = state.thermal_ratio()
     # QuTiP drops small entries from a sum, so the unit of time is put in afterwards.
     size = float(np.abs(_checks.array("L", L.full(), complex)).max()) or 1.0
     jump = size * (
@@ -82,7 +83,8 @@ def broadband(
 
 def _squeezed_thermal(N: Any, M: Any) -> tuple[float, float, float]:
     """r, φ and n̄ of the state with these moments."""
-    number, pair = _checks.real("N", N, 0, 1e12), _checks.complex_number("M", M)
+    number = _checks.real("N", N, 0, 1e12)
+    pair = _checks.complex_number("M", M)
     most = number * (number + 1)
     if abs(pair) > math.sqrt(most) * (1 + defaults.INPUT_SLACK):
         requirement = f"be at most √(N (N + 1)) = {math.sqrt(most):.9g} in size, for this `N`"
@@ -125,7 +127,8 @@ def amplifier_noise(
     >>> print(f"{1 + 2 * N - 2 * abs(M):.4f}")
     0.2500
     """
-    offset, gamma_c = _checks.array("delta", delta), _checks.positive("gamma_c", gamma_c)
+    offset = _checks.array("delta", delta)
+    gamma_c = _checks.positive("gamma_c", gamma_c)
     if _checks.real("epsilon", epsilon, 0) >= gamma_c:
         requirement = f"be below the threshold, `gamma_c` = {gamma_c:g}"
         raise ValueError(_checks.must("epsilon", requirement, f"it is {epsilon:g}"))
@@ -187,12 +190,14 @@ def quasi_markov(
     >>> print(f"{liouvillian.eigenenergies().imag.max():.3f}")
     59.921
     """
-    rabi, gamma = _checks.real("rabi", rabi), _checks.positive("gamma", gamma)
+    rabi = _checks.real("rabi", rabi)
+    gamma = _checks.positive("gamma", gamma)
     laser = cmath.exp(1j * _checks.real("laser_phase", laser_phase))
     (N_0, N_rabi), M = amplifier_noise([0, rabi], gamma_c, epsilon, phi)
     m_0, m_rabi = M / laser**2
     # Dense operators, since QuTiP drops small entries from sparse ones whatever the unit of time.
-    raising, z = laser * qutip.sigmap(dtype="dense"), qutip.sigmaz(dtype="dense")
+    raising = laser * qutip.sigmap(dtype="dense")
+    z = qutip.sigmaz(dtype="dense")
     H = rabi / 2 * (raising + raising.dag()) + _checks.real("detuning", detuning) / 2 * z
     X, Y, Z = (
         qutip.spre(op) - qutip.spost(op)

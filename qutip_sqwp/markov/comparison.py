@@ -98,7 +98,8 @@ def compare(
     >>> list(sqwp.markov.compare(*atom, L=a, pulse=light, e_ops=[a.dag() * a]).results)
     ['pulse', 'broadband', 'vacuum', 'quasi_markov']
     """
-    times, ops = _checks.times("tlist", tlist, least=2), system_ops(e_ops)
+    times = _checks.times("tlist", tlist, least=2)
+    ops = system_ops(e_ops)
     lights = checked_pulses(pulse, 1)
     phi, efficiency = _squeezing(lights, S, times)
     vacuum = broadband(L, 0)  # checks L before the long work

@@ -122,7 +122,8 @@ def best_broadband(
     checks_cutoffs: bool,
 ) -> BroadbandFit:
     """See :func:`fit_broadband`. If it ``checks_cutoffs``, it warns of too few levels."""
-    times, ops = _checks.times("tlist", tlist, least=2), system_ops(e_ops)
+    times = _checks.times("tlist", tlist, least=2)
+    ops = system_ops(e_ops)
     values = np.atleast_2d(_checks.array("data", getattr(data, "expect", data), complex))
     if values.shape != (len(ops), len(times)):
         requirement = f"have the shape (len(e_ops), len(tlist)) = {(len(ops), len(times))}"
@@ -199,11 +200,13 @@ def fit_amplifier(
     >>> print(f"{fit.gamma_c:.2f} {fit.epsilon:.2f}")
     15.00 4.00
     """
-    frequencies, values = _checks.array("wlist", wlist), _checks.array("spectrum", spectrum)
+    frequencies = _checks.array("wlist", wlist)
+    values = _checks.array("spectrum", spectrum)
     if frequencies.ndim != 1 or len(frequencies) < 2 or values.shape != frequencies.shape:
         found = f"their shapes are {values.shape} and {frequencies.shape}"
         raise ValueError(_checks.must("spectrum", "have a value for each entry of `wlist`", found))
-    gamma, peak = _checks.positive("gamma", gamma), np.abs(values).max() or 1.0
+    gamma = _checks.positive("gamma", gamma)
+    peak = np.abs(values).max() or 1.0
 
     def amplifier(x: Sequence[float]) -> tuple[float, float]:
         """From the logarithm of the bandwidth, and the gain as a fraction of the threshold."""
@@ -238,7 +241,8 @@ def fit_amplifier(
 
 def _steady_spectrum(generator: Qobj, frequencies: np.ndarray) -> np.ndarray:
     """The power spectrum of σ₊, σ₋ without its coherent peak, at all frequencies in one solve."""
-    matrix, lowering = generator.full(), qutip.sigmam().full()
+    matrix = generator.full()
+    lowering = qutip.sigmam().full()
     steady = np.linalg.svd(matrix)[2][-1].conj().reshape(2, 2, order="F")
     steady /= steady.trace()
     start = (lowering @ steady - np.trace(lowering @ steady) * steady).ravel("F")

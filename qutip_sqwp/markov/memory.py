@@ -33,7 +33,9 @@ def second_order(system: System, light: Amplifier, phi: float) -> Qobj | None:
     size = system.size
     if system.count or system.superoperator is not None or size > _MOST_LEVELS:
         return None
-    H, L, one = system.H.dense(size), system.L[0].dense(size), np.eye(size)
+    H = system.H.dense(size)
+    L = system.L[0].dense(size)
+    one = np.eye(size)
     energies, basis = np.linalg.eigh(H)
     spectra = light.efficiency * _one_sided(light, phi, np.subtract.outer(energies, energies))
     couplings = np.array([-1j * L.conj().T, 1j * L])
@@ -47,8 +49,10 @@ def second_order(system: System, light: Amplifier, phi: float) -> Qobj | None:
 
 def _one_sided(light: Amplifier, phi: float, w: np.ndarray) -> np.ndarray:
     """2γc ∫₀^∞ exp(iωτ − Aτ) Σ dτ, along two more axes."""
-    turn, (N, M) = cmath.exp(2j * (phi - light.phi)), light.steady(0.0)
-    gain, decay = turn * light.gain(0.0), complex(light.gamma_c, light.detuning)
+    turn = cmath.exp(2j * (phi - light.phi))
+    (N, M) = light.steady(0.0)
+    gain = turn * light.gain(0.0)
+    decay = complex(light.gamma_c, light.detuning)
     drift = np.array([[decay, gain], [gain.conjugate(), decay.conjugate()]])
     moments = np.array([[turn * M, N], [N, (turn * M).conjugate()]])
     return 2 * light.gamma_c * np.linalg.inv(drift - 1j * w[..., None, None] * np.eye(2)) @ moments

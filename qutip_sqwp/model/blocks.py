@@ -10,7 +10,8 @@ from .equation import Equation
 
 def block_labels(equation: Equation, state: np.ndarray) -> np.ndarray:
     """A label for each level, such that the matrix ``state`` never connects two different ones."""
-    size, (drift, *jumps) = equation.dimension, equation.table.operators
+    size = equation.dimension
+    (drift, *jumps) = equation.table.operators
     if equation.system.superoperator is not None:
         return np.zeros(size, int)
 

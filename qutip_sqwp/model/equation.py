@@ -41,7 +41,8 @@ class Equation:
     """The system with some ladders. States come in batches of shape (dimension, B, dimension)."""
 
     def __init__(self, system: System, ladders: Sequence[Ladder] = ()) -> None:
-        self.system, self.ladders = system, tuple(ladders)
+        self.system = system
+        self.ladders = tuple(ladders)
         self.ladder_size = math.prod(ladder.size for ladder in ladders)
         self.dimension = system.size * self.ladder_size
         self.key = tuple(ladder.key for ladder in ladders)
@@ -99,7 +100,8 @@ class Equation:
         coefficients = self.coefficients(t, round_off)
         old = spent and [spent.drift, *spent.outputs, *(jump for _, jump in spent.unobserved)]
         drift, *jumps = self.table.matrices(self.table.weights(coefficients), old)
-        channels, extra = self.system.channels, self.system_superoperator
+        channels = self.system.channels
+        extra = self.system_superoperator
         return Operators(
             drift,
             jumps[:channels],
@@ -133,7 +135,8 @@ class Equation:
         return self.system.built(("equation", self.key), self._write)
 
     def _write(self) -> tuple[Table, list[int]]:
-        system, size = self.system, self.ladder_size
+        system = self.system
+        size = self.ladder_size
         hamiltonian, losses, fields, radiated = self._ladder_entries()
         own = [each.dag_times(each) for each in (*system.L, *system.c_ops)]
         emitted = [each.dag_times(each) for part in (losses, *radiated) for each in part]
@@ -163,11 +166,13 @@ class Equation:
 
     def _ladder_entries(self) -> tuple[Entries, list[Entries], list[Entries], list[list[Entries]]]:
         """The ladders' Hamiltonian and losses, each channel's field, and its radiated parts."""
-        hamiltonians, losses = [], []
+        hamiltonians = []
+        losses = []
         fields: list[list[Entries]] = [[] for _ in range(self.system.channels)]
         radiated: list[list[Entries]] = [[] for _ in fields]
         drives: list[list[Entries]] = [[] for _ in fields]
-        offset, before = self.system.count, 1
+        offset = self.system.count
+        before = 1
         for ladder in self.ladders:
             after = self.ladder_size // before // ladder.size
             own = ladder.fields()
@@ -181,7 +186,8 @@ class Equation:
                 fields[channel].append(field)
                 kind = drives if ladder.light.is_classical else radiated
                 kind[channel] += [field] * ladder.radiates
-            offset, before = offset + ladder.count, before * ladder.size
+            offset = offset + ladder.count
+            before = before * ladder.size
         # A coherent field is in series after the others, which adds −C_after†C_before to the drift.
         for parts, coherent in zip(radiated, drives, strict=True):
             for drive in coherent:

@@ -19,8 +19,11 @@ class Blocks:
     """The block of each level, and where each jump operator takes each block; −1 is nowhere."""
 
     def __init__(self, equation: Equation, labels: np.ndarray) -> None:
-        self.equation, self.labels, sizes = equation, labels, np.bincount(labels)
-        self.count, self.places = len(sizes), np.empty(len(labels), int)
+        self.equation = equation
+        self.labels = labels
+        sizes = np.bincount(labels)
+        self.count = len(sizes)
+        self.places = np.empty(len(labels), int)
         order = np.argsort(labels, kind="stable")
         self.places[order] = np.arange(len(labels)) - (sizes.cumsum() - sizes)[labels[order]]
         # The levels of each block, filled up with one that does not exist. The last has no others.
@@ -44,7 +47,8 @@ class Layout:
     """Batches of shape (dimension, B, width). A row's block has its columns in ``partners``."""
 
     def __init__(self, blocks: Blocks, partners: np.ndarray) -> None:
-        self._blocks, self._partners = blocks, partners
+        self._blocks = blocks
+        self._partners = partners
         self._columns = blocks.members[partners[blocks.labels]]
         self.size, self.width = self._columns.shape
         self.storage = Storage(self._columns.astype(np.uintp), blocks.places.astype(np.uintp))
@@ -102,10 +106,12 @@ class Layout:
 
 def layouts(equation: Equation, patterns: Sequence[np.ndarray]) -> list[Layout]:
     """For matrices with non-zeros at each of the ``patterns``, on blocks that all share."""
-    joined, size = np.zeros((equation.dimension,) * 2, bool), equation.dimension
+    joined = np.zeros((equation.dimension,) * 2, bool)
+    size = equation.dimension
     # Small matrices gain nothing.
     while not equation.table.is_dense and (labels := block_labels(equation, joined)).any():
-        blocks, first = Blocks(equation, labels), np.unique(labels, return_index=True)[1]
+        blocks = Blocks(equation, labels)
+        first = np.unique(labels, return_index=True)[1]
         fed = [blocks.fed(pattern) for pattern in patterns]
         sides = [side.astype(np.float32) for pairs in fed for side in (pairs, pairs.T)]
         if all(side.sum(axis=1).max() <= 1 for side in sides):

@@ -54,10 +54,13 @@ class Model:
         is_watched: bool = False,
     ) -> None:
         self.occupancy = Occupancy(system.size) if is_watched else None
-        self.system, self.resolution, self.window = system, resolution, window
+        self.system = system
+        self.resolution = resolution
+        self.window = window
         self._settled = settled
         self.statistics = Statistics()
-        self.bare, self._meshes = Equation(system), [*system.meshes, *meshes]
+        self.bare = Equation(system)
+        self._meshes = [*system.meshes, *meshes]
         start, end = window
         ladders: list[Ladder] = []
         lights = lights if resolution.whole else sorted(lights, key=lambda x: x.support[0])
@@ -112,13 +115,15 @@ class Model:
 
     def replaced(self, ladders: Mapping[Ladder, Ladder]) -> "Model":
         """With other ladders in the place of some."""
-        model, groups = copy.copy(self), self._attached.items()
+        model = copy.copy(self)
+        groups = self._attached.items()
         model._attached = defaultdict(list, {k: [ladders.get(x, x) for x in g] for k, g in groups})
         return model
 
     def segments(self) -> Iterator[Segment]:
         """The last one never ends."""
-        equation, margin = self.bare, self.margin
+        equation = self.bare
+        margin = self.margin
         for k, (start, end) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
             ladders = tuple(self._attached[k])
             if ladders != equation.ladders:
@@ -146,7 +151,8 @@ def handovers(
     The old ladders are dropped or resized in turn, and then the new ones are attached at the end.
     """
     successors = {ladder.light: ladder for ladder in new.ladders}
-    before, after = old.system.size, old.ladder_size
+    before = old.system.size
+    after = old.ladder_size
     for ladder in old.ladders:
         after //= ladder.size
         successor = successors.pop(ladder.light, None)
@@ -172,7 +178,8 @@ def carry(states: np.ndarray, old: Equation, new: Equation, t: float) -> np.ndar
             weight = np.eye(size) if leaving.weight is None else leaving.weight
             tensor = np.einsum("...mn,nm->...", tensor, weight)[..., None, None]
         else:
-            change, whole = coming.inherit(leaving), np.einsum("...mm->...", tensor)
+            change = coming.inherit(leaving)
+            whole = np.einsum("...mm->...", tensor)
             tensor = change @ tensor @ change.conj().T
             # What falls off the ladder goes to its top, so the system's state does not jump.
             if not coming.remaining_overlaps:

@@ -27,7 +27,8 @@ class Operator:
     def __init__(
         self, name: str, value: Any, args: dict[str, Any] | None, tlist: np.ndarray | None
     ) -> None:
-        self.name, self._start = name, 0.0 if tlist is None else float(tlist[0])
+        self.name = name
+        self._start = 0.0 if tlist is None else float(tlist[0])
         self._scan: Scan | None = None
         # The operator as the user wrote it, if this one is on another space.
         self._written: Operator | None = None
@@ -35,7 +36,8 @@ class Operator:
             given = QobjEvo(_plain(value, tlist), args=args, tlist=tlist, compress=False)
             constants, self._factors, self._functions = internals.terms(given)
             self.coefficients(self._start)
-        self.template, self.size = internals.zero_like(given), given.shape[0]
+        self.template = internals.zero_like(given)
+        self.size = given.shape[0]
         # The states on which `matrix` gives it.
         self.kept = np.arange(self.size)
         self.feedback = {}
@@ -173,7 +175,8 @@ class Operator:
             return self._written.asymmetry()
         if not len(self.entries.row):
             return 0.0, self._start
-        (times, values), (row, column, value, term) = self._samples(), self.entries
+        (times, values) = self._samples()
+        (row, column, value, term) = self.entries
         factors = len(self._factors)
         pairs = np.zeros((1 + self.count, 2), complex)
         for k, (bra, ket) in enumerate(self._probes):

@@ -17,19 +17,23 @@ def reachable(
 
     ``others`` are operators that act in between, from either side.
     """
-    size, jumps = system.size, [*system.L, *system.c_ops]
+    size = system.size
+    jumps = [*system.L, *system.c_ops]
     free = [system.H, *jumps, *(x for row in system.S for x in row)]
     free += [x for each in others for x in (each, each.dag())]
     if (extra := system.superoperator) is not None:
         sides = zip(np.divmod(extra.row, size), np.divmod(extra.column, size), strict=True)
         free += [extra._replace(row=row, column=column) for row, column in sides]
-    moves, absorbing = _pattern(free, size), _pattern(system.L, size).T
+    moves = _pattern(free, size)
+    absorbing = _pattern(system.L, size).T
     decays = [_pattern([jump], size) for jump in jumps]
-    reached, absorbed = first.astype(float), 0
+    reached = first.astype(float)
+    absorbed = 0
     while True:
         grown = reached + moves @ reached + sum(J.T @ (J @ reached) for J in decays)
         if np.count_nonzero(grown) == np.count_nonzero(reached) and absorbed < photons:
-            grown, absorbed = grown + absorbing @ reached, absorbed + 1
+            grown = grown + absorbing @ reached
+            absorbed = absorbed + 1
         elif photons == math.inf:
             grown += absorbing @ reached
         if np.count_nonzero(grown) in (size, np.count_nonzero(reached)):

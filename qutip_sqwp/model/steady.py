@@ -127,8 +127,10 @@ def _hermitian(state: np.ndarray, error: float) -> SteadyState:
 
 def _iterated(equation: Equation, t: float, resolution: Resolution) -> SteadyState | None:
     """By GMRES, with the evolution between jumps inverted exactly. None if it stalls."""
-    size, operators = equation.dimension, equation.operators(t)
-    one, rate = np.eye(size, dtype=complex), norm(operators.drift) or 1
+    size = equation.dimension
+    operators = equation.operators(t)
+    one = np.eye(size, dtype=complex)
+    rate = norm(operators.drift) or 1
     triangle, basis = schur(multiply(operators.drift, one) / rate - _DAMPING * one, "complex")
     adjoint = basis.conj().T
     snapshot = equation.generator_at(t)

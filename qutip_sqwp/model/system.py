@@ -35,7 +35,8 @@ class System:
     def __init__(
         self, H: Any, L: Any, S: Any, c_ops: Any, args: Any, tlist: np.ndarray | None = None
     ) -> None:
-        self.args, self._tlist = _checks.mapping("args", args), tlist
+        self.args = _checks.mapping("args", args)
+        self._tlist = tlist
         first = Operator("H", H, self.args, tlist)
         self.template = internals.system_zero(first.template)
         self.size = self.own_size = self.template.shape[0]
@@ -53,7 +54,8 @@ class System:
             L = 0
             S = None
         couplings = self._couplings(L)
-        self.operators, self.channels = [first, *couplings, *extra], len(couplings)
+        self.operators = [first, *couplings, *extra]
+        self.channels = len(couplings)
         self._collect_entries()
         self.S = self._scattering(S)
         # What was built from the entries. It serves every copy that differs only in coefficients.
@@ -127,7 +129,8 @@ class System:
         return self._built[key]
 
     def with_args(self, args: Any) -> "System":
-        changed, args = copy.copy(self), _checks.mapping("args", args)
+        changed = copy.copy(self)
+        args = _checks.mapping("args", args)
         if any(map(internals.is_feedback, args.values())):
             found = "it holds one; give that when the solver is made"
             raise ValueError(_checks.must("args", "bring no new feedback", found))
@@ -183,13 +186,15 @@ class System:
         """The system on some of its states, which it never leaves."""
         if len(kept) == self.size:
             return self
-        small, places = copy.copy(self), np.full(self.size, -1)
+        small = copy.copy(self)
+        places = np.full(self.size, -1)
         places[kept] = np.arange(len(kept))
         small.size = small.own_size = len(kept)
         small.kept = self.kept[kept]
         small.origins = self.origins[kept]
         small._built = self.built(("restricted", kept.tobytes()), dict)
-        small.H, small.S = self.H.moved(places), [[x.moved(places) for x in row] for row in self.S]
+        small.H = self.H.moved(places)
+        small.S = [[x.moved(places) for x in row] for row in self.S]
         small.L, small.c_ops = ([x.moved(places) for x in each] for each in (self.L, self.c_ops))
         if self.superoperator is not None:
             inside = np.logical_and.outer(places >= 0, places >= 0)
@@ -204,7 +209,8 @@ class System:
         for each in self.operators:
             fed.append(each.with_args({key: f(t, stacked) for key, f in each.feedback.items()}))
             fed[-1].feedback = each.feedback
-        self.operators, self._varying = fed, [each for each in fed if each.count]
+        self.operators = fed
+        self._varying = [each for each in fed if each.count]
 
     def refuse_feedback(self, is_allowed: bool = False) -> None:
         for each in self.operators:
@@ -218,8 +224,10 @@ class System:
     def followed_by(self, levels: int, channel: int, coupling: Operator) -> "System":
         """The output of ``channel`` goes on to a mode, with L = a times the first coefficient."""
         joint = copy.copy(self)
-        joint.size, joint.count = self.size * levels, self.count + 1
-        joint.template, joint._built = qutip.qzero([self.size, levels]), {}
+        joint.size = self.size * levels
+        joint.count = self.count + 1
+        joint.template = qutip.qzero([self.size, levels])
+        joint._built = {}
         joint.kept = np.arange(joint.size)
         joint.origins = self.origins.repeat(levels)
         joint.L, joint.c_ops = ([x.widened(levels) for x in each] for each in (self.L, self.c_ops))
@@ -228,13 +236,15 @@ class System:
         exchange = cavity.dag_times(joint.L[channel]).imaginary_part()
         joint.H = Entries.join([self.H.widened(levels), exchange])
         joint.L[channel] = Entries.join([joint.L[channel], cavity])
-        joint.operators, joint._varying = [*self.operators, coupling], [*self._varying, coupling]
+        joint.operators = [*self.operators, coupling]
+        joint._varying = [*self._varying, coupling]
         return joint
 
     def driven(self, channel: int, amplitude: Operator) -> "System":
         """With the Hamiltonian of a classical field in ``channel``, the first coefficient."""
         driven = copy.copy(self)
-        driven.count, driven._built = self.count + 1, {}
+        driven.count = self.count + 1
+        driven._built = {}
         pairs = zip(self.L, self.S, strict=True)
         drive = Entries.join(L.dag_times(row[channel].times(driven.count)) for L, row in pairs)
         driven.H = Entries.join([self.H, drive.imaginary_part().scaled(2)])
@@ -271,7 +281,8 @@ class System:
         occupied = np.union1d(entries.row, entries.row if value.isket else entries.column)
         if len(occupied) < value.shape[0]:
             # With a spare level, since QuTiP takes a single one for a number.
-            size, places = len(occupied) + 2, occupied.searchsorted(np.arange(value.shape[0]))
+            size = len(occupied) + 2
+            places = occupied.searchsorted(np.arange(value.shape[0]))
             block = entries._replace(row=places[entries.row], column=places[entries.column])
             value = Qobj(block.dense(size)[:, : 1 if value.isket else size])
         matrix = _checks.density_matrix(name, value, defaults.STATE_SLACK)
@@ -327,7 +338,8 @@ class System:
             self._built = {}
 
     def _require_dims(self, operator: Operator, allow_super: bool) -> None:
-        given, own = operator.template, self.template
+        given = operator.template
+        own = self.template
         is_super = allow_super and given.issuper and given.superrep == "super"
         expected = ([own.dims] * 2, own.shape[0] ** 2) if is_super else (own.dims, own.shape[0])
         if (given.dims, given.shape[0]) != expected or own.dims[0] != own.dims[1]:
@@ -348,7 +360,8 @@ class System:
         return [self.operator("L", [listed])]
 
     def _scattering(self, S: Any) -> list[list[Entries]]:
-        count, one = self.channels, identity(self.size)
+        count = self.channels
+        one = identity(self.size)
         if S is None:
             return [[one if j == k else ZERO for k in range(count)] for j in range(count)]
         rows = _checks.square("S", S, count)

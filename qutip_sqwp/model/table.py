@@ -18,7 +18,8 @@ class Table:
     """Several ``operators`` of one ``size``. Each term has a weight, cᵢ cⱼ*."""
 
     def __init__(self, operators: Sequence[Entries], size: int) -> None:
-        self.operators, self.size = operators, size
+        self.operators = operators
+        self.size = size
         self.is_dense = size <= defaults.DENSE_DIMENSION
         stacked = Entries.join(
             part._replace(row=part.row + k * size) for k, part in enumerate(operators)
@@ -74,7 +75,8 @@ class Table:
 
     def diagonal(self, weights: np.ndarray) -> scipy.sparse.csr_matrix:
         """The only operator for each row of weights, along the diagonal of one matrix."""
-        (_, columns, rows), count = self._indices[0], np.arange(len(weights))[:, None]
+        (_, columns, rows) = self._indices[0]
+        count = np.arange(len(weights))[:, None]
         starts = np.append((rows[:-1] + len(columns) * count).ravel(), len(columns) * len(weights))
         parts = self._mixing.dot(weights.T).T.ravel(), (columns + self.size * count).ravel(), starts
         # Unlike a csr_array it gets the 32-bit indices that SciPy 1.11 factorises.

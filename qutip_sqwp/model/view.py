@@ -31,7 +31,8 @@ class View:
         # QuTiP asks for each term apart, at the same time.
         if args.keys() != self.args.keys() or any(x is not self.args[k] for k, x in args.items()):
             self._current = Equation(self.equation.system.with_args(args), self.equation.ladders)
-            self.args, self._latest = args, (np.nan, [])
+            self.args = args
+            self._latest = (np.nan, [])
         latest = self._latest
         if latest[0] != t:
             latest = self._latest = (t, self._current.coefficients(t))
@@ -63,7 +64,8 @@ class View:
     def evolving(self, entries: Entries, is_super: bool = False) -> QobjEvo:
         ladders = self.equation.ladders
         if not self.equation.system.count and all(each.light.is_stationary for each in ladders):
-            values, (i, j) = np.array(self.equation.coefficients(0.0)), unpack(entries.term)
+            values = np.array(self.equation.coefficients(0.0))
+            (i, j) = unpack(entries.term)
             entries = Entries(*entries[:2], entries.value * values[i] * values[j].conj(), 0 * i)
         if entries.term.any() and any(each.is_opaque for each in self.equation.system.operators):
             whole = _Term(self, Table([entries], self.equation.dimension ** (1 + is_super)))
@@ -87,10 +89,12 @@ class _Term:
     """Functions of time as methods: closures do not pickle, and QuTiP cannot conjugate objects."""
 
     def __init__(self, view: View, content: Any) -> None:
-        self._view, self._content = view, content
+        self._view = view
+        self._content = content
 
     def coefficient(self, t: float, **args: Any) -> complex:
-        (i, j, scale), values = self._content, self._view.coefficients(t, args)
+        (i, j, scale) = self._content
+        values = self._view.coefficients(t, args)
         return scale * values[i] * values[j].conjugate()
 
     def operator(self, t: float, **args: Any) -> Qobj:

@@ -60,7 +60,8 @@ class Node:
         self._H, template = self._read("H", H, given, times, allow_super=True)
         self._c_ops: list[Any] = []
         if template is not None and template.issuper:
-            self._H, self._c_ops = Terms(), [self._H.shown(template)]
+            self._c_ops = [self._H.shown(template)]
+            self._H = Terms()
         self._L = self._couplings(L, given, times)
         self._S = self._scattering(S)
         for k, each in enumerate(_checks.listed(c_ops)):
@@ -100,7 +101,9 @@ class Node:
         joint = cls.__new__(cls)
         joint._space = next((each._space for each in nodes if each._space is not None), None)
         joint._H = sum((each._H for each in nodes), exchange.imaginary_part())
-        joint._L, joint._S, joint._c_ops = L, S, [c for each in nodes for c in each._c_ops]
+        joint._L = L
+        joint._S = S
+        joint._c_ops = [c for each in nodes for c in each._c_ops]
         return joint
 
     def _fits(self, space: Qobj | None) -> bool:

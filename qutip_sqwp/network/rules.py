@@ -71,7 +71,8 @@ def side_by_side(first: Node, *others: Node) -> Node:
     L = [each for node in nodes for each in node._L]
     S: list[list[Terms]] = []
     for node in nodes:
-        before, after = len(S), len(L) - len(S) - len(node._L)
+        before = len(S)
+        after = len(L) - len(S) - len(node._L)
         S += [[Terms()] * before + row + [Terms()] * after for row in node._S]
     return Node._joined(nodes, Terms(), L, S)
 
@@ -103,8 +104,11 @@ def feedback(node: Node, output: int, input: int) -> Node:
     """
     if not isinstance(node, Node):
         raise _checks.wrong_type("node", "a Node", node)
-    S, L, count = node._S, node._L, len(node._L)
-    x, y = _checks.channel("output", output, count), _checks.channel("input", input, count)
+    S = node._S
+    L = node._L
+    count = len(node._L)
+    x = _checks.channel("output", output, count)
+    y = _checks.channel("input", input, count)
     trips = _round_trips(S[x][y])
     loops = [row[y] @ trips for row in S]
     rest = [j for j in range(count) if j != x]

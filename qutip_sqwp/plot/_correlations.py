@@ -40,14 +40,10 @@ def spectra(
     >>> S = sqwp.spectrum(H, ground, wlist, None, L.dag(), L, t=t, L=L, pulse=pulse, tol=1e-3)
     >>> figure, ax = sqwp.plot.spectra(wlist, t, S)
     """
-    frequencies, times = (
-        _checks.vector("wlist", wlist),
-        _checks.vector("t", _checks.array("t", t).ravel()),
-    )
-    rows, (figure, ax) = (
-        checked_grid(np.atleast_2d(_checks.array("values", values)), times, frequencies),
-        axes(ax),
-    )
+    frequencies = _checks.vector("wlist", wlist)
+    times = _checks.vector("t", _checks.array("t", t).ravel())
+    rows = checked_grid(np.atleast_2d(_checks.array("values", values)), times, frequencies)
+    (figure, ax) = axes(ax)
     height = rows.max(initial=0) - rows.min(initial=0)
     offsets = 1.05 * (height or 1) * np.arange(len(rows))
     for row, offset in zip(rows, offsets, strict=True):
@@ -91,8 +87,10 @@ def two_time(
     >>> G2 = sqwp.field_correlation(H, ground, t, tau, kind="G2", L=L, pulse=None)
     >>> figure, ax = sqwp.plot.two_time(t, tau, G2, label="G2")
     """
-    times, delays = _checks.times("tlist", tlist), _checks.times("taulist", taulist)
-    grid, (figure, ax) = checked_grid(values, times, delays), axes(ax)
+    times = _checks.times("tlist", tlist)
+    delays = _checks.times("taulist", taulist)
+    grid = checked_grid(values, times, delays)
+    (figure, ax) = axes(ax)
     top = np.nanmax(np.abs(grid.real), initial=0)
     signed = np.nanmin(grid.real, initial=0) < -1e-3 * top
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}

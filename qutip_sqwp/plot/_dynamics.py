@@ -47,7 +47,8 @@ def comparison(
     labels = ["pulse", f"broadband, $r$ = {comparison.fit.r:.3f}", "vacuum"]
     styles = ["-", "--", ":"]
     if comparison.quasi_markov is not None:
-        labels, styles = ["exact", *labels[1:], "quasi-Markovian"], [*styles, "-."]
+        labels = ["exact", *labels[1:], "quasi-Markovian"]
+        styles = [*styles, "-."]
     if len(chosen) == 1:  # colour is free to tell the three kinds of light apart
         for style, label, result in zip(styles, labels, comparison.results.values(), strict=True):
             ax.plot(result.times, np.real(result.e_data[chosen[0]]), style, label=label)
@@ -98,7 +99,8 @@ def trajectory(result: Any, index: int = 0, *, ax: "Axes | None" = None) -> "tup
         result = result.trajectories[_checks.integer("index", index, 0, last)]
     if not hasattr(result, "log_likelihood"):
         raise _checks.wrong_type("result", "the result of a trajectory solver or a filter", result)
-    (figure, ax), times = axes(ax), np.array(result.times)
+    (figure, ax) = axes(ax)
+    times = np.array(result.times)
     for key, values in result.e_data.items():
         ax.plot(times, np.real(values), label=label_of(key))
     clicks = getattr(result, "collapse", [])

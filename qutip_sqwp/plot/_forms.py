@@ -36,7 +36,8 @@ def convergence(sweep: Sweep, *, ax: "Axes | None" = None) -> "tuple[Figure, Axe
     >>> sweep = sqwp.diagnostics.convergence(H, ground, [0, 1], L=L, pulse=pulse, cutoffs=[2, 4])
     >>> figure, ax = sqwp.plot.convergence(sweep)
     """
-    rows, (figure, ax) = require("sweep", sweep, Sweep).rows, axes(ax)
+    rows = require("sweep", sweep, Sweep).rows
+    (figure, ax) = axes(ax)
     for k, form in enumerate(dict.fromkeys(row.form for row in rows)):
         cutoffs, errors = np.array([(row.n_max, row.error) for row in rows if row.form == form]).T
         ax.semilogy(cutoffs, errors.clip(1e-14, 10), "o-", color=f"C{k}", label=form)
@@ -72,7 +73,8 @@ def couplings(form: Hierarchy, *, ax: "Axes | None" = None) -> "tuple[Figure, Ax
     _, *blocks = require("form", form, Hierarchy).blocks
     if len(blocks) != 3:
         raise ValueError(_checks.must("form", "have one packet", "it has several"))
-    size, (figure, ax) = form.system_size, axes(ax)
+    size = form.system_size
+    (figure, ax) = axes(ax)
     shape = (size, round(blocks[0].shape[0] ** 0.5) // size) * 2
     for k, (block, label) in enumerate(
         zip(blocks, (r"$\xi$", r"$\xi^*$", r"$|\xi|^2$"), strict=True)
@@ -82,8 +84,10 @@ def couplings(form: Hierarchy, *, ax: "Axes | None" = None) -> "tuple[Figure, Ax
         # QuTiP stacks columns, so n comes before m.
         ends = [np.unravel_index(index[real], shape)[1::2] for index in (entries.col, entries.row)]
         links: np.ndarray = np.unique(np.concatenate(ends), axis=1)
-        start, step = links[:2], links[2:] - links[:2]
-        start, step = start[:, step.any(axis=0)], step[:, step.any(axis=0)]
+        start = links[:2]
+        step = links[2:] - links[:2]
+        start = start[:, step.any(axis=0)]
+        step = step[:, step.any(axis=0)]
         if step.size:
             tail = start + 0.15 * step + 0.06 * np.array([step[1], -step[0]])
             style: dict[str, Any] = {

@@ -44,7 +44,8 @@ def joint_spectrum(
         raise ValueError(_checks.must("jsa", requirement, f"its shape is {amplitude.shape}"))
     amplitude /= np.abs(amplitude).max() or 1
     is_signed = not amplitude.imag.any() and amplitude.real.min() < -1e-3
-    shown, (figure, ax) = amplitude.real if is_signed else np.abs(amplitude), axes(ax)
+    shown = amplitude.real if is_signed else np.abs(amplitude)
+    (figure, ax) = axes(ax)
     mesh = ax.pcolormesh(
         frequencies,
         frequencies,
@@ -101,7 +102,8 @@ def source_modes(
     if tlist is None:
         start = min(each.time_at(1 - 1e-4) for each in packets)
         tlist = np.linspace(start, max(each.time_at(1e-4) for each in packets), 600)
-    times, (figure, ax) = _checks.times("tlist", tlist), axes(ax)
+    times = _checks.times("tlist", tlist)
+    (figure, ax) = axes(ax)
     intensities = np.abs([each(times) for each in packets]) ** 2
     intensities *= 0.9 / (intensities.max() or 1)
     for place, intensity in enumerate(intensities):

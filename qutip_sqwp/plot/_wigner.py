@@ -54,8 +54,10 @@ def wigner(
             abs(qutip.expect(x, rho)) + 2 * abs(qutip.variance(x, rho)) ** 0.5 for x in quadratures
         )
         xvec = np.linspace(-reach - 1, reach + 1, 121)
-    points, (figure, ax) = _checks.times("xvec", xvec, least=2, strict=True), axes(ax)
-    values, top = qutip.wigner(rho, points, points), 1 / np.pi
+    points = _checks.times("xvec", xvec, least=2, strict=True)
+    (figure, ax) = axes(ax)
+    values = qutip.wigner(rho, points, points)
+    top = 1 / np.pi
     mesh = ax.pcolormesh(
         points, points, values, cmap="RdBu_r", vmin=-top, vmax=top, rasterized=True
     )

@@ -118,7 +118,8 @@ class ConvergenceLoop(Generic[T]):
         after = 1 / _COARSE_SHARE if count == 1 else 0
         self.problem.progress.begin(f"run {count}", after)
         run = self.solve(model)
-        run.model, run.coarse_value = model, run.value
+        run.model = model
+        run.coarse_value = run.value
         return run
 
     @property
@@ -240,12 +241,16 @@ class ConvergenceLoop(Generic[T]):
 
     def _check_users_choice(self) -> Run[T]:
         """Run with the user's cutoff or integrator, and measure it against a converged run."""
-        problem, tol = self.problem, self.problem.tol / 3
-        forms, judge = self._candidates(problem.form), self
-        form, targets = forms[0], self._first_targets(forms[0], tol)
+        problem = self.problem
+        tol = self.problem.tol / 3
+        forms = self._candidates(problem.form)
+        judge = self
+        form = forms[0]
+        targets = self._first_targets(forms[0], tol)
         chosen = {"fixed": problem.fixed, "options": problem.ode_options}
         if problem.fixed:
-            model, forms = self.model(form, targets, **chosen), forms[:1]
+            model = self.model(form, targets, **chosen)
+            forms = forms[:1]
             if not self.fixed_steps:
                 base = replace(self.base, varying=True, whole=False)
                 judge = replace(self, base=base, positive=False)

@@ -27,7 +27,8 @@ def displacement(light: Light) -> complex:
 
 def undisplaced(problem: Problem) -> tuple[Problem, System]:
     """The problem without the displacements, and its system with their drives."""
-    system, pulses = problem.system, list(problem.pulses)
+    system = problem.system
+    pulses = list(problem.pulses)
     if problem.fixed or problem.form != "auto":
         return problem, system
     for k, pulse in enumerate(pulses):

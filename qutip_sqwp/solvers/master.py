@@ -47,7 +47,8 @@ class MasterEquation:
         )
         self._is_displaced_apart = is_bright and not needs_light
         self._stored = stores_states(problem.options, observables.given)
-        memory, whole = 16 * rhos.size * len(times), system.size
+        memory = 16 * rhos.size * len(times)
+        whole = system.size
         if self._stored:
             remedy = "Shorten `tlist`, use `e_ops` in place of stored states"
             embedded = 16 * whole**2 * len(times) * (whole <= defaults.DENSE_STATE)
@@ -84,13 +85,17 @@ class MasterEquation:
     ) -> Run[Result | None]:
         """A run that is not final gives only what is compared."""
         options = problem.options
-        times, final, whole = problem.times, model.resolution.final, model.resolution.whole
+        times = problem.times
+        final = model.resolution.final
+        whole = model.resolution.whole
         result = Result(observables.given, options, "sqwp.mesolve") if final else None
         bar = progress_bar(options, len(times) - 1, final)
         evolution = Evolution(model, self._first_states(problem), self._hermitian)
         evolution.is_limited = final
         evolution.ask(system_only=not observables.fields and not whole)
-        compared, fields, means = [], [], []
+        compared = []
+        fields = []
+        means = []
         for part, step in evolution.visit(times):
             if evolution.request.system_only:
                 rhos = step.system_states(times[part])
@@ -151,7 +156,8 @@ class MasterEquation:
         return self.problem.system.qobj(rhos[0], self._hermitian)
 
     def _columns(self, problem: Problem, given: Qobj) -> np.ndarray:
-        size, matrix = problem.system.size, _checks.array("rho0", given.full(), complex)
+        size = problem.system.size
+        matrix = _checks.array("rho0", given.full(), complex)
         if given.superrep != "super" or given.dims[0] != problem.system.template.dims:
             requirement = f"be a state, or a superoperator on the dims {problem.system.dims}"
             found = f"its dims are {given.dims} and its superrep is {given.superrep!r}"

@@ -83,8 +83,10 @@ class PulseSolver:
         self._set_up(self._problem.system.args, options)
 
     def _set_up(self, args: Any, options: dict[str, Any]) -> None:
-        started, known = time.perf_counter(), {**OPTIONS, **integrator_keys(options)}
-        self._problem, self._options = self._setup(args, options, known, self._times), options
+        started = time.perf_counter()
+        known = {**OPTIONS, **integrator_keys(options)}
+        self._problem = self._setup(args, options, known, self._times)
+        self._options = options
         self._hint: Resolution | None = None
         self._init_time = time.perf_counter() - started
 
@@ -116,7 +118,8 @@ class PulseSolver:
         >>> print(f"{solver.run(qutip.basis(2, 1), [0, 1], e_ops=qutip.num(2)).expect[0][1]:.6f}")
         0.367879
         """
-        started, problem = time.perf_counter(), copy.copy(self._problem)
+        started = time.perf_counter()
+        problem = copy.copy(self._problem)
         if _checks.mapping("args", args):
             problem.system = problem.system.with_args(args)
         equation = MasterEquation(problem, rho0, e_ops, _checks.times("tlist", tlist))
@@ -126,7 +129,8 @@ class PulseSolver:
         check_cutoffs(
             convergence, best, equation.convergence, observables=equation.observables.operators
         )
-        found, result = best.model.resolution, best.value
+        found = best.model.resolution
+        result = best.value
         self._problem = problem
         if best.error <= problem.tol:
             # What one hard run needed should not slow down all later ones.

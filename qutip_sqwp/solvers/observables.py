@@ -20,7 +20,8 @@ class Observables:
     """``given`` maps each key of ``e_data`` to the user's object."""
 
     def __init__(self, e_ops: Any, problem: Problem) -> None:
-        self.given, self._problem = keyed(e_ops), problem
+        self.given = keyed(e_ops)
+        self._problem = problem
         problem.require_sendable("`e_ops`", self.given)
         self.fields: dict[Any, FieldObservable] = {}
         self.matrices: dict[Any, tuple[np.ndarray, bool]] = {}
@@ -45,7 +46,8 @@ class Observables:
 
     def of_field(self, step: Integrator, t: float, states: np.ndarray) -> list[np.ndarray]:
         """The field observables of each matrix in a batch."""
-        equation, hermitian = step.equation, step.request.hermitian
+        equation = step.equation
+        hermitian = step.request.hermitian
         if equation.system.feedback:
             equation.system.feed(t, equation.system_states(states)[0])
         outputs = equation.operators(t).outputs
@@ -63,7 +65,8 @@ class Observables:
     ) -> dict[Any, Any]:
         """The other observables of each matrix in a stack, each at its own time."""
         values: dict[Any, Any] = {}
-        flat, qobj = rhos.reshape(len(rhos), -1), qobj or self._problem.system.qobj
+        flat = rhos.reshape(len(rhos), -1)
+        qobj = qobj or self._problem.system.qobj
         for key, op in self.given.items():
             if key in self.matrices:
                 weights, is_real = self.matrices[key]
@@ -106,7 +109,8 @@ def keyed(e_ops: Any) -> dict[Any, Any]:
 
 def _weights(op: Qobj, kept: np.ndarray) -> tuple[np.ndarray, bool]:
     """Those of the entries of a state, and whether the mean of ``op`` is real."""
-    entries, size = Entries.of(op), op.shape[0]
+    entries = Entries.of(op)
+    size = op.shape[0]
     # Qobj.isherm has an absolute tolerance, which a small operator would always meet.
     skew = Entries.join([entries, entries.dag().scaled(-1)])
     gaps = skew.dense(size) if size <= defaults.DENSE_DIMENSION else skew.sparse(size).data

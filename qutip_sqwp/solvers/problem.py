@@ -105,7 +105,8 @@ class Problem:
         self.system.refuse_feedback(feedback)
         problem = copy.copy(self)
         problem.progress = Progress(not self._is_quiet)
-        problem.times, problem.start = times, float(times[0])
+        problem.times = times
+        problem.start = float(times[0])
         problem.end = float(times[-1]) if end is None else end
         edges = self.edges(problem.start, problem.end)
         problem.system = self.system.resolved(edges, self.tol)

@@ -31,7 +31,8 @@ def checked(N: Any, M: Any, count: int) -> np.ndarray:
         if np.abs(matrix - mirror.T).max() > defaults.INPUT_SLACK * np.abs(matrix).max():
             raise ValueError(_checks.must(name, f"be {word}", "it is not"))
     excess = excess_of((N + N.conj().T) / 2, (M + M.T) / 2)
-    size, lowest = np.abs(excess).max(), _lowest(excess)
+    size = np.abs(excess).max()
+    lowest = _lowest(excess)
     # For faint light the bound is of second order.
     if lowest < -defaults.INPUT_SLACK * size * min(size, 1) - 1e-14 * (1 + size):
         raise ValueError(
@@ -44,7 +45,8 @@ def checked(N: Any, M: Any, count: int) -> np.ndarray:
 def common_efficiency(excess: np.ndarray) -> float:
     """The transmission of a loss that made this state from a pure one, or 1 if there is none."""
     form = symplectic_form(len(excess) // 2)
-    linear, quadratic = excess @ form + form @ excess, excess @ form @ excess
+    linear = excess @ form + form @ excess
+    quadratic = excess @ form @ excess
     if not linear.any():
         return 1.0
     efficiency = -float(np.vdot(linear, quadratic) / np.vdot(linear, linear))
@@ -60,24 +62,25 @@ def purified(excess: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndar
     A twin in the conjugate of its mode's packet is entangled with it at like times. A mode counts
     as empty if it has less than the ``negligible`` part of a photon, or of all the faint light.
     """
-    count, size = len(excess) // 2, np.linalg.norm(excess, 2)
+    count = len(excess) // 2
+    size = np.linalg.norm(excess, 2)
     variances, axes = np.linalg.eigh(excess)
     root = (axes * np.sqrt(np.maximum(1 + variances, 1e-300))) @ axes.T
     spreads, vectors = np.linalg.eigh(1j * root @ symplectic_form(count) @ root)
-    spreads, vectors = spreads[count:], vectors[:, count:]
+    spreads = spreads[count:]
+    vectors = vectors[:, count:]
     # The covariance is frame · diag(spreads, spreads) · frameᵀ, with a symplectic frame.
     frame = root @ np.hstack([vectors.imag, vectors.real]) * np.tile(np.sqrt(2 / spreads), 2)
     noise = 1e-14 * (1 + size) ** 2
     is_mixed = spreads - 1 > max(negligible * min(excess.trace(), 1), noise)
     if np.abs(spreads[~is_mixed] - 1).max(initial=0) > noise:
         excess = excess + (frame * np.tile(np.where(is_mixed, 0, 1 - spreads), 2)) @ frame.T
-    mixed, twins = np.tile(is_mixed, 2), int(is_mixed.sum())
+    mixed = np.tile(is_mixed, 2)
+    twins = int(is_mixed.sum())
     shared = frame[:, mixed] * np.kron([1, -1], np.sqrt(spreads[is_mixed] ** 2 - 1))
     whole = np.block([[excess, shared], [shared.T, np.diag(np.tile(spreads[is_mixed] - 1, 2))]])
-    own, other = (
-        np.arange(2 * count).reshape(2, -1),
-        2 * count + np.arange(2 * twins).reshape(2, -1),
-    )
+    own = np.arange(2 * count).reshape(2, -1)
+    other = 2 * count + np.arange(2 * twins).reshape(2, -1)
     order = np.hstack([own, other]).ravel()
     passive = (
         np.kron([1, 1j], np.eye(count)) @ frame[:, mixed] @ np.kron([[1], [-1j]], np.eye(twins))

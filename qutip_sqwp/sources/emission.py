@@ -93,7 +93,8 @@ class Emitter(Light, saved_as="sources.emitter"):
     # The times of the run for which ``system`` was scanned.
     edges: np.ndarray | None = field(default=None, repr=False)
 
-    forms, support = ("cascade",), (-math.inf, math.inf)
+    forms = ("cascade",)
+    support = (-math.inf, math.inf)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "is_stationary", not self.system.count)

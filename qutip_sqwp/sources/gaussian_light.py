@@ -177,7 +177,8 @@ class Gaussian(Light, saved_as="sources.gaussian"):
     @cached_property
     def _arrived(self) -> tuple[np.ndarray, np.ndarray]:
         """Times, and the part of the photons that came before each."""
-        amplitudes, curve = self._amplitudes, self._curve
+        amplitudes = self._amplitudes
+        curve = self._curve
         flux = ((amplitudes.conj() @ self.N) * amplitudes).real.sum(axis=(2, 3)).clip(0)
         flux += (np.abs(amplitudes @ self.alphas) ** 2).sum(axis=2)
         arrived = np.append(0, (flux * curve.weights).cumsum())
@@ -204,7 +205,9 @@ class Gaussian(Light, saved_as="sources.gaussian"):
         return True
 
     def _modes(self, target: float, epsilon: float, starts_mixed: bool) -> SchmidtModes:
-        edges, amplitudes, kept = self._curve.edges, self._amplitudes, self.efficiencies
+        edges = self._curve.edges
+        amplitudes = self._amplitudes
+        kept = self.efficiencies
         excess, twins = covariance.purified(self.excess, 0.0)
         # A common loss splits the outputs afterwards, which keeps the matrices half as large.
         is_common = bool(np.ptp(kept) == 0)
@@ -213,7 +216,8 @@ class Gaussian(Light, saved_as="sources.gaussian"):
         gone = np.eye(len(excess) // 2, dtype=complex)[len(kept) :][: len(kept) * starts_mixed]
         if twins.size and not starts_mixed:
             rows.append(np.pad((amplitudes @ twins).conj(), [(0, 0)] * 3 + [(len(kept), 0)]))
-        values, count = np.concatenate(rows, axis=2), len(self.channels)
+        values = np.concatenate(rows, axis=2)
+        count = len(self.channels)
         split = np.eye(values.shape[2])
         if is_common and kept[0] < 1:
             seen = split[:count]
@@ -241,11 +245,14 @@ def _orthonormal(
     ``gone`` are the rows of what left before the start. Together they are made exactly orthonormal,
     or the state would not be pure.
     """
-    shape, cuts = values.shape, np.array(edges)
+    shape = values.shape
+    cuts = np.array(edges)
     weights = gauss_points(cuts[:-1], cuts[1:], shape[1])[1]
     both = Curve(edges, values.reshape(*shape[:2], -1)).on_each_panel(np.array([-1.0, 1.0]))
-    ends, starts = both[:, 1], np.vstack([both[1:, 0], 0 * both[:1, 0]])
-    peak, tails = np.abs(values).max(), {edges[0]: gone} if gone.size else {}
+    ends = both[:, 1]
+    starts = np.vstack([both[1:, 0], 0 * both[:1, 0]])
+    peak = np.abs(values).max()
+    tails = {edges[0]: gone} if gone.size else {}
     for t, end, start in zip(edges[1:], ends, starts, strict=True):
         if np.abs(end - start).max() > 1e-8 * peak and (size := np.linalg.norm(end)) > 1e-8 * peak:
             length = max(loss / max(size, peak) ** 2, 1e4 * math.ulp(t))

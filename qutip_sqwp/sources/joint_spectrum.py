@@ -78,7 +78,8 @@ def down_conversion(
     channels = _checks.one_or_two_channels("channel", channel)
     frequencies, amplitude, error = _on_even_grid(w, jsa, len(channels))
     r = _checks.real("db", db, -130, 130) / DB_PER_R
-    phase, delay = cmath.exp(2j * _checks.real("phi", phi)), _checks.real("center", center)
+    phase = cmath.exp(2j * _checks.real("phi", phi))
+    delay = _checks.real("center", center)
     efficiency = _checks.real("efficiency", efficiency, 0, 1)
     weights, spectra = _takagi(amplitude) if len(channels) == 1 else _signal_and_idler(amplitude)
     packets = [
@@ -89,7 +90,8 @@ def down_conversion(
     excess = covariance.excess_of(
         np.diag(np.sinh(squeezing) ** 2), -phase * np.sinh(2 * squeezing) / 2 * partners
     )
-    ones, decibels = np.ones(len(packets)), DB_PER_R * squeezing
+    ones = np.ones(len(packets))
+    decibels = DB_PER_R * squeezing
     decibels.flags.writeable = False
     return DownConversion(
         tuple(packets), channels * len(weights), excess, efficiency * ones, 0j * ones, decibels,
@@ -170,7 +172,8 @@ def _resampled(
 
 def _takagi(amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """λ/λ₀ and the columns u of f = Σ λ u uᵀ."""
-    f, size = (amplitude + amplitude.T) / 2, len(amplitude)
+    f = (amplitude + amplitude.T) / 2
+    size = len(amplitude)
     weights, vectors = np.linalg.eigh(np.block([[f.real, f.imag], [f.imag, -f.real]]))
     kept = np.flatnonzero(weights > _SCHMIDT_LEAST * weights[-1])[::-1]
     # Rounding mixes a weak mode u with i u of its neighbours, which spoils their orthogonality.
@@ -192,7 +195,8 @@ def _packets(
     frequencies: np.ndarray, spectra: np.ndarray, weights: np.ndarray, channels: int
 ) -> list[Packet]:
     """A grid's Fourier sums are periodic, and exactly orthonormal on the period of the light."""
-    count, carrier = len(frequencies), frequencies.mean()
+    count = len(frequencies)
+    carrier = frequencies.mean()
     period = 2 * math.pi * (count - 1) / (frequencies[-1] - frequencies[0])
     flux = np.abs(np.fft.fft(spectra, 4 * count, axis=0)) ** 2 @ weights.repeat(channels) ** 2
     turn = cmath.phase(flux @ np.exp(2j * np.pi * np.arange(len(flux)) / len(flux))) / (2 * np.pi)

@@ -67,11 +67,16 @@ def _merged(lights: Sequence[Light], pulses_too: bool) -> dict[Light, Light]:
 def _as_gaussian(light: Light) -> Gaussian | None:
     if not isinstance(light, Pulse):
         return light if isinstance(light, Gaussian) else None
-    state, count = light.state, len(light.packets)
+    state = light.state
+    count = len(light.packets)
     if isinstance(state, TwoModeSqueezed):
-        nbar, efficiency, alpha = 0.0, 1.0, 0j
+        nbar = 0.0
+        efficiency = 1.0
+        alpha = 0j
     elif isinstance(state, FieldState) and state.kets is None:
-        nbar, efficiency, alpha = state.nbar, state.efficiency, state.alpha
+        nbar = state.nbar
+        efficiency = state.efficiency
+        alpha = state.alpha
     else:
         return None
     number = nbar * math.cosh(2 * state.r) + math.sinh(state.r) ** 2

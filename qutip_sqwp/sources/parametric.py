@@ -67,7 +67,8 @@ def amplifier(
     >>> print(f"{light.epsilon:.4f} {rho[1, 1].real:.4f}")
     0.6646 0.1387
     """
-    gamma_c, detuning = _checks.positive("gamma_c", gamma_c), _checks.real("detuning", detuning)
+    gamma_c = _checks.positive("gamma_c", gamma_c)
+    detuning = _checks.real("detuning", detuning)
     if (epsilon is None) == (db is None):
         found = "neither was" if db is None else "both were"
         raise ValueError(f"Exactly one of `epsilon` and `db` must be given, but {found}.")
@@ -76,7 +77,8 @@ def amplifier(
     if callable(epsilon):
         epsilon = internals.mended(_checks.function("epsilon", epsilon, "t"))
     else:
-        gain, phi = _checks.complex_number("epsilon", epsilon), _checks.real("phi", phi)
+        gain = _checks.complex_number("epsilon", epsilon)
+        phi = _checks.real("phi", phi)
         epsilon, phi = (abs(gain), phi + cmath.phase(gain) / 2) if gain.imag else (gain.real, phi)
         steady_moments(epsilon, gamma_c, detuning)
     efficiency = _checks.real("efficiency", efficiency, 0, 1)
@@ -97,7 +99,8 @@ class Amplifier(Light, saved_as="sources.amplifier"):
     # The cavity's state during one run, if the pump is pulsed.
     pumped: Pumped | None = field(default=None, repr=False)
 
-    forms, support = ("cascade",), (-math.inf, math.inf)
+    forms = ("cascade",)
+    support = (-math.inf, math.inf)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "is_stationary", not callable(self.epsilon))
@@ -178,10 +181,12 @@ class Cavity(QuadraticLadder):
     light: Amplifier
 
     def __init__(self, light: Amplifier, levels: int, window: tuple[float, float]) -> None:
-        modes, lossy = len(light.channels), light.efficiency < 1
+        modes = len(light.channels)
+        lossy = light.efficiency < 1
         shares = np.sqrt([light.efficiency, 1 - light.efficiency][: 1 + lossy])
         self._couplings = (math.sqrt(2 * light.gamma_c) * shares).repeat(modes).tolist()
-        same, upper = np.eye(modes), np.triu_indices(modes)
+        same = np.eye(modes)
+        upper = np.triu_indices(modes)
         parts = [np.tile(each, (len(shares), 1)) for each in (same, same[::-1])]
         parts += [np.zeros(len(self._couplings)), same[upper], same[::-1][upper]]
         used = np.concatenate([each.ravel() for each in parts]) > 0
@@ -197,12 +202,15 @@ class Cavity(QuadraticLadder):
 
     def mode_factors(self, t: float, round_off: float) -> ModeFactors:
         assert self.turn
-        (c, z, _, s, nu), back = self._at(t), cmath.exp(-2j * self.light.phi)
+        (c, z, _, s, nu) = self._at(t)
+        back = cmath.exp(-2j * self.light.phi)
         return self.turn * self._couplings[0], 0, c, (z * back).real, (s * back).imag, 2 * nu
 
     def initial(self, t: float) -> np.ndarray:
-        (number, pair), (c, z, *_) = self.light.steady(t), self._at(t)
-        thermal, modes = thermal_photons(np.array(number), np.array(pair)), len(self.light.channels)
+        (number, pair) = self.light.steady(t)
+        (c, z, *_) = self._at(t)
+        thermal = thermal_photons(np.array(number), np.array(pair))
+        modes = len(self.light.channels)
         left = c**2 * pair + z**2 * pair.conjugate() + c * z * (2 * number + 1)
         if abs(left) <= 1e-12 * abs(pair):
             return self.thermal(thermal * np.eye(modes))
@@ -239,7 +247,9 @@ class Cavity(QuadraticLadder):
     ) -> tuple[float, complex, float, complex, float]:
         """c, z, h and s; and ν, which is the thermal photon number plus one half."""
         number, pair, growth, change = moments
-        total, gain, turn = number.real + 0.5, self.light.gain(t), 1j * self.light.detuning
+        total = number.real + 0.5
+        gain = self.light.gain(t)
+        turn = 1j * self.light.detuning
         nu = math.sqrt(total**2 - abs(pair) ** 2)
         nu_rate = (total * growth.real - (pair.conjugate() * change).real) / nu**2
         c = math.sqrt((total / nu + 1) / 2)

@@ -55,9 +55,11 @@ class Pumped:
         self._gain = gain
         self._gamma = gamma
         self._detuning = detuning
-        self._edges, self._breakpoints = [float(edges[0])], [float(edges[0])]
+        self._edges = [float(edges[0])]
+        self._breakpoints = [float(edges[0])]
         self._last = np.array([moments[0], moments[1].real, moments[1].imag])
-        self._peak, self._panels = np.abs(self._last).max(), list[np.ndarray]()
+        self._peak = np.abs(self._last).max()
+        self._panels = list[np.ndarray]()
         self._extend(edges)
 
     def at(self, t: float) -> list[complex]:
@@ -85,7 +87,8 @@ class Pumped:
         # The far tail of a pump is not worth resolving.
         self._peak = max(self._peak, 1e-3 * min(np.abs(scan.values).max() / self._gamma, 1))
         while pending:
-            start, end = self._edges[-1], pending[-1]
+            start = self._edges[-1]
+            end = pending[-1]
             values, slopes, last = self._collocated(start, end, order)
             size = max(self._peak, np.abs(values).max())
             misfit = np.abs(legendre_series(values.T)[:, -2:]).max()
@@ -98,13 +101,15 @@ class Pumped:
                 raise ValueError(_checks.must("epsilon", "be above threshold only briefly", found))
             if len(self._panels) > most_panels:
                 raise _too_fast()
-            self._peak, self._last = size, last
+            self._peak = size
+            self._last = last
             self._edges.append(pending.pop())
             self._panels.append(
                 np.hstack([x @ [[1, 0], [0, 1], [0, 1j]] for x in (values, slopes)])
             )
         # The values have one degree more than their nodes hold, but that lies below the fit.
-        self._curve, cuts = Curve(self._edges, np.array(self._panels)), np.array(self._edges)
+        self._curve = Curve(self._edges, np.array(self._panels))
+        cuts = np.array(self._edges)
         self._breakpoints += scan.breakpoints
         self.mesh = Mesh(cuts, np.diff(cuts), self._breakpoints)
         self.times, weights = (x.ravel() for x in gauss_points(cuts[:-1], cuts[1:], order))
@@ -114,12 +119,14 @@ class Pumped:
     def _collocated(self, start: float, end: float, order: int) -> tuple[np.ndarray, ...]:
         """N, Re M and Im M at Gauss's nodes, their slopes, and their values at the end."""
         times, weights = gauss_points(np.array(start), np.array(end), order)
-        gain, turn = self._sample(times)[:, 0], 2 * self._detuning
+        gain = self._sample(times)[:, 0]
+        turn = 2 * self._detuning
         forcing = -np.column_stack([0 * times, gain.real, gain.imag])
         rates = np.tile(-2 * self._gamma * np.eye(3), (order, 1, 1))
         rates[:, 0] += 2 * forcing
         rates[:, :, 0] += 2 * forcing
-        rates[:, 1, 2], rates[:, 2, 1] = turn, -turn
+        rates[:, 1, 2] = turn
+        rates[:, 2, 1] = -turn
         integral = (end - start) * integration_matrix(order)
         matrix = np.eye(3 * order) - np.einsum("iab,ij->iajb", rates, integral).reshape(
             3 * order, -1

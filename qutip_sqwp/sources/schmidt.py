@@ -62,9 +62,12 @@ class SourcePanel:
 
     def rotate(self, unitary: np.ndarray) -> None:
         """Go over to the modes ``unitary`` · b; it may have more rows, and one for each node."""
-        inverse, transposed = unitary.conj().swapaxes(-1, -2), unitary.swapaxes(-1, -2)
-        self.u, self.v = self.u @ inverse, self.v @ transposed
-        self.turn, self.numbers = unitary @ self.turn @ inverse, unitary @ self.numbers @ inverse
+        inverse = unitary.conj().swapaxes(-1, -2)
+        transposed = unitary.swapaxes(-1, -2)
+        self.u = self.u @ inverse
+        self.v = self.v @ transposed
+        self.turn = unitary @ self.turn @ inverse
+        self.numbers = unitary @ self.numbers @ inverse
         self.pump = unitary @ self.pump @ transposed
 
     def residues(self) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +81,8 @@ class SourcePanel:
     def importance(self, field: float) -> list[np.ndarray]:
         """What an error of one in u, v and each residue does to a field of the size ``field``."""
         rates = np.maximum(np.abs(self.u).max(axis=(0, 1), initial=0), field)
-        is_weaker, width = self.ranks[:, None] >= self.ranks, self.end - self.start
+        is_weaker = self.ranks[:, None] >= self.ranks
+        width = self.end - self.start
         turn, pump = (
             width * np.where(is_weaker, each, each.T)
             for each in (np.outer(rates, self.strengths), np.outer(rates, np.ones(len(rates))))
@@ -117,17 +121,23 @@ class Decomposition:
         weakest: float,
         fit: float,
     ) -> None:
-        self._rows, self._excess, self._tails = rows, excess, tails
-        self._count, norm = len(excess) // 2, float(np.linalg.norm(excess, 2)) or 1.0
+        self._rows = rows
+        self._excess = excess
+        self._tails = tails
+        self._count = len(excess) // 2
+        norm = float(np.linalg.norm(excess, 2)) or 1.0
         # Only so many of the packets have any amplitude.
-        self._lit, self.scale = self._count, min(norm, 1)
-        self._weakest, self._noise = weakest * self.scale, SCHMIDT_NOISE * norm
+        self._lit = self._count
+        self.scale = min(norm, 1)
+        self._weakest = weakest * self.scale
+        self._noise = SCHMIDT_NOISE * norm
         amplitudes = rows.values.reshape(-1, self._count)
         field = np.linalg.norm(_field_forms(amplitudes) @ excess, axis=1).max() / math.sqrt(
             1 + norm
         )
         field = field or float(np.abs(amplitudes).max())  # vacuum has none
-        self.allowed, self.field = fit * field, field / self.scale
+        self.allowed = fit * field
+        self.field = field / self.scale
         self.starts_empty = rows.edges[0] not in tails
         lengths = [np.linalg.norm(x) ** 2 for x in tails.values()]
         self._shortest = min([*lengths, 1e-6]) / np.abs(amplitudes).max() ** 2 / self._count * 1e-3
@@ -142,7 +152,8 @@ class Decomposition:
 
     def _across(self, edges: list[float], past: Side, future: Side) -> Iterator[SourcePanel]:
         """Each cut leaves only the variates that reach across it, so the matrices stay small."""
-        start, end = edges[0], edges[-1]
+        start = edges[0]
+        end = edges[-1]
         if len(edges) == 2:
             panel = self._locally(start, end, past, future)
             is_short = end - start < max(self._shortest, 256 * math.ulp(end), 256 * math.ulp(start))
@@ -150,7 +161,8 @@ class Decomposition:
                 yield panel
                 return
             edges = [start, (start + end) / 2, end]
-        first, second = edges[: len(edges) // 2 + 1], edges[len(edges) // 2 :]
+        first = edges[: len(edges) // 2 + 1]
+        second = edges[len(edges) // 2 :]
         before = self._joined(past, self._whole(first))
         after = self._joined(future, self._whole(second))
         left, strengths, right = np.linalg.svd(self._across_cut(after, before), False)
@@ -160,31 +172,36 @@ class Decomposition:
 
     def _locally(self, start: float, end: float, past: Side, future: Side) -> SourcePanel:
         """The panel, with its few correlated modes and the variates in place of the packets."""
-        rows, tail = self._whole([start, end]), len(self._tail(start))
+        rows = self._whole([start, end])
+        tail = len(self._tail(start))
         shapes, sizes, _ = np.linalg.svd(_field_forms(rows) @ self._excess, False)
         least = 1e-3 * self._weakest * min(30 * self.field * math.sqrt(end - start), 1)
         rank = max(int(np.count_nonzero(sizes > max(least, self._noise))), 1)
         ancillas = np.vstack([past.forms, future.forms])
-        (x, p), half = np.split(real_form(shapes[:, :rank].conj().T @ rows), 2), len(ancillas) // 2
-        basis, local = np.vstack([x, ancillas[:half], p, ancillas[half:]]), copy.copy(self)
-        local._excess, local._count, local._lit = basis @ self._excess @ basis.T, rank + half, rank
+        (x, p) = np.split(real_form(shapes[:, :rank].conj().T @ rows), 2)
+        half = len(ancillas) // 2
+        basis = np.vstack([x, ancillas[:half], p, ancillas[half:]])
+        local = copy.copy(self)
+        local._excess = basis @ self._excess @ basis.T
+        local._count = rank + half
+        local._lit = rank
         shapes = np.pad(shapes[:, :rank], ((0, 0), (0, half)))
         roots = np.sqrt(gauss_points(np.zeros(1), np.array([end - start]), self._rows.order)[1])
         values = shapes[tail:].reshape(1, self._rows.order, -1) / roots[..., None]
-        local._rows, local._tails = Curve([start, end], values), {start: shapes[:tail]}
+        local._rows = Curve([start, end], values)
+        local._tails = {start: shapes[:tail]}
         forms = np.eye(len(basis))[np.r_[rank : rank + half, 2 * rank + half : len(basis)]]
         before, after = np.split(forms, [len(past.forms)])
         panel = local._panel(start, end, past._replace(forms=before), future._replace(forms=after))
-        panel.opening, panel.closing = panel.opening @ basis, panel.closing @ basis
+        panel.opening = panel.opening @ basis
+        panel.closing = panel.closing @ basis
         return panel
 
     def _panel(self, start: float, end: float, past: Side, future: Side) -> SourcePanel:
         modes, partners, strengths, amplitudes = self._modes(start, end, past, future)
-        closing, partners, field = (
-            partners[SOURCE_ORDER + 1],
-            partners @ self._excess,
-            _field_forms(amplitudes),
-        )
+        closing = partners[SOURCE_ORDER + 1]
+        partners = partners @ self._excess
+        field = _field_forms(amplitudes)
         number = strengths**2 / (2 * np.sqrt(1 - strengths**2) * (1 + np.sqrt(1 - strengths**2)))
         shared = np.sqrt(number * (1 + number))
         inverse = shared / (shared**2 + self._noise**2)
@@ -195,11 +212,10 @@ class Decomposition:
         apart = (strengths[:, :-1] > _SCHMIDT_GAP * strengths[:, 1:])[:SOURCE_ORDER].all(axis=0)
         groups = np.cumsum([0, *apart])[: strengths.shape[1]]
         together = groups[:, None] == groups
-        n_j, n_k = number[:SOURCE_ORDER, :, None], number[:SOURCE_ORDER, None]
-        (drift, crossed), v_j = (
-            _decay(u[:SOURCE_ORDER], v[:SOURCE_ORDER]),
-            v[:SOURCE_ORDER].swapaxes(1, 2),
-        )
+        n_j = number[:SOURCE_ORDER, :, None]
+        n_k = number[:SOURCE_ORDER, None]
+        (drift, crossed) = _decay(u[:SOURCE_ORDER], v[:SOURCE_ORDER])
+        v_j = v[:SOURCE_ORDER].swapaxes(1, 2)
         gaps = np.where(together, np.inf, n_j - n_k + np.copysign(self._noise**2, n_j - n_k))
         turn = (drift * (n_j + n_k) + v_j @ v[:SOURCE_ORDER].conj()) / gaps
         pump = (v_j @ u[:SOURCE_ORDER].conj() - crossed * (1 - n_j + n_k)) / (1 + n_j + n_k)
@@ -207,7 +223,8 @@ class Decomposition:
         # The phases and mixtures are those that keep the modes closest to the middle's.
         reference = _by_channel(u[-1], strengths[-1]).conj() @ partners[-1]
         gauge = polar(modes @ reference.T, groups).conj().swapaxes(1, 2)
-        modes, peaks = gauge @ modes, strengths[:SOURCE_ORDER].max(axis=0, initial=0)
+        modes = gauge @ modes
+        peaks = strengths[:SOURCE_ORDER].max(axis=0, initial=0)
         panel = SourcePanel(
             start, end, u[:SOURCE_ORDER], v[:SOURCE_ORDER], turn, pump, n_j * np.eye(len(groups)),
             np.arange(len(groups)), groups, (together * peaks).max(axis=1, initial=0),
@@ -272,7 +289,8 @@ class Decomposition:
         if rows.shape[-2] > self._lit:
             triangle = np.asarray(np.linalg.qr(rows[..., : self._lit], mode="r"))
             rows = triangle @ np.eye(self._lit, self._count)
-        added, known = real_form(rows), len(side.forms)
+        added = real_form(rows)
+        known = len(side.forms)
         forms = np.broadcast_to(side.forms, (*rows.shape[:-2], *side.forms.shape))
         forms = np.concatenate([forms, added], axis=-2)
         # Only the lower triangle is read.
@@ -329,7 +347,8 @@ def _field_forms(amplitudes: np.ndarray) -> np.ndarray:
 
 def _decay(u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The matrices before b and b† in db/dt that come from radiating."""
-    u_j, v_j = u.conj().swapaxes(-1, -2), v.swapaxes(-1, -2)
+    u_j = u.conj().swapaxes(-1, -2)
+    v_j = v.swapaxes(-1, -2)
     return (v_j @ v.conj() - u_j @ u) / 2, (v_j @ u.conj() - u_j @ v) / 2
 
 
@@ -339,7 +358,8 @@ def _by_channel(u: np.ndarray, strengths: np.ndarray) -> np.ndarray:
     Signal and idler then keep modes of their own, and their conserved difference shows.
     """
     outputs = np.arange(len(u))[:, None]
-    marks, unitary = u.conj().T @ ((1 + outputs) * (-1) ** outputs * u), np.eye(u.shape[1]) + 0j
+    marks = u.conj().T @ ((1 + outputs) * (-1) ** outputs * u)
+    unitary = np.eye(u.shape[1]) + 0j
     groups = np.cumsum([0, *(strengths[:-1] > 1.01 * strengths[1:])])[: len(strengths)]
     for group in np.unique(groups):
         block = np.ix_(groups == group, groups == group)

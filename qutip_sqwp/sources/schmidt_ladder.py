@@ -143,7 +143,8 @@ class SchmidtLadder(QuadraticLadder):
         panels: tuple[int, int],
     ) -> None:
         super().__init__(light, members, window, modes.used(*panels), modes.outputs)
-        self._modes, self._angles = modes, (np.zeros(0), np.zeros(0))
+        self._modes = modes
+        self._angles = (np.zeros(0), np.zeros(0))
         self._is_held = np.array(members).max(axis=0) > 0
 
     def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
@@ -152,7 +153,8 @@ class SchmidtLadder(QuadraticLadder):
             return [0j] * self.count
         values = self._modes.at(t, round_off)
         if self.most_rate < math.inf and (rate := self._rate(values)) > self.most_rate:
-            modes, outputs = self._modes.count, self._modes.outputs
+            modes = self._modes.count
+            outputs = self._modes.outputs
             values[: outputs * modes] *= math.sqrt(self.most_rate / rate)
             values[outputs * (2 * modes + 1) :] *= self.most_rate / rate
         return list(values[self._used].tolist())
@@ -218,7 +220,8 @@ def schmidt_ladders(
             smallest = min(smallest, size := len(members(k, k + 1)))
             # A new ladder costs a new table of its operators, and small ones are all as fast.
             if len(members(cuts[-1], k + 1)) > _BUDGET_CHANGE * max(smallest, 10):
-                cuts, smallest = [*cuts, k], size
+                cuts = [*cuts, k]
+                smallest = size
     parts = list(pairwise([*cuts, len(peaks)]))
     edges = [start, *modes.edges[cuts[1:]].tolist(), float(modes.edges[-1])]
     windows = [(-math.inf, math.inf)] if resolution.whole else pairwise(edges)
@@ -251,7 +254,8 @@ def _join(panels: list[SourcePanel], scale: float) -> None:
     """Give every mode a lasting slot and a continuous phase."""
     count = max(len(panel.ranks) for panel in panels)
     for earlier, panel in zip([None, *panels], panels, strict=False):
-        live, unitary = len(panel.ranks), np.eye(count, dtype=complex)
+        live = len(panel.ranks)
+        unitary = np.eye(count, dtype=complex)
         link = np.zeros((count, count), complex)
         if earlier is not None:
             link[:live] = panel.opening @ earlier.closing.T
@@ -267,7 +271,9 @@ def _join(panels: list[SourcePanel], scale: float) -> None:
         turned = polar(link, groups).conj().T
         unitary = turned @ unitary[ranks, :live]
         panel.rotate(unitary)
-        panel.closing, panel.ranks, panel.groups = unitary.conj() @ panel.closing, ranks, groups
+        panel.closing = unitary.conj() @ panel.closing
+        panel.ranks = ranks
+        panel.groups = groups
         panel.strengths = np.append(panel.strengths, np.zeros(count - live))[ranks]
         if earlier is not None and count:
             _unwind(earlier, polar(turned @ link, np.zeros(count)))
@@ -276,7 +282,8 @@ def _join(panels: list[SourcePanel], scale: float) -> None:
 def _unwind(panel: SourcePanel, unitary: np.ndarray) -> None:
     """Turn the modes evenly, so that at the panel's end they have become ``unitary`` · b."""
     triangle, basis = schur(unitary, "complex")
-    angles, width = np.angle(triangle.diagonal()), panel.end - panel.start
+    angles = np.angle(triangle.diagonal())
+    width = panel.end - panel.start
     places = gauss_points(np.zeros(1), np.ones(1), SOURCE_ORDER)[0][0]
     panel.rotate((basis * np.exp(1j * np.outer(places, angles))[:, None]) @ basis.conj().T)
     panel.turn += (basis * (1j * angles / width)) @ basis.conj().T

@@ -40,7 +40,8 @@ class Batch(ABC):
     t: Any = 0.0
 
     def like(self, array: np.ndarray, t: Any = None, equation: Equation | None = None) -> Any:
-        kind, t = type(self), self.t if t is None else t
+        kind = type(self)
+        t = self.t if t is None else t
         return kind(equation or self.equation, array, self.efficiency, self.precision, self.cut, t)
 
     @property
@@ -49,7 +50,8 @@ class Batch(ABC):
 
     def weighed(self, array: np.ndarray, roots: Collection[Ladder] | None = None) -> np.ndarray:
         """``array`` times each weight W(t); or times the root of it, for some ladders."""
-        before, (_, members, _) = self.equation.system.size, array.shape
+        before = self.equation.system.size
+        (_, members, _) = array.shape
         for ladder in self.equation.ladders:
             if ladder.remaining_overlaps and (roots is None or ladder in roots):
                 W = (
@@ -133,7 +135,9 @@ class Batch(ABC):
 
         ``drifts`` may replace the step's mean drift and its slope.
         """
-        operators, slopes, h = step.operators, step.slopes, step.duration
+        operators = step.operators
+        slopes = step.slopes
+        h = step.duration
         if drifts:
             operators = operators._replace(drift=drifts[0])
             slopes = slopes and slopes._replace(drift=drifts[1])
@@ -147,10 +151,15 @@ class Batch(ABC):
         """When in the step each member's trace falls to ``traces``, and the states then."""
         generate, reach = self.generator(step.operators, step.slopes)
         parts = parts_of(reach, step.end - start)
-        spans, times, found = (step.end - start) / parts, start.copy(), self.array.copy()
-        waiting, array, h = np.arange(len(start)), self.array, step.duration
+        spans = (step.end - start) / parts
+        times = start.copy()
+        found = self.array.copy()
+        waiting = np.arange(len(start))
+        array = self.array
+        h = step.duration
         for _ in range(parts):
-            now, span = times[waiting], spans[waiting]
+            now = times[waiting]
+            span = spans[waiting]
             place = None if step.is_constant else ((now - step.start) / h - 0.5, span / h)
             series = np.array([array, *terms(generate, array, span, place, self.precision)])
             series = series.transpose(2, 0, 1, 3).copy().reshape(len(now), len(series), -1)
@@ -160,7 +169,8 @@ class Batch(ABC):
             fractions = crossing(own, traces[waiting])
             powers = fractions[:, None, None] ** np.arange(series.shape[1])
             array = (powers @ series.view(float)).view(complex).reshape(len(now), len(array), -1)
-            found[:, waiting], times[waiting] = array.swapaxes(0, 1), now + fractions * span
+            found[:, waiting] = array.swapaxes(0, 1)
+            times[waiting] = now + fractions * span
             if not len(waiting := waiting[fractions == 1]):
                 break
             array = np.ascontiguousarray(found[:, waiting])
@@ -281,7 +291,8 @@ class Kets(Batch):
         return np.abs(np.linalg.eigvalsh(both * signs @ both.conj().swapaxes(1, 2))).sum(axis=1) / 2
 
     def _traces(self, series: np.ndarray) -> np.ndarray:
-        (members, count, _), floats = series.shape, series.view(float)
+        (members, count, _) = series.shape
+        floats = series.view(float)
         # In rows one shorter than the padded ones, each row is shifted by its own power.
         padded = np.zeros((members, count, 2 * count))
         padded[..., :count] = floats @ floats.swapaxes(1, 2)
@@ -315,7 +326,8 @@ class Kets(Batch):
         return generate, norm(operators.drift)
 
     def _carried(self, equation: Equation, t: float) -> np.ndarray:
-        array, members = self.array, self.array.shape[1]
+        array = self.array
+        members = self.array.shape[1]
         for before, after, leaving, coming in handovers(self.equation, equation):
             tensor = array.reshape(before, leaving.size if leaving else 1, after, members, -1)
             if leaving and coming:
@@ -335,7 +347,8 @@ class Kets(Batch):
         return array
 
     def system_states(self) -> np.ndarray:
-        size, members = self.equation.system.size, self.array.shape[1]
+        size = self.equation.system.size
+        members = self.array.shape[1]
 
         def rows(array: np.ndarray) -> np.ndarray:
             tensor = array.reshape(size, self.equation.ladder_size, members, -1)
@@ -361,7 +374,8 @@ class Matrices(Batch):
         return self.like(scaled(self.array, 1 / traces))
 
     def jumped(self, field: Matrix, duration: float, order: int) -> Batch:
-        total, term = self.array.copy(), self.array
+        total = self.array.copy()
+        term = self.array
         for k in range(1, 1 + order):
             term = sandwich(field, term)
             term *= duration / k
@@ -430,7 +444,8 @@ class Matrices(Batch):
 
 def _root(weight: np.ndarray) -> np.ndarray:
     """F with F†F = ``weight``. The levels that have none stay exactly empty."""
-    used, root = np.flatnonzero(weight.diagonal()), np.zeros_like(weight)
+    used = np.flatnonzero(weight.diagonal())
+    root = np.zeros_like(weight)
     weights, vectors = np.linalg.eigh(weight[np.ix_(used, used)])
     root[: len(used), used] = np.sqrt(np.maximum(weights, 0))[:, None] * vectors.conj().T
     return root

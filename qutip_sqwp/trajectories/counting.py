@@ -43,15 +43,19 @@ class PhotonCounter(Detector):
         """The jump that happens."""
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        members, now = np.arange(self.members), np.full(self.members, step.start)
+        members = np.arange(self.members)
+        now = np.full(self.members, step.start)
         result = batch.without_click(step)
         survival = traces = result.trace()
         while (due := self.due(members, survival, step)).any():
-            members, batch, now = members[due], batch.take(due), now[due]
+            members = members[due]
+            batch = batch.take(due)
+            now = now[due]
             now, batch = self.when(members, batch, now, step)
             batch = self._click(members, batch, now.tolist(), step)
             ahead = batch.flowed(step, now, step.end)
-            result, survival = result.replaced(members, ahead), ahead.trace()
+            result = result.replaced(members, ahead)
+            survival = ahead.trace()
             traces[members] = survival
         return self.normalised(result, step.end, traces=traces)
 
@@ -76,7 +80,8 @@ class PhotonCounter(Detector):
         chosen = [self.which(*pair) for pair in zip(members.tolist(), traces * shares, strict=True)]
         for member, t, jump in zip(members.tolist(), times, chosen, strict=True):
             self.note(member, t, jump, batch)
-        places, seen = np.arange(len(members)), shares[chosen]
+        places = np.arange(len(members))
+        seen = shares[chosen]
         sizes = step.block.made(
             (step.index, "jumps"), lambda _: np.array([*map(norm, jumps_of(step.operators))])
         )
@@ -122,7 +127,8 @@ class SimulatedClicks(PhotonCounter):
 
     def which(self, member: int, rates: np.ndarray) -> int:
         generator = self.generators[member]
-        self._budget[member], uniform = generator.standard_exponential(), generator.random()
+        self._budget[member] = generator.standard_exponential()
+        uniform = generator.random()
         if len(rates) == 1:
             return 0
         sums = np.maximum(rates, 0).cumsum()
@@ -178,7 +184,8 @@ class RecordedClicks(PhotonCounter):
 
         If they are most of the state, the record lacks a click.
         """
-        equation, after = batch.equation, batch.equation.ladder_size
+        equation = batch.equation
+        after = batch.equation.ladder_size
         for ladder in equation.ladders:
             after //= ladder.size
             if ladder.is_drained(t):

@@ -69,9 +69,11 @@ class Diffusive(Detector):
 
     def __init__(self, members: int, quadratures: Quadratures, grid: Grid, store: bool) -> None:
         super().__init__(members)
-        self.quadratures, self._intervals = quadratures, np.diff(grid.times)
+        self.quadratures = quadratures
+        self._intervals = np.diff(grid.times)
         shape = (len(self._intervals) * store, math.prod(quadratures.shape), members)
-        self._charge, self._noise = np.zeros(shape), np.zeros(shape)
+        self._charge = np.zeros(shape)
+        self._noise = np.zeros(shape)
 
     def log(self, step: Step, charge: Any, mean: Any) -> None:
         if len(self._charge):
@@ -100,14 +102,17 @@ class RecordedCurrent(Diffusive):
 
     def __init__(self, currents: np.ndarray, quadratures: Quadratures, grid: Grid) -> None:
         super().__init__(1, quadratures, grid, store=False)
-        self._given, rows = currents, (-1, currents.shape[-1])
+        self._given = currents
+        rows = (-1, currents.shape[-1])
         self._currents = np.ma.filled(currents, 0).reshape(rows) / quadratures.gain
         self._seen = ~np.ma.getmaskarray(currents).reshape(rows)
         self.needs_matrices = not self._seen.all()
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        fields, slopes = self.quadratures.fields(step.operators), step.slopes
-        currents, seen = self._currents[:, step.interval].tolist(), self._seen[:, step.interval]
+        fields = self.quadratures.fields(step.operators)
+        slopes = step.slopes
+        currents = self._currents[:, step.interval].tolist()
+        seen = self._seen[:, step.interval]
         self._require_plausible(fields, currents, step)
         if self.needs_matrices:
             shares = seen.reshape(len(batch.efficiency), -1).mean(axis=1)

@@ -91,7 +91,8 @@ class Sampler:
         counts: bool = False,
     ) -> None:
         self._started = time.time()
-        self.problem, self.observables = problem, Observables(e_ops, problem)
+        self.problem = problem
+        self.observables = Observables(e_ops, problem)
         options = problem.options
         timeout = options["timeout"] if timeout is None else timeout
         is_endless = timeout is None or _checks.is_infinite(timeout)
@@ -99,7 +100,8 @@ class Sampler:
         self._may_stop = target_tol is not None or not is_endless
         if not (self._may_stop and _checks.is_infinite(ntraj)):
             ntraj = _checks.integer("ntraj", ntraj, 1)
-        self._asked, self._seeds = ntraj, Seeds(seeds, self._admitted(ntraj))
+        self._asked = ntraj
+        self._seeds = Seeds(seeds, self._admitted(ntraj))
         bits = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
         _checks.choice("options['bitgenerator']", options["bitgenerator"] or bits[0], bits)
         count = len(self.observables.given)
@@ -109,7 +111,8 @@ class Sampler:
         self._waiting: dict[int, BatchRecord] = {}
         self._amplitudes: np.ndarray | float = 0.0
         self._failure: Exception | None = None
-        self._defect, self._ready = 0.0, time.time()
+        self._defect = 0.0
+        self._ready = time.time()
         self.unconditional = UnconditionalSolution(problem, self.observables, counts)
 
     @property
@@ -119,7 +122,8 @@ class Sampler:
 
     def loop(self, grid: Grid, efficiency: Sequence[float], scheme: Scheme) -> TrajectoryLoop:
         """Along a refinement of ``grid`` that meets ``tol``."""
-        problem, loss = self.problem, _RANK_SHARE * self.problem.tol
+        problem = self.problem
+        loss = _RANK_SHARE * self.problem.tol
         loop = TrajectoryLoop(problem, grid, self.observables, efficiency, self.kept, loss=loss)
         loop.samples = bool(self.samples)
         loop.is_watched = bool(problem.oscillators and not problem.pulses)
@@ -133,11 +137,14 @@ class Sampler:
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], **keywords: Any
     ) -> Any:
         """``solver`` names the result, and ``keywords`` become its attributes."""
-        options, prepared = self.problem.options, time.time()
+        options = self.problem.options
+        prepared = time.time()
         self._begin(job, kind, solver, stats, keywords)
-        result, self._done = self._result, False
+        result = self._result
+        self._done = False
         self._bar = progress_bar(options, len(self._seeds))
-        self._prepared, job.count = prepared, 0 if self._may_stop else len(self._seeds)
+        self._prepared = prepared
+        job.count = 0 if self._may_stop else len(self._seeds)
         self.problem.progress.begin("the trajectories")
         try:
             with interrupt_flag(options["map"] != "serial") as flag:
@@ -178,7 +185,9 @@ class Sampler:
 
     def _admitted(self, ntraj: float) -> int:
         """A run that may stop early takes ``ntraj`` as a bound, which need not fit in memory."""
-        problem, options, each = self.problem, self.problem.options, _SEED_BYTES
+        problem = self.problem
+        options = self.problem.options
+        each = _SEED_BYTES
         state = 16 * problem.rho0.size + _SEED_BYTES
         if options["keep_runs_results"]:
             each += len(self.kept) * state + 16 * len(problem.times) * len(self.observables.given)
@@ -199,7 +208,9 @@ class Sampler:
     def _begin(
         self, job: Job, kind: type[Ensemble], solver: str, stats: dict[str, Any], keywords: Any
     ) -> None:
-        options, e_ops, self._loop = self.problem.options, self.observables.given, job.loop
+        options = self.problem.options
+        e_ops = self.observables.given
+        self._loop = job.loop
         stats = {**stats, "num_collapse": self.problem.system.channels}
         self._result = result = kind.__new__(kind)
         result.begin(e_ops, options, solver, stats)
@@ -209,15 +220,18 @@ class Sampler:
         self._blank = blank = Trajectory(e_ops, options, solver)
         blank.times = self.problem.times.tolist()
         result.truncation = blank.truncation = self.unconditional.truncation
-        self._sums, self._certain = Sums(job.loop), None
+        self._sums = Sums(job.loop)
+        self._certain = None
         if job.certain is not None:
             batch_record, weight = job.certain
-            self._sums, self._certain = Sums(job.loop, 1 - weight), Sums(job.loop, weight)
+            self._sums = Sums(job.loop, 1 - weight)
+            self._certain = Sums(job.loop, weight)
             self._certain.add(batch_record, 1)
             result.add_deterministic(trajectory(batch_record, 0, job.loop, blank, True), weight)
 
     def _judge(self, method: str) -> None:
-        mean, truncation = self.unconditional, self._result.truncation
+        mean = self.unconditional
+        truncation = self._result.truncation
         said = unphysical(self._defect, truncation.form)
         if not truncation.error <= self.problem.tol:
             said += mean.convergence.advice(truncation, mean.step_error) + " "
@@ -239,7 +253,8 @@ class Sampler:
 
     def _tasks(self, job: Job) -> Tasks:
         """Batches that start small, so that an early stop still has results and wastes little."""
-        options, count = self.problem.options, len(self._seeds)
+        options = self.problem.options
+        count = len(self._seeds)
         most = min(job.most or count, job.loop.batch_size())
         if options["map"] != "serial":
             most = min(most, math.ceil(count / (options["num_cpus"] or qutip.settings.num_cpus)))
@@ -264,7 +279,9 @@ class Sampler:
         return 0 if self._done else 1
 
     def _add(self, first: int, batch_record: BatchRecord) -> None:
-        result, sums, keep = self._result, self._sums, self.problem.options["keep_runs_results"]
+        result = self._result
+        sums = self._sums
+        keep = self.problem.options["keep_runs_results"]
         self._amplitudes = np.fmax(self._amplitudes, batch_record.amplitudes)
         seeds = self._seeds.between(first, first + batch_record.detector.members)
         precise = np.zeros(batch_record.detector.members, bool)

@@ -15,7 +15,8 @@ from .step import Step
 _LOW_RANK_FILL = 0.25
 
 # From the values and the slopes at 0, ½ and 1 to the polynomial that has them.
-_POWERS, _POINTS = np.arange(6), np.array([[0], [0.5], [1]])
+_POWERS = np.arange(6)
+_POINTS = np.array([[0], [0.5], [1]])
 _HERMITE = np.linalg.inv(
     np.vstack([_POINTS**_POWERS, _POWERS * _POINTS ** np.maximum(_POWERS - 1, 0)])
 )
@@ -72,7 +73,8 @@ class Factors(Kets):
 
     def flowed(self, step: Step, start: Any, end: Any, drifts: Any = ()) -> Batch:
         """The classical Runge-Kutta step, in the picture of the drift. Its weights are positive."""
-        middle, h = (start + end) / 2, end - start
+        middle = (start + end) / 2
+        h = end - start
 
         def drifted(array: np.ndarray, *times: Any) -> np.ndarray:
             return Kets.flowed(self.like(array), step, *times).array
@@ -99,7 +101,8 @@ class Factors(Kets):
         span = step.end - start
         batches = [self, self.flowed(step, start, start + span / 2)]
         batches.append(batches[1].flowed(step, start + span / 2, step.end))
-        values, slopes = [each.trace() for each in batches], []
+        values = [each.trace() for each in batches]
+        slopes = []
         for batch, t in zip(batches, start + _POINTS * span, strict=True):
             jumps = zip(self.efficiency, step.jumps_at(t.tolist()), strict=False)
             slopes.append(-span * sum(seen * batch.transformed(X).trace() for seen, X in jumps))

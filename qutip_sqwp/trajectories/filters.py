@@ -104,7 +104,8 @@ def filter_homodyne(
     problem = started(problem, rho0, times)
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
     currents = _checked_current(problem, measurement, quadratures)
-    detector, base = partial(RecordedCurrent, currents, quadratures), Resolution(varying=False)
+    detector = partial(RecordedCurrent, currents, quadratures)
+    base = Resolution(varying=False)
     return _filter(problem, e_ops, quadratures.efficiency, detector, "sqwp.filter_homodyne", base)
 
 
@@ -167,7 +168,8 @@ def filter_counts(
     problem = started(problem, rho0, times)
     efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     record = _checked_clicks(problem, clicks, which)
-    cuts, name = [t for t, _ in record], "sqwp.filter_counts"
+    cuts = [t for t, _ in record]
+    name = "sqwp.filter_counts"
     base = Resolution(varying=False, epsilon=_RECORD_EPSILON)
     return _filter(
         problem, e_ops, efficiencies, lambda _: RecordedClicks([record]), name, base, cuts
@@ -184,7 +186,9 @@ def _filter(
     clicks: Sequence[float] = (),
 ) -> Trajectory:
     """Cutoff and steps are converged on this record, which may be far from a typical one."""
-    observables, options, count = Observables(e_ops, problem), problem.options, len(problem.times)
+    observables = Observables(e_ops, problem)
+    options = problem.options
+    count = len(problem.times)
     if stored := stores_states(options, observables.given):
         problem.admit(64 * problem.rho0.size * count, f"{count} states", "Shorten `tlist`")
     kept = range(count) if stored else compared_places(problem)
@@ -197,8 +201,10 @@ def _filter(
     convergence = convergence_for(problem)
     best = convergence.judged(_with_spare_levels(convergence, len(clicks)))
     check_cutoffs(convergence, best, convergence_for, len(clicks), observables.operators)
-    (batch_record, loop), blank = best.value, Trajectory(observables.given, options, solver)
-    blank.times, blank.truncation = problem.times.tolist(), best.truncation
+    (batch_record, loop) = best.value
+    blank = Trajectory(observables.given, options, solver)
+    blank.times = problem.times.tolist()
+    blank.truncation = best.truncation
     if said := unphysical(batch_record.detector.defect[0], best.truncation.form):
         warn(said.strip(), TruncationWarning)
     batch_record.states = batch_record.states if stored else []
@@ -239,7 +245,9 @@ def _filtered(
 def _with_spare_levels(convergence: ConvergenceLoop[Any], clicks: int) -> Run[Any]:
     """A rare record can need levels that the light on its own leaves empty."""
     problem = convergence.problem
-    best, spare, hint = None, 0, None
+    best = None
+    spare = 0
+    hint = None
     least = max((x.least_error for x in problem.pulses if x.forms == ("cascade",)), default=0)
     while True:
         try:
@@ -251,7 +259,8 @@ def _with_spare_levels(convergence: ConvergenceLoop[Any], clicks: int) -> Run[An
                 raise
             if spare >= clicks:
                 # Some sources follow their tails only as far as the target asks.
-                spare, hint = 0, Resolution(targets=(10 * least, least))
+                spare = 0
+                hint = Resolution(targets=(10 * least, least))
                 continue
         except SizeLimitError:
             if best is None:
@@ -269,7 +278,8 @@ def _with_spare_levels(convergence: ConvergenceLoop[Any], clicks: int) -> Run[An
 
 
 def _checked_current(problem: Problem, measurement: Any, quadratures: Quadratures) -> np.ndarray:
-    shape, is_masked = (*quadratures.shape, len(problem.times) - 1), np.ma.is_masked(measurement)
+    shape = (*quadratures.shape, len(problem.times) - 1)
+    is_masked = np.ma.is_masked(measurement)
     currents = _checks.array("measurement", measurement.filled(0) if is_masked else measurement)
     if shape not in (currents.shape, (1, *currents.shape)):
         requirement = f"be one trajectory's record, of shape {shape}"
@@ -293,7 +303,8 @@ def _checked_clicks(problem: Problem, clicks: Any, which: Any) -> list[Click]:
         if not _checks.is_list(value):
             raise _checks.wrong_type(name, "a list", value)
     # A Series is read by position, and a masked click did not happen.
-    clicks, which = list(clicks), None if which is None else list(which)
+    clicks = list(clicks)
+    which = None if which is None else list(which)
     if which is not None and len(which) == len(clicks):
         which = [k for t, k in zip(clicks, which, strict=True) if t is not np.ma.masked]
     clicks = [np.ma.compressed(x) if np.ma.isMA(x) else x for x in clicks if x is not np.ma.masked]

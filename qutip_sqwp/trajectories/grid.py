@@ -44,8 +44,13 @@ class Grid:
         cuts: Sequence[float] = (),
         exact: bool = False,
     ) -> None:
-        self.model, self.times, self._angle, self._longest = model, times, angle, longest
-        self._marks, self._exact, self._ease = np.union1d(times, cuts), exact, 1.0
+        self.model = model
+        self.times = times
+        self._angle = angle
+        self._longest = longest
+        self._marks = np.union1d(times, cuts)
+        self._exact = exact
+        self._ease = 1.0
         self._rate, self._drives = model.system.built("pace", lambda: pace(model.bare))
         self._segments: list[Segment] = []
         for segment in model.segments():
@@ -53,7 +58,8 @@ class Grid:
             if times[-1] <= segment.last:
                 break
         self.equations = list(dict.fromkeys(segment.equation for segment in self._segments))
-        self.dimension, self.step_count = max(each.dimension for each in self.equations), 0
+        self.dimension = max(each.dimension for each in self.equations)
+        self.step_count = 0
         self.is_weighed = any(x.remaining_overlaps for each in self.equations for x in each.ladders)
         # Whether the equation changes only by jumps.
         self.is_constant = all(segment.is_constant for segment in self._segments)
@@ -61,16 +67,21 @@ class Grid:
     def eased(self) -> "Grid":
         """For a large system, whose states seldom reach the largest rates of its operators."""
         grid = copy.copy(self)
-        grid._ease, grid._rate = _RATE_EASE, self._rate / _RATE_EASE
+        grid._ease = _RATE_EASE
+        grid._rate = self._rate / _RATE_EASE
         vars(grid).pop("_paces", None)
         return grid
 
     @cached_property
     def _paces(self) -> list[tuple[Segment, np.ndarray, range, np.ndarray, np.ndarray]]:
         """Each segment, its cuts, its places in `times`, and the steps needed up to some times."""
-        times, margin, index, paces = self.times, self.model.margin, 0, []
+        times = self.times
+        margin = self.model.margin
+        index = 0
+        paces = []
         for segment in self._segments:
-            stop, start = int(times.searchsorted(segment.last, "right")), segment.start
+            stop = int(times.searchsorted(segment.last, "right"))
+            start = segment.start
             end = segment.end if stop < len(times) else max(min(segment.end, times[-1]), start)
             first, last = self._marks.searchsorted([start + margin, end - margin], "right")
             own = np.unique([start, *self._marks[first:last], end])
@@ -87,10 +98,13 @@ class Grid:
         """
         longest = min(self._longest, self.model.resolution.max_step) if bounded else math.inf
         needed = fineness * sum(steps[-1] for *_, steps in self._paces)
-        grid, forced = copy.copy(self), (self.times[-1] - self.times[0]) / longest
+        grid = copy.copy(self)
+        forced = (self.times[-1] - self.times[0]) / longest
         self._require_feasible(max(needed, forced))
         # Whether `dt` makes the steps much shorter than accuracy needs.
-        grid.is_fine, grid._edges, grid._kept = forced >= 4 * needed, [], None
+        grid.is_fine = forced >= 4 * needed
+        grid._edges = []
+        grid._kept = None
         for _, cuts, _, knots, steps in self._paces:
             reached = np.interp(cuts, knots, steps)
             counts = np.maximum(np.ceil(np.diff(reached) * fineness * (1 - 1e-9)), fewest).astype(
@@ -126,7 +140,9 @@ class Grid:
         return {**vars(self), "_kept": None}
 
     def _events(self) -> Iterator[Equation | Step | int]:
-        current, number, times = None, 0, self.times
+        current = None
+        number = 0
+        times = self.times
         for (segment, _, places, *_), edges in zip(self._paces, self._edges, strict=True):
             if segment.equation is not current:
                 yield (current := segment.equation)
@@ -153,10 +169,12 @@ class Grid:
         self._require_feasible(rate * (end - start) / self._angle)
         inner = [t for mesh in segment.meshes for t in mesh.edges_between(start, end)]
         pending = list(pairwise(np.unique([start, *inner, end]).tolist()))[::-1]
-        knots, steps = [start], [0.0]
+        knots = [start]
+        steps = [0.0]
         while pending:
             left, right = pending.pop()
-            middle, h = (left + right) / 2, right - left
+            middle = (left + right) / 2
+            h = right - left
             panel = min((mesh.width(middle) for mesh in segment.meshes), default=math.inf)
             light = sum(ladder.angle(left, right) for ladder in segment.equation.ladders)
             uneven = max(light, self._drive_angle(left, right), _PANEL_ANGLE * h / panel)
@@ -173,7 +191,8 @@ class Grid:
 
     def _drive_angle(self, start: float, end: float) -> float:
         """How far the terms that depend on time turn the system, and how much they change."""
-        h, total = end - start, 0.0
+        h = end - start
+        total = 0.0
         if self._drives and h:
             values = [self.model.system.coefficients(start + node * h) for node in NODES]
             for table in self._drives:

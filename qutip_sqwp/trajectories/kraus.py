@@ -33,7 +33,8 @@ _MOST_PROPOSALS = 40
 
 # A simulation is of second order with the Hermite terms up to 2. Those up to 4 make its error
 # smaller.
-_FEWEST_TERMS, _HERMITE_TERMS = 2, 4
+_FEWEST_TERMS = 2
+_HERMITE_TERMS = 4
 _NOISE_CHUNK = 256
 # The states of some members after the step, given their integrated currents.
 Finish = Callable[[Any, np.ndarray], Batch]
@@ -53,7 +54,8 @@ class SimulatedCurrent(Diffusive):
         is_blind: bool = False,
     ) -> None:
         super().__init__(len(generators), quadratures, grid, store)
-        self.generators, self._is_fine = generators, grid.is_fine
+        self.generators = generators
+        self._is_fine = grid.is_fine
         self._is_blind = is_blind or not (any(quadratures.efficiency) or store)
         self._count = len(quadratures.factors) + self.hidden_count(grid)
         self._is_single = self.members == 1 and not grid.is_weighed
@@ -90,8 +92,10 @@ class SimulatedCurrent(Diffusive):
         return self._sampled(step, *self._kets(batch, step))
 
     def _sampled(self, step: Step, moments: Moments, finish: Finish) -> Batch:
-        (total, flux, mean, excess), h = moments, step.duration
-        count, root = len(mean), math.sqrt(h)
+        (total, flux, mean, excess) = moments
+        h = step.duration
+        count = len(mean)
+        root = math.sqrt(h)
         stretches = np.eye(count)[..., None] + h / 2 * excess
         volume = stretches[0, 0] if count == 1 else np.linalg.det(stretches.T)
         # A proposal is kept with the ratio of its true density to its Gaussian one, over a bound.
@@ -101,15 +105,19 @@ class SimulatedCurrent(Diffusive):
         members: Any = slice(None)
         for attempt in range(_MOST_PROPOSALS):
             draws = self._draw(members)
-            normal, spread = draws[:count], stretches[..., members]
+            normal = draws[:count]
+            spread = stretches[..., members]
             proposed = root * mean[:, members] + (spread * normal).sum(axis=1)
             after = finish(members, root * proposed)
             own = after.trace()
             if not attempt:
-                result, units, traces = after, proposed, own
+                result = after
+                units = proposed
+                traces = own
             else:
                 result = result.replaced(members, after)
-                units[:, members], traces[members] = proposed, own
+                units[:, members] = proposed
+                traces[members] = own
             exponent = draws[-1] + ((normal - proposed) * (normal + proposed)).sum(axis=0) / 2
             # A state that has broken down is kept, and reported.
             (rejected,) = ((own > 0) & (own * factor[members] * np.exp(exponent) < 1)).nonzero()
@@ -119,7 +127,8 @@ class SimulatedCurrent(Diffusive):
         return self.normalised(result, step.end, traces=traces)
 
     def _any_states(self, batch: Batch, step: Step) -> tuple[Moments, Finish]:
-        fields, h = self.fields(batch, step), step.duration
+        fields = self.fields(batch, step)
+        h = step.duration
         batch = self.unobserved(batch.half_drift(step), step)
         once = [left(field, batch.array) for field in fields]
         twice = [[left(field, image) for image in once] for field in fields]
@@ -133,10 +142,12 @@ class SimulatedCurrent(Diffusive):
         excess = (2 * fluxes + pairs + pairs.swapaxes(0, 1)) / total - mean[:, None] * mean
 
         def finish(members: Any, charge: np.ndarray) -> Batch:
-            after, turns = batch.take(members), _in_turn(range(len(fields)), step)
+            after = batch.take(members)
+            turns = _in_turn(range(len(fields)), step)
             for j in turns:
                 weights = _hermite_weights(charge[j], h, self._order(step))
-                kraus, image = partial(_hermite_series, fields[j], weights), None
+                kraus = partial(_hermite_series, fields[j], weights)
+                image = None
                 if j == turns[0]:
                     image = kraus(after.array, [once[j][:, members], twice[j][j][:, members]])
                 after = after.transformed(kraus, image)
@@ -146,7 +157,9 @@ class SimulatedCurrent(Diffusive):
 
     def _kets(self, batch: Batch, step: Step) -> tuple[Moments, Finish]:
         """The same for kets and one current, from all the terms of the series at once."""
-        h, (size, _, rank), order = step.duration, batch.array.shape, self._order(step)
+        h = step.duration
+        (size, _, rank) = batch.array.shape
+        order = self._order(step)
         if is_dense := step.equation.table.is_dense:
             # One product gives them, with the second half of the drift.
             key = ("powers", order, *self.quadratures.factors)
@@ -154,7 +167,8 @@ class SimulatedCurrent(Diffusive):
             terms = powers.dot(batch.array.reshape(size, -1)).reshape(-1, *batch.array.shape)
             batch = batch.like(terms[0], step.end)
         else:
-            batch, (field,) = batch.half_drift(step), self.fields(batch, step)
+            (field,) = self.fields(batch, step)
+            batch = batch.half_drift(step)
             terms = np.empty((1 + order, *batch.array.shape), complex)
             terms[0] = batch.array
             for k in range(order):
@@ -183,9 +197,14 @@ class SimulatedCurrent(Diffusive):
 
     def _advance_one(self, batch: Batch, step: Step) -> Batch:
         """The same again for one member, for which Python's numbers are faster than arrays."""
-        h, order, block = step.duration, self._order(step), step.block
-        half, output = block.half_propagators[step.index].T, block.means[step.index, 1].T
-        factor, ket, root = self.quadratures.factors[0][1], batch.array[:, 0].T, math.sqrt(h)
+        h = step.duration
+        order = self._order(step)
+        block = step.block
+        half = block.half_propagators[step.index].T
+        output = block.means[step.index, 1].T
+        factor = self.quadratures.factors[0][1]
+        ket = batch.array[:, 0].T
+        root = math.sqrt(h)
         # With the kets as rows, one product takes all terms through the second half of the drift.
         terms = np.empty((1 + order, *ket.shape), complex)
         term = ket.dot(half, terms[0])
@@ -198,7 +217,8 @@ class SimulatedCurrent(Diffusive):
         mean = 2 * (factor * (p01 + h * abs(factor) ** 2 * p12)).real / total
         excess = 2 * (flux + (factor**2 * p02).real) / total - mean * mean
         noise = abs(excess) + abs(2 * flux / total - mean * mean / 2)
-        spread, bound = 1 + h / 2 * excess, 1 + min(_CURRENT_MARGIN * h * noise, 1)
+        spread = 1 + h / 2 * excess
+        bound = 1 + min(_CURRENT_MARGIN * h * noise, 1)
         for _ in range(_MOST_PROPOSALS):
             normal, exponential = self._draw_one()
             units = root * mean + spread * normal
@@ -219,8 +239,10 @@ class SimulatedCurrent(Diffusive):
 
     def _powers(self, order: int, block: StepBlock) -> np.ndarray:
         """For each step, exp(Ah/2) Xᵏ exp(Ah/2) for all k, one below the other."""
-        halves, factor = block.half_propagators, self.quadratures.factors[0][1]
-        powers, fields = [halves], block.means[:, 1] * factor
+        halves = block.half_propagators
+        factor = self.quadratures.factors[0][1]
+        powers = [halves]
+        fields = block.means[:, 1] * factor
         for _ in range(order):
             powers.append(fields @ powers[-1])
         return (halves[:, None] @ np.stack(powers, 1)).reshape(len(halves), -1, halves.shape[-1])
@@ -248,7 +270,8 @@ class SimulatedCurrent(Diffusive):
         return self._draws[0, row].tolist()
 
     def _refill(self, member: int) -> None:
-        generator, self._used[member] = self.generators[member], 0
+        generator = self.generators[member]
+        self._used[member] = 0
         self._draws[member, :, :-1] = generator.standard_normal((_NOISE_CHUNK, self._count))
         self._draws[member, :, -1] = generator.standard_exponential(_NOISE_CHUNK)
 
@@ -287,7 +310,8 @@ def _in_turn(fields: Sequence[Any], step: Step) -> Sequence[Any]:
 def _hermite_series(
     field: Matrix, weights: np.ndarray, array: np.ndarray, powers: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
-    total, power = array.copy(), array
+    total = array.copy()
+    power = array
     for k, weight in enumerate(weights[1:]):
         power = powers[k] if k < len(powers) else left(field, power)
         total += scaled(power, weight)

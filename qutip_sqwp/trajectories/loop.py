@@ -40,7 +40,8 @@ _WATCH_STRIDE = 4
 class Detector(ABC):
     """Makes the steps of one batch, and keeps its records."""
 
-    needs_matrices, keeps_positive = False, True
+    needs_matrices = False
+    keeps_positive = True
     # For each member of a simulation, its random numbers.
     generators: Sequence[np.random.Generator] = ()
 
@@ -153,7 +154,8 @@ class TrajectoryLoop:
     @property
     def has_jumps_only(self) -> bool:
         """Whether the equation is a sum of jumps with positive weights."""
-        equations, system = self.grid.equations, self.problem.system
+        equations = self.grid.equations
+        system = self.problem.system
         return system.superoperator is None and all(min(each.signs) > 0 for each in equations)
 
     @property
@@ -172,7 +174,8 @@ class TrajectoryLoop:
     @cached_property
     def _rank(self) -> int:
         """About the most columns that kets need."""
-        rank, seen = self._columns.shape[1], {each.light for each in self._first[0].ladders}
+        rank = self._columns.shape[1]
+        seen = {each.light for each in self._first[0].ladders}
         for ladder in (each for equation in self.grid.equations for each in equation.ladders):
             if ladder.light not in seen and rank < self.grid.dimension:
                 rank *= first_columns(ladder, max(ladder.start, self.problem.start)).shape[1]
@@ -183,7 +186,8 @@ class TrajectoryLoop:
         """As many members as stay in the processor's cache, and whose outputs fit in memory."""
         if self.is_low_rank:
             return 1  # each member decides for itself when a density matrix is faster
-        problem, dimension = self.problem, self.grid.dimension
+        problem = self.problem
+        dimension = self.grid.dimension
         rank = self._rank if self.is_pure else dimension
         outputs = len(self.observables.given) + 2 * problem.system.channels
         states = len(self.kept) + self._needs_states
@@ -197,7 +201,8 @@ class TrajectoryLoop:
         self, detector: Detector, deadline: float = np.inf, flag: str | None = None
     ) -> BatchRecord | None:
         """A batch of an ensemble; None once ``deadline`` passes, or the file ``flag`` appears."""
-        batch_record, due = BatchRecord(detector, {key: [] for key in self.observables.given}), 0.0
+        batch_record = BatchRecord(detector, {key: [] for key in self.observables.given})
+        due = 0.0
         with np.errstate(all="ignore"):  # a diverging hierarchy is reported by the detector
             for _ in self._events(batch_record):
                 if (now := time.time()) > due:
@@ -216,7 +221,8 @@ class TrajectoryLoop:
         return batch_record
 
     def _events(self, batch_record: BatchRecord) -> Iterator[Any]:
-        detector, t = batch_record.detector, self.problem.start
+        detector = batch_record.detector
+        t = self.problem.start
         is_pure = self.is_pure and not detector.needs_matrices
         is_low_rank = self.is_low_rank and not detector.needs_matrices
         kind = Kets if is_pure else Factors if is_low_rank else Matrices
@@ -227,7 +233,8 @@ class TrajectoryLoop:
         batch: Any = kind(self._first[0], array, self.efficiency, self.precision, cut, t)
         for event in self.grid:
             if isinstance(event, Step):
-                batch, t = detector.advance(batch, event).tidied(event), event.end
+                batch = detector.advance(batch, event).tidied(event)
+                t = event.end
                 if self.is_watched and event.number % _WATCH_STRIDE == 0:
                     _watch(batch_record, batch)
                 if span := self.span:
@@ -265,7 +272,8 @@ class TrajectoryLoop:
     @cached_property
     def _operators(self) -> dict[Any, Any]:
         """For a large system, the constant ``e_ops`` as sparse matrices."""
-        system, given = self.problem.system, self.observables.given
+        system = self.problem.system
+        given = self.observables.given
         keys = self.observables.matrices if system.size > defaults.SMALL_SYSTEM else ()
         whole = system.template.shape[0]
         return {k: Entries.of(given[k]).on(system.kept, whole).sparse(system.size) for k in keys}
@@ -277,13 +285,12 @@ class TrajectoryLoop:
         return direct < len(self.observables.given) or self.problem.options["store_final_state"]
 
     def _report(self, batch_record: BatchRecord, batch: Batch, place: int) -> None:
-        equation, detector, t = (
-            batch.equation,
-            batch_record.detector,
-            float(self.problem.times[place]),
-        )
+        equation = batch.equation
+        detector = batch_record.detector
+        t = float(self.problem.times[place])
         suspect = equation.weight is not None or not detector.keeps_positive
-        is_last, values = place == len(self.problem.times) - 1, {}
+        is_last = place == len(self.problem.times) - 1
+        values = {}
         for key, operator in self._operators.items():
             mean = batch.expect(operator)
             values[key] = mean.real if self.observables.matrices[key][1] else mean

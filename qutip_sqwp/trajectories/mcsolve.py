@@ -89,7 +89,8 @@ def mcsolve(
     {3}
     """
     known = {**OPTIONS, **integrator_keys(options), **dict.fromkeys(_WITHOUT_EFFECT)}
-    known["improved_sampling"], times = False, _checks.times("tlist", tlist)
+    known["improved_sampling"] = False
+    times = _checks.times("tlist", tlist)
     problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, known, times)
     problem = started(problem, rho0, times)
     efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
@@ -102,10 +103,8 @@ def mcsolve(
         found = "it is True, and so is options['sample_unobserved']"
         raise ValueError(_checks.must("options['improved_sampling']", "be False", found))
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout, counts=True)
-    model, kind = (
-        sampler.unconditional.model,
-        SimulatedJumps if sampler.samples else SimulatedClicks,
-    )
+    model = sampler.unconditional.model
+    kind = SimulatedJumps if sampler.samples else SimulatedClicks
     scheme = Scheme(kind, lambda _: RecordedClicks([[]]), order=4, is_exact=True)
     loop = sampler.loop(counting_grid(problem, model), efficiencies, scheme)
     certain = _without_clicks(loop) if improved else None

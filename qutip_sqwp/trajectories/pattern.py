@@ -14,9 +14,11 @@ class Pattern:
 
     def __init__(self, entries: Entries, terms: np.ndarray, size: int) -> None:
         places, slot = np.unique(entries.row * size + entries.column, return_inverse=True)
-        count, mixing = len(places), (entries.value, (slot, terms.searchsorted(entries.term)))
+        count = len(places)
+        mixing = (entries.value, (slot, terms.searchsorted(entries.term)))
         self._mixing = scipy.sparse.csr_array(mixing, (count, len(terms)))
-        starts, ones = places.searchsorted(size * np.arange(size + 1)), np.ones(count)
+        starts = places.searchsorted(size * np.arange(size + 1))
+        ones = np.ones(count)
         self._template = scipy.sparse.csr_array((ones, places % size, starts), (size, size))
         self._rows = scipy.sparse.csr_array((ones, np.arange(count), starts), (size, count))
 

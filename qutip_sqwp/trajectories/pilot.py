@@ -28,7 +28,8 @@ class StepErrors:
     """The middle, the duration and the error of each step, in a scheme of some ``order``."""
 
     def __init__(self, order: int) -> None:
-        self._order, self._steps = order, list[tuple[float, float, float]]()
+        self._order = order
+        self._steps = list[tuple[float, float, float]]()
 
     def add(self, step: Step, gap: float) -> None:
         """``gap`` lies between the step and its two halves."""
@@ -62,7 +63,8 @@ class Pilot(Detector):
         fewest, most = _PILOTS
         super().__init__(min(max(loop.batch_size() // 4, fewest), most))
         generators = np.random.default_rng(0).spawn(self.members)
-        self._inner, self._order = scheme.detector(generators, grid=loop.grid), scheme.order
+        self._inner = scheme.detector(generators, grid=loop.grid)
+        self._order = scheme.order
         self._measured: tuple[Step, float] | None = None
         self.errors = StepErrors(scheme.order)
         replace(loop, observables=Observables(None, loop.problem), kept=range(0)).follow(self)
@@ -70,7 +72,8 @@ class Pilot(Detector):
     def advance(self, batch: Batch, step: Step) -> Batch:
         if self._is_due(step):
             start = self._inner.normalised(batch, step.start)
-            whole, halves = self._inner.expected(start, step), start
+            whole = self._inner.expected(start, step)
+            halves = start
             for half in step.halves():
                 halves = self._inner.expected(halves, half)
             self._measured = step, whole.distance(halves).mean()
@@ -89,7 +92,8 @@ class Pilot(Detector):
         """A measurement serves a few steps that are much like it."""
         if self._measured is None:
             return True
-        last, stride = self._measured[0], _PILOT_STRIDES[step.is_constant]
+        last = self._measured[0]
+        stride = _PILOT_STRIDES[step.is_constant]
         is_alike = last.block.segment is step.block.segment
         is_alike = is_alike and 0.7 < step.duration / last.duration < 1.4
         return not is_alike or step.number >= last.number + stride / self._order

@@ -34,22 +34,26 @@ class RemainingOverlaps:
     def __init__(self, ladder: Ladder, known: np.ndarray, forward: bool = False) -> None:
         self._edges = edges = _panels(ladder)
         channels = ladder.light.channels
-        table, size = Table(ladder.fields(), ladder.size), ladder.size
+        table = Table(ladder.fields(), ladder.size)
+        size = ladder.size
         joined = np.equal.outer(sorted(set(channels)), channels).astype(float)
-        nodes, widths = gauss_points(edges[:-1], edges[1:], QUADRATURE_ORDER)[0], np.diff(edges)
+        nodes = gauss_points(edges[:-1], edges[1:], QUADRATURE_ORDER)[0]
+        widths = np.diff(edges)
         self.values = np.empty((len(edges), size, size), complex)
         slopes = np.empty((len(widths), QUADRATURE_ORDER, size, size), complex)
         self.values[0 if forward else -1] = known
         for k in range(len(widths))[:: 1 if forward else -1]:
             weights = table.weights([[1, *ladder.coefficients(t)] for t in nodes[k].tolist()])
             fields = np.einsum("cf,nfij->cnij", joined, table.dense(weights))
-            adjoints, waits = fields.conj().swapaxes(2, 3), (edges[k + 1] - nodes[k])[:, None, None]
+            adjoints = fields.conj().swapaxes(2, 3)
+            waits = (edges[k + 1] - nodes[k])[:, None, None]
             W = last = given = self.values[k + (not forward)]
             # Each round takes one more photon out, so the series ends.
             for _ in range(int(min(ladder.light.total_photons, size))):
                 emitted = (adjoints @ W @ fields).sum(axis=0)
                 whole = widths[k] / 2 * np.tensordot(_SHARES, emitted, 1)
-                last, slopes[k] = given - whole * forward, np.tensordot(_MEANS, emitted, 1)
+                last = given - whole * forward
+                slopes[k] = np.tensordot(_MEANS, emitted, 1)
                 W = last + waits * slopes[k]
             self.values[k + forward] = last if forward else given + whole
         # Counted from the end of each panel, so that what vanishes there keeps its digits.
@@ -90,7 +94,8 @@ def with_remaining_overlaps(model: Model) -> Model:
 
 def _overlaps_along(ladders: Sequence[Ladder], model: Model) -> list[RemainingOverlaps]:
     """Those of one light's ladders; none if they would not fit, or not hold all its state."""
-    first, last = ladders[0], ladders[-1]
+    first = ladders[0]
+    last = ladders[-1]
     memory = sum(32 * QUADRATURE_ORDER * len(_panels(each)) * each.size**2 for each in ladders)
     if memory > _MEMORY_SHARE * model.resolution.max_memory:
         return []
@@ -111,7 +116,8 @@ def _overlaps_along(ladders: Sequence[Ladder], model: Model) -> list[RemainingOv
 
 
 def _panels(ladder: Ladder) -> np.ndarray:
-    window, cuts = (ladder.start, ladder.end), []
+    window = (ladder.start, ladder.end)
+    cuts = []
     for mesh in ladder.meshes:
         cuts += [*mesh.edges, *mesh.breakpoints]
     edges = np.unique(np.clip([*window, *cuts], *window))

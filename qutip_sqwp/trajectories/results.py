@@ -33,7 +33,8 @@ def trajectory(
     batch_record: BatchRecord, member: int, loop: TrajectoryLoop, blank: Trajectory, states: bool
 ) -> Trajectory:
     """One member of a batch, filled into a copy of ``blank``. Its states are kept if ``states``."""
-    result, qobj = copy.copy(blank), loop.problem.system.qobj
+    result = copy.copy(blank)
+    qobj = loop.problem.system.qobj
     result.e_data = {key: column[:, member].copy() for key, column in batch_record.columns.items()}
     # With what goes unobserved, it would not be that of the record.
     result.log_likelihood = (
@@ -50,7 +51,9 @@ class Sums:
     """Over trajectories, as arrays: a ``Qobj`` for each state would cost more than the run."""
 
     def __init__(self, loop: TrajectoryLoop, weight: float = 1.0) -> None:
-        self._problem, self.weight, self.count = loop.problem, weight, 0
+        self._problem = loop.problem
+        self.weight = weight
+        self.count = 0
         self._sums: dict[Any, Any] = {}
         self._templates: dict[Any, Any] = {}
 

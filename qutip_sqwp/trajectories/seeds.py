@@ -18,7 +18,8 @@ class Seeds:
     """QuTiP's convention, except that the caller's SeedSequence is not advanced."""
 
     def __init__(self, seeds: Any, count: int) -> None:
-        self._count, self._made = count, list[SeedSequence]()
+        self._count = count
+        self._made = list[SeedSequence]()
         if _checks.is_list(seeds):
             if len(seeds) < count:
                 requirement = f"have at least ntraj = {count} entries"
@@ -40,7 +41,9 @@ class Tasks(Sequence[tuple[int, list[SeedSequence]]]):
     """The place of each batch, and its seeds. They grow by ``growth``, up to ``most`` members."""
 
     def __init__(self, seeds: Seeds, most: int, growth: int) -> None:
-        self._seeds, self._most, self._firsts = seeds, most, [0]
+        self._seeds = seeds
+        self._most = most
+        self._firsts = [0]
         size = FIRST_BATCH
         while size < most and self._firsts[-1] + size < len(seeds):
             self._firsts.append(self._firsts[-1] + size)

@@ -38,7 +38,8 @@ def flow(
     parts = parts_of(reach, durations)
     for part in range(parts):
         own = place and (place[0] + part * place[1] / parts, place[1] / parts)
-        series, array = terms(generate, array, durations / parts, own, precision), array.copy()
+        series = terms(generate, array, durations / parts, own, precision)
+        array = array.copy()
         for term in series:
             array += term
     return array
@@ -48,7 +49,8 @@ def terms(
     generate: Derivative, y: np.ndarray, durations: Any, place: Place, precision: float
 ) -> Iterator[np.ndarray]:
     """The terms after ``y``. The k-th goes with the k-th power of the fraction of the time."""
-    negligible, small = precision**2 * np.vdot(y, y).real, 0
+    negligible = precision**2 * np.vdot(y, y).real
+    small = 0
     older = older_xy = xy = xxy = None
     durations = _spread(durations, y)
     if place is not None:
@@ -72,16 +74,21 @@ def crossing(polynomials: np.ndarray, levels: np.ndarray) -> np.ndarray:
     both = np.stack([polynomials, polynomials * powers])
     both[0, :, 0] -= levels
     # Newton's method, kept between two bounds, from the parabola with the right slope and ends.
-    excess, slope, last = both[0, :, 0], -polynomials[:, 1], both[0].sum(axis=1)
+    excess = both[0, :, 0]
+    slope = -polynomials[:, 1]
+    last = both[0].sum(axis=1)
     root = np.sqrt(np.maximum(slope**2 + 4 * (excess - last - slope) * excess, 0))
-    low, high = (last > 0) * 1.0, np.ones(len(levels))
+    low = (last > 0) * 1.0
+    high = np.ones(len(levels))
     s = np.fmax(np.fmin(2 * excess / (slope + root), high), low)
     for _ in range(60):
         excess, slope = (both * s[:, None] ** powers).sum(axis=2)
         is_early = excess > 0
-        low, high = np.where(is_early, s, low), np.where(is_early, high, s)
+        low = np.where(is_early, s, low)
+        high = np.where(is_early, high, s)
         new = s - s * excess / slope
-        before, s = s, np.where((low <= new) & (new <= high), new, (low + high) / 2)
+        before = s
+        s = np.where((low <= new) & (new <= high), new, (low + high) / 2)
         if np.abs(s - before).max() < _CLICK_PRECISION:
             break
     return s

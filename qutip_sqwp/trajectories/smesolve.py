@@ -110,7 +110,8 @@ def smesolve(
     """
     times = _checks.times("tlist", tlist, strict=True)
     problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, _OPTIONS, times)
-    problem, chosen = started(problem, rho0, times), problem.options
+    problem = started(problem, rho0, times)
+    chosen = problem.options
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
     method = _METHODS[_checks.choice("options['method']", chosen["method"], _METHODS)]
     if str(chosen["store_measurement"]) not in (
@@ -126,10 +127,8 @@ def smesolve(
         found = f"it is {chosen['store_measurement']!r}, which counts as True"
         warn(_checks.must("options['store_measurement']", "be True or False", found), UserWarning)
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
-    is_kraus, unseen = (
-        method == "kraus",
-        replace(quadratures, efficiency=[0.0] * len(quadratures.phase)),
-    )
+    is_kraus = method == "kraus"
+    unseen = replace(quadratures, efficiency=[0.0] * len(quadratures.phase))
     plain: Any = SimulatedCurrent if is_kraus else partial(IntegratedCurrent, method=method)
     kind = partial(SimulatedDiffusion if sampler.samples else plain, quadratures=quadratures)
 
@@ -140,7 +139,8 @@ def smesolve(
             [np.random.default_rng(0)], quadratures=watched, grid=grid, store=False, is_blind=True
         )
 
-    order, fineness = 1 if method == "euler" else 2, 1 if is_kraus else _STOCK_FINENESS
+    order = 1 if method == "euler" else 2
+    fineness = 1 if is_kraus else _STOCK_FINENESS
     scheme = Scheme(partial(kind, store=False), blind, order, fineness, takes_kets=is_kraus)
     model = (
         with_remaining_overlaps(sampler.unconditional.model)

@@ -22,7 +22,8 @@ _DENSE_PROPAGATOR = 256
 Map = Callable[[np.ndarray], np.ndarray]
 # Gauss's two nodes in a step, and what gives the mean and the slope from the values there.
 NODES = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
-MEAN, SLOPE = np.array([0.5, 0.5]), math.sqrt(3) * np.array([-1.0, 1.0])
+MEAN = np.array([0.5, 0.5])
+SLOPE = math.sqrt(3) * np.array([-1.0, 1.0])
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(15)]).reshape(5, 3)
 
 
@@ -30,7 +31,9 @@ class StepBlock:
     """The steps between ``edges``. If their matrices are dense, they come as stacks."""
 
     def __init__(self, segment: Segment, edges: Sequence[float]) -> None:
-        self.segment, self.equation, self._edges = segment, segment.equation, edges
+        self.segment = segment
+        self.equation = segment.equation
+        self._edges = edges
         self._made: dict[Hashable, Any] = {}
         # How many columns its sparse drift has moved.
         self.columns = 0
@@ -43,10 +46,12 @@ class StepBlock:
     @cached_property
     def values(self) -> list[list[list[complex]]]:
         """The coefficients at the nodes of each step."""
-        coefficients, values = self.equation.coefficients, []
+        coefficients = self.equation.coefficients
+        values = []
         for start, end in pairwise(self._edges):
             # Counted from the end, where a source's rate is singular.
-            early, late = NODES[1] * (start - end), NODES[0] * (start - end)
+            early = NODES[1] * (start - end)
+            late = NODES[0] * (start - end)
             first = coefficients(end + early, early - (end + early - end))
             values.append([first, coefficients(end + late, late - (end + late - end))])
         return values
@@ -79,7 +84,8 @@ class StepBlock:
         return np.linalg.norm(halves[1::2] @ halves[::2] - self.propagators, axis=(1, 2))
 
     def blend(self, index: int, shares: np.ndarray) -> Operators:
-        equation, extra = self.equation, self.equation.system_superoperator
+        equation = self.equation
+        extra = self.equation.system_superoperator
         if equation.table.is_dense:
             drift, *jumps = (self.means if shares is MEAN else self.slopes)[index]
         else:
@@ -116,9 +122,14 @@ class Step:
     def __init__(
         self, block: StepBlock, index: int, start: float, end: float, number: int, interval: int
     ) -> None:
-        self.block, self.index, self.equation = block, index, block.equation
-        self.start, self.end, self.duration = start, end, end - start
-        self.number, self.interval = number, interval
+        self.block = block
+        self.index = index
+        self.equation = block.equation
+        self.start = start
+        self.end = end
+        self.duration = end - start
+        self.number = number
+        self.interval = interval
 
     @property
     def is_constant(self) -> bool:
@@ -136,7 +147,8 @@ class Step:
 
     def drifted(self, array: np.ndarray, precision: float, half: bool = False) -> np.ndarray:
         """The drift's propagator to fourth order, or exp(A h/2), times ``array``."""
-        block, size = self.block, len(array)
+        block = self.block
+        size = len(array)
         if self.equation.table.is_dense:
             return left((block.half_propagators if half else block.propagators)[self.index], array)
         # The whole matrix is made once the series has cost as much as that.
@@ -163,7 +175,8 @@ class Step:
 
     def jumps_at(self, times: Sequence[float]) -> list[Map]:
         """Each jump operator, outputs first, as it acts on members that each have their time."""
-        equation, table = self.equation, self.equation.table
+        equation = self.equation
+        table = self.equation.table
         if self.is_constant:
             return [partial(left, jump) for jump in jumps_of(self.operators)]
         weights = table.weights([equation.coefficients(t) for t in times])
@@ -180,14 +193,16 @@ def steps_through(
     segment: Segment, edges: Sequence[float], number: int, intervals: Sequence[int]
 ) -> Iterator[Step]:
     """Those of a constant segment share their matrices if they are equally long."""
-    table, shared = segment.equation.table, dict[str, StepBlock]()
+    table = segment.equation.table
+    shared = dict[str, StepBlock]()
     length = max(_STRETCH_ELEMENTS // table.size**2, 1) if table.is_dense else 1
     for k, (start, end) in enumerate(pairwise(edges)):
         if segment.is_constant:
             if (key := f"{end - start:.13e}") not in shared:
                 shared = shared if len(shared) * table.size < _STRETCH_ELEMENTS else {}
                 shared[key] = StepBlock(segment, (start, end))
-            block, index = shared[key], 0
+            block = shared[key]
+            index = 0
         elif not (index := k % length):
             block = StepBlock(segment, edges[k : k + length + 1])
         yield Step(block, index, start, end, number + k, intervals[k])
@@ -210,7 +225,8 @@ def _exponentials(matrices: np.ndarray) -> np.ndarray:
     size = matrices.shape[-1]
     reach = float((np.abs(matrices.view(float)).reshape(-1, 2 * size) @ np.ones(2 * size)).max())
     squarings = max(math.frexp(reach)[1] + 1, 0)
-    reach, groups = reach * 0.5**squarings, 2
+    reach = reach * 0.5**squarings
+    groups = 2
     while groups < 5 and reach ** (3 * groups) * _TAYLOR[groups, 0] > SERIES_PRECISION:
         groups += 1
     powers = np.empty((2, *matrices.shape), complex)

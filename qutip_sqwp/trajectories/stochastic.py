@@ -16,14 +16,17 @@ from .step import Step
 
 
 class IntegratedCurrent(SimulatedCurrent):
-    needs_matrices, keeps_positive = True, False
+    needs_matrices = True
+    keeps_positive = False
 
     def __init__(self, *arguments: Any, method: str, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self._stepper = Stepper(method, math.prod(self.quadratures.shape))
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        equation, operators, h = batch.equation, step.operators, step.duration
+        equation = batch.equation
+        operators = step.operators
+        h = step.duration
         fields = self.quadratures.fields(operators)
         snapshot = equation.generator.mean_at(step.block.values[step.index])
 

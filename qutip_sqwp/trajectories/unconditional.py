@@ -53,16 +53,20 @@ class UnconditionalSolution:
     """
 
     def __init__(self, problem: Problem, observables: Observables, counts: bool) -> None:
-        self._problem, self._fields = problem, Observables(observables.fields, problem)
-        self._places, self.step_error = compared_places(problem), 0.0
+        self._problem = problem
+        self._fields = Observables(observables.fields, problem)
+        self._places = compared_places(problem)
+        self.step_error = 0.0
         self._base = Resolution(varying=False, reports_after_light=counts)
         self.convergence = self._convergence_for(problem)
         self._observables = observables
         self._error = 0.0
         if problem.pulses:
-            self.model, self._error = self.best.model, self.best.error
+            self.model = self.best.model
+            self._error = self.best.error
         else:
-            options, form = problem.options, problem.form.replace("auto", "cascade")
+            options = problem.options
+            form = problem.form.replace("auto", "cascade")
             limits = {"max_step": problem.max_step, "max_memory": options["max_memory"]}
             resolution = Resolution(form=form, options={"nsteps": options["nsteps"] or 0}, **limits)
             self.model = Model(problem.system, (), resolution, problem.window)
@@ -106,7 +110,9 @@ class UnconditionalSolution:
     @one_blas_thread()
     def stepped(self, loop: TrajectoryLoop, scheme: Scheme) -> TrajectoryLoop:
         """The loop with steps that meet ``tol``. Their error is added, and that of its cuts."""
-        problem, grid, is_dark = self._problem, loop.grid, not self._problem.pulses
+        problem = self._problem
+        grid = loop.grid
+        is_dark = not self._problem.pulses
         is_thin = scheme.takes_kets and (loop.is_pure or loop.is_low_rank)
         if not is_thin:
             replace(self.model.resolution, system_size=problem.system.size).admit(1)
@@ -144,7 +150,8 @@ class UnconditionalSolution:
 
     def _piloted(self, loop: TrajectoryLoop, grid: Grid, scheme: Scheme) -> Grid:
         """Steps that are checked along a few trajectories, if that gives a useful bound."""
-        fineness, tol = 1.0, self._problem.tol
+        fineness = 1.0
+        tol = self._problem.tol
         while True:
             tried = grid.refined(fineness, bounded=False)
             self._problem.progress.begin(_CHECK)
@@ -181,10 +188,13 @@ class UnconditionalSolution:
 
         A method of first order would need too many steps, so it is only measured.
         """
-        allowed, order, most = self._allowed, scheme.order, MOST_FINENESS * scheme.fineness
+        allowed = self._allowed
+        order = scheme.order
+        most = MOST_FINENESS * scheme.fineness
         for attempt in range(MOST_REFINEMENTS + 1):
             # Where `dt` makes far more steps than needed, fewer give a bound at less cost.
-            refined, free = grid.refined(fineness), grid.refined(fineness, bounded=False)
+            refined = grid.refined(fineness)
+            free = grid.refined(fineness, bounded=False)
             is_last = order == 1 or fineness >= most or attempt == MOST_REFINEMENTS
             is_cheaper = not is_last and refined.step_count > 2 * free.step_count
             error = error_of(free if is_cheaper else refined)
@@ -198,7 +208,8 @@ class UnconditionalSolution:
 
     def _blind_error(self, loop: TrajectoryLoop, scheme: Scheme, grid: Grid) -> float:
         """How far a detector that sees nothing strays from the master equation."""
-        problem, reference = self._problem, self.best.value
+        problem = self._problem
+        reference = self.best.value
         problem.progress.begin(_CHECK)
         unseen = [0.0] * problem.system.channels
         precision = max(problem.tol / 100 / max(grid.step_count, 1), SERIES_PRECISION)
@@ -226,7 +237,9 @@ class UnconditionalSolution:
         times = np.union1d(problem.times, list(bright))
         wanted = np.isin(times, problem.times[[*self._places, -1]])
         evolution = Evolution(model, problem.rho0[None])
-        rhos, values, moments = [], [], []
+        rhos = []
+        values = []
+        moments = []
         for part, step in evolution.visit(times):
             equation = step.equation
             for t, is_wanted in zip(times[part].tolist(), wanted[part], strict=True):
@@ -246,7 +259,8 @@ class UnconditionalSolution:
         ]
         mean = Run(None, np.array(rhos)[places], self._outputs(columns))
         # ⟨b⟩, ⟨b†b⟩, ⟨bb⟩ and ⟨b†b†bb⟩ give the means and the variances of currents and clicks.
-        channels, outputs = problem.system.channels, list(mean.outputs)
+        channels = problem.system.channels
+        outputs = list(mean.outputs)
         for channel, own in enumerate(np.reshape(moments, (-1, channels, 4)).transpose(1, 2, 0)):
             for column, power in zip(own, (0.5, 1, 1, 2), strict=True):
                 outputs.append(
