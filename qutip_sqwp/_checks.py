@@ -124,7 +124,7 @@ def square(name: str, value: Any, count: int) -> Any:
     if lengths != [count] * count:
         requirement = f"be a {count} × {count} nested list, to match `L`"
         raise ValueError(must(name, requirement, f"its rows have lengths {lengths}"))
-    if any(isinstance(each, qutip.QobjEvo) for row in rows for each in row):
+    if any(isinstance(element, qutip.QobjEvo) for row in rows for element in row):
         raise TypeError(must(name, "hold numbers or constant operators", "it has a QobjEvo"))
     return rows
 

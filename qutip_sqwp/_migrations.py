@@ -167,8 +167,8 @@ def _system(old: Any) -> Fields:
         S = old.S
         args = old._args
     else:
-        operators = [_operator(each) for each in old.operators]
-        S = [[_qobj(old.template, each) for each in row] for row in old.S]
+        operators = [_operator(operator) for operator in old.operators]
+        S = [[_qobj(old.template, element) for element in row] for row in old.S]
         args = old.args
     L = operators[1 : 1 + len(S)]
     c_ops = operators[1 + len(S) :]
@@ -193,7 +193,7 @@ def _qobj(template: qutip.Qobj, entries: tuple[np.ndarray, ...]) -> qutip.Qobj:
 
 def _form(old: Attributes) -> Fields:
     equation = old["_stage"] if "_stage" in old else old["_equation"]
-    ladders = [_ladder(type(each).__name__, vars(each)) for each in equation.ladders]
+    ladders = [_ladder(type(ladder).__name__, vars(ladder)) for ladder in equation.ladders]
     return {"system": _system(equation.system), "ladders": ladders, "n_max": old["n_max"]}
 
 

@@ -59,7 +59,7 @@ def as_list(operator: QobjEvo) -> Any:
     """Its terms in QuTiP's list format, unless one of them is a function that gives a ``Qobj``."""
     listed = operator.to_list()
     matrices = [term if isinstance(term, Qobj) else term[0] for term in listed]
-    return listed if all(isinstance(each, Qobj) for each in matrices) else operator
+    return listed if all(isinstance(matrix, Qobj) for matrix in matrices) else operator
 
 
 def matrix_of(element: Any, t: float) -> np.ndarray:

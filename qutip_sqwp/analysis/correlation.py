@@ -205,14 +205,14 @@ def _options(
 
 def _correlate(problem: Problem, later: np.ndarray, named: list[Any]) -> Estimate:
     one = ("1", qutip.qeye_like(problem.system.template))
-    best = converged(problem, partial(_convergence, later, [each or one for each in named]))
+    best = converged(problem, partial(_convergence, later, [operator or one for operator in named]))
     return Estimate.of(best.value, best.truncation)
 
 
 def _convergence(
     later: np.ndarray, named: list[Any], problem: Problem
 ) -> ConvergenceLoop[np.ndarray]:
-    A, B, C = ops = [problem.operator(*each) for each in named]
+    A, B, C = ops = [problem.operator(*operator) for operator in named]
     problem.require_sendable("`a_op`, `b_op` and `c_op`", ops)
     natural = math.prod(op.largest() for op in ops)
     options = problem.options

@@ -81,7 +81,7 @@ class Covariance(Kernel):
     def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
         """The generator, the output X, and v*."""
         equation = self._equation
-        coefficients = [equation.coefficients(*each) for each in instants]
+        coefficients = [equation.coefficients(*instant) for instant in instants]
         snapshots = equation.generator.at_each(coefficients)
         spent = None
         for (t, _), snapshot, weights in zip(
@@ -157,7 +157,7 @@ class RealCovariance(RealKernel):
 
     def settings(self, instants: Sequence[Instant]) -> Iterable[tuple[Any, ...]]:
         """The real kernel's, and for each x the mixing of M, QM, MQᵀ and their difference."""
-        g, drive = np.array([self._ladder.mode_factors(*each)[:2] for each in instants]).T
+        g, drive = np.array([self._ladder.mode_factors(*instant)[:2] for instant in instants]).T
         v = np.outer([self._mode.sample(t)[0] for t, _ in instants], [1, 1j]).conj()
         v = v[..., None, None]
         g = g.reshape(-1, 1, 1, 1)

@@ -109,8 +109,8 @@ def _convergence(
     opening, closing = _SIDES[kind.upper() if normalise else kind]
     actions = partial(applied, opening, first), partial(traced, closing, second)
     natural = problem.natural_flux(channels, power)
-    terms = NaturalSize(problem, [of_field(each) for each in channels] * round(2 * power))
-    flux_terms = {each: NaturalSize(problem, [of_field(each)] * 2) for each in channels}
+    terms = NaturalSize(problem, [of_field(channel) for channel in channels] * round(2 * power))
+    flux_terms = {channel: NaturalSize(problem, [of_field(channel)] * 2) for channel in channels}
 
     def flux(model: Model, times: np.ndarray, channel: int) -> np.ndarray:
         """NaN where it is rounding error."""

@@ -26,9 +26,9 @@ def corners(problem: Problem) -> np.ndarray:
     operators = problem.system.operators
     curves = [(op.coefficients, mesh.breakpoints) for op in operators for mesh in op.meshes]
     listed = [times for _, times in curves]
-    listed += [each for light in problem.pulses for each in light.corners()]
+    listed += [corner for light in problem.pulses for corner in light.corners()]
     # A long list is that of the knots of a smooth curve, unless the curve jumps there.
-    points = {t for each in listed if len(each) <= _MOST_CORNERS for t in each}
+    points = {t for item in listed if len(item) <= _MOST_CORNERS for t in item}
     for v in (packet for light in problem.pulses for packet in light.packets):
         curves.append((v, list(v.breakpoints)))
         # A packet that starts from zero may still do so with a kink.
@@ -72,7 +72,7 @@ def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float)
             powers = legendre.legvander(2 * (times - start) / (end - start) - 1, PACKET_ORDER - 1)
             misfit = np.abs(powers @ np.linalg.lstsq(powers, values, rcond=None)[0] - values)
             cuts = times if widths @ np.maximum(misfit - noise, 0) > allowed else cuts
-        for own in (each[(start < each) & (each < end)] for each in meshes):
+        for own in (mesh[(start < mesh) & (mesh < end)] for mesh in meshes):
             if len(own) > 2 and np.diff(own).min() * values.max(initial=0) > problem.tol * allowed:
                 cuts = (own[1:] + own[:-1]) / 2
         if len(cuts):

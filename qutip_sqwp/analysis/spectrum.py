@@ -105,7 +105,7 @@ def spectrum(
     memory = BYTES_PER_POINT * asked.size * len(frequencies)
     problem.admit(memory, purpose, "Shorten `t` or `wlist`")
     ends = [light.support[1] for light in problem.pulses]
-    end = max([float(times[-1]), *(each for each in ends if each < math.inf)])
+    end = max([float(times[-1]), *(light_end for light_end in ends if light_end < math.inf)])
 
     question = _SpectrumTask(rho0, t0, times, frequencies, a_op, b_op, end)
     best = question.endless(problem) if math.inf in ends else question.finite(problem)
@@ -139,7 +139,7 @@ class _SpectrumTask:
             except OutlastsScan:
                 # A longer scan is coarser, so what this one found is kept.
                 meshes += [*started.system.meshes, *started.operator("a_op", self.a_op).meshes]
-        sizes = [started.operator(*each).largest() for each in self._named]
+        sizes = [started.operator(*operator).largest() for operator in self._named]
         raise never_decays(_NAMES, math.prod(sizes))
 
     @property
@@ -154,7 +154,7 @@ class _SpectrumTask:
     def _convergence(
         self, problem: Problem, meshes: Sequence[Mesh] = ()
     ) -> ConvergenceLoop[np.ndarray]:
-        A, B = (problem.operator(*each) for each in self._named)
+        A, B = (problem.operator(*operator) for operator in self._named)
         natural = (A.largest() or 1) * B.largest() / problem.decay_rate
         terms = NaturalSize(problem, [of_system(A), of_system(B)], 1 / problem.decay_rate)
         observable = _observable(A)

@@ -181,7 +181,9 @@ def _settled(problem: Problem) -> Problem:
     if not all(light.is_stationary for light in problem.pulses):
         requirement = "be stationary for a steady state, as an amplifier with a constant pump is"
         raise ValueError(_checks.must("pulse", requirement, "it changes with time"))
-    for each in problem.system.operators:
-        if each.count:
-            raise ValueError(_checks.must(each.name, "be constant for a steady state", "it is not"))
+    for operator in problem.system.operators:
+        if operator.count:
+            raise ValueError(
+                _checks.must(operator.name, "be constant for a steady state", "it is not")
+            )
     return problem.starting(None, np.zeros(1))

@@ -83,7 +83,7 @@ def output_variance(
         found = "a variance is lost in the errors; lower `tol`, or leave `n_max` and `form` out"
         raise ValueError(_checks.must("pulse", "be squeezed less", found))
     # A displacement that had to stay leaves the rounding errors of its photon number.
-    rounding = sum(math.ulp(abs(displacement(each)) ** 2) for each in convergence.problem.pulses)
+    rounding = sum(math.ulp(abs(displacement(light)) ** 2) for light in convergence.problem.pulses)
     best.error = max(best.error, rounding / math.exp(best.value.min()) / defaults.FIELD_SLACK)
     decibels = 10 / math.log(10) * convergence.judged(best).value
     check_cutoffs(convergence, best, convergence_for)

@@ -86,8 +86,8 @@ class Cascade(Form, saved_as="Cascade"):
             return state
         whole = all(light.lost(t0) <= defaults.LOST_LIGHT for light in self._lights)
         sources = [
-            each.initial(-math.inf if whole and each.light.packets else t0)
-            for each in self._equation.ladders
+            ladder.initial(-math.inf if whole and ladder.light.packets else t0)
+            for ladder in self._equation.ladders
         ]
         if any(factor(source).shape[1] > 1 for source in sources):
             return state

@@ -79,8 +79,8 @@ class Form(Saved):
         pulses, fixed = arranged(checked_pulses(pulse, system.channels), self.name, n_max, True)
         self.n_max = n_max
         resolution = Resolution(form=self.name, fixed=fixed, whole=True, system_size=system.size)
-        resolution.admit(math.prod(float(math.prod(fixed[each])) for each in pulses))
-        self._equation = Equation(system, [self._ladder(each, resolution) for each in pulses])
+        resolution.admit(math.prod(float(math.prod(fixed[light])) for light in pulses))
+        self._equation = Equation(system, [self._ladder(light, resolution) for light in pulses])
 
     @classmethod
     def _of(cls, equation: Equation) -> "Form":
@@ -174,7 +174,7 @@ class Form(Saved):
 
     def lifted_state(self, matrix: np.ndarray, t0: float) -> Qobj:
         """As :meth:`initial_state`, for any system matrix and with no checks."""
-        sources = [each.initial(t0) for each in self._equation.ladders]
+        sources = [ladder.initial(t0) for ladder in self._equation.ladders]
         return self.qobj(reduce(np.kron, sources, matrix))
 
     def lifted(self, op: Qobj | QobjEvo) -> Qobj | QobjEvo:
@@ -214,7 +214,7 @@ class Form(Saved):
     def _stepped(self, options: dict[str, Any]) -> Equation:
         """The equation that steps of ``options["dt"]`` can follow to the end of a packet."""
         dt = _checks.positive("options['dt']", options.get("dt") or 1e-3)
-        ladders = [copy.copy(each) for each in self._equation.ladders]
+        ladders = [copy.copy(ladder) for ladder in self._equation.ladders]
         for ladder in ladders:
             ladder.most_rate = _STOCK_ANGLE / (dt * (ladder.n_max + 1))
         return Equation(self._equation.system, ladders)

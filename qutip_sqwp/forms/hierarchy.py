@@ -35,7 +35,9 @@ class Hierarchy(Form):
         is_own = np.maximum(*unpack(entries.term)) <= system.count
         own = entries.where(is_own)
         found = entries.by_term()
-        packets = system.count + 1 + np.arange(sum(each.count for each in self._equation.ladders))
+        packets = (
+            system.count + 1 + np.arange(sum(ladder.count for ladder in self._equation.ladders))
+        )
         keys: list[Any] = [
             *product(packets, [0]),
             *product([0], packets),

@@ -71,7 +71,9 @@ class MatrixKernel(Kernel):
         return self._layout.unpack(self._stored(y))
 
     def settings(self, instants: Sequence[Instant]) -> Iterable[Any]:
-        return self._generator.at_each([self._equation.coefficients(*each) for each in instants])
+        return self._generator.at_each(
+            [self._equation.coefficients(*instant) for instant in instants]
+        )
 
     def derivative(self, setting: Snapshot, y: np.ndarray, out: np.ndarray) -> None:
         storage = self._layout.storage

@@ -88,7 +88,7 @@ class ClosedKernel(FactorKernel):
             ("drift", equation.key), lambda: Table(table.operators[:1], table.size)
         )
         spent = None
-        for weights in drift.weights([equation.coefficients(*each) for each in instants]):
+        for weights in drift.weights([equation.coefficients(*instant) for instant in instants]):
             spent = drift.sparse(weights, spent)
             yield spent[0]
 

@@ -67,7 +67,7 @@ class RealKernel(Kernel):
             and request.is_plain
             and resolution.floor > _REAL_KERNEL_FLOOR
             and system.size == system.own_size
-            and not any(each.term.any() for each in jumps)
+            and not any(jump.term.any() for jump in jumps)
         )
 
     def step_cost(self) -> float:
@@ -107,7 +107,7 @@ class RealKernel(Kernel):
         """Q and A side by side, their transposes, the system's part, and the cap's correction."""
         count = len(instants)
         levels = len(self._basis)
-        ladder, system, cap = zip(*(self._factors(*each) for each in instants), strict=True)
+        ladder, system, cap = zip(*(self._factors(*instant) for instant in instants), strict=True)
         both = np.array(ladder).reshape(2 * count, -1).dot(self._operators)
         both = both.reshape(count, 2, levels, levels)
         factors = np.array(system)

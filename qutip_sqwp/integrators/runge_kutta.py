@@ -115,7 +115,7 @@ class RungeKutta(Integrator):
     def _start(self) -> np.ndarray | None:
         """Choose the kernel, and return the state in its coordinates; None declines the window."""
         setup = (self.equation, self.resolution, self.request)
-        kind = self.request.kernel or next(each for each in _KERNELS if each.serves(*setup))
+        kind = self.request.kernel or next(kernel for kernel in _KERNELS if kernel.serves(*setup))
         self._kernel: Kernel = kind(*setup, self.states.shape[1])
         return np.array(self._kernel.pack(self.states))
 
@@ -197,7 +197,7 @@ class RungeKutta(Integrator):
         errors = _ERRORS.dot(self._rows[1 : 1 + _STAGES])
         scale = self._scale(y, atol)
         errors *= h / scale
-        fifth, third = (float(each.dot(each)) for each in errors)
+        fifth, third = (float(error.dot(error)) for error in errors)
         error = fifth / math.sqrt((fifth + 0.01 * third) * len(y)) if fifth else 0.0
         if error < 1:
             self._end_error = error

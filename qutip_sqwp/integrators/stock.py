@@ -60,7 +60,7 @@ class Stock(Integrator):
 
     def at(self, t: float) -> np.ndarray:
         if (t := min(t, self.end)) - self._now[0] > self.segment.margin:
-            self._now = t, np.stack([each.step(t).full() for each in self._solvers], axis=1)
+            self._now = t, np.stack([solver.step(t).full() for solver in self._solvers], axis=1)
         return self._now[1]
 
     def _limit(self, t: float) -> float:

@@ -54,7 +54,7 @@ def factor(packets: tuple[Packet, ...]) -> np.ndarray:
 
 def corners(packets: Sequence[Packet]) -> list[float]:
     """The times at which any of them jumps or bends sharply."""
-    return sorted({t for packet in packets for each in packet.corners() for t in each})
+    return sorted({t for packet in packets for corner in packet.corners() for t in corner})
 
 
 def combined(packets: Sequence[Packet], weights: np.ndarray) -> list[Packet]:

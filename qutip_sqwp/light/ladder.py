@@ -79,7 +79,7 @@ class Light(Saved, ABC):
 
     def corners(self) -> list[list[float]]:
         """Lists of the times at which its field jumps or bends sharply."""
-        return [each for packet in self.packets for each in packet.corners()]
+        return [corner for packet in self.packets for corner in packet.corners()]
 
     def during(self, edges: np.ndarray) -> "Light":
         """The light for a run from the first of ``edges`` to the last, resolved as a system is."""

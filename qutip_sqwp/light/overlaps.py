@@ -41,7 +41,7 @@ def any_coincide(lights: Sequence[Light]) -> bool:
     """Whether two packets that a cascade would emit apart are ever on together in one channel."""
     return any(
         a.packet.coincidence(b.packet) > defaults.OVERLAP_SLACK
-        for a, b in neighbours([each for each in lights if "cascade" in each.forms], within=True)
+        for a, b in neighbours([light for light in lights if "cascade" in light.forms], within=True)
         if a.place != b.place or len(a.light.forms) > 1
     )
 

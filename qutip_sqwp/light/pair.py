@@ -62,7 +62,7 @@ class Pair(Saved, saved_as="sources.two_photon.amplitude"):
         self.weights: np.ndarray = fields["weights"]
         self.is_shared: bool = fields["is_shared"]
         self._samples: list[np.ndarray] = fields["modes"]
-        self.modes = [CubicSpline(self.knots, each) for each in self._samples]
+        self.modes = [CubicSpline(self.knots, sample) for sample in self._samples]
 
     def _set_times(self, times: np.ndarray) -> None:
         self.times = times
@@ -81,7 +81,7 @@ class Pair(Saved, saved_as="sources.two_photon.amplitude"):
 
         Each is the cubic's coefficients, after the place of its channel among those of the light.
         """
-        (first, second) = (each.c[..., :rank] for each in self.modes)
+        (first, second) = (mode.c[..., :rank] for mode in self.modes)
         weights = self.weights[:rank]
         if self.is_shared:
             return [(0, math.sqrt(2) * weights * first, 0, second)]
@@ -98,21 +98,21 @@ class Pair(Saved, saved_as="sources.two_photon.amplitude"):
     @cached_property
     def shares(self) -> np.ndarray:
         """The part of the light that comes before each of the times."""
-        flux = sum(np.abs(self._rows(each)) ** 2 @ self.weights**2 for each in self.modes)
+        flux = sum(np.abs(self._rows(mode)) ** 2 @ self.weights**2 for mode in self.modes)
         return np.append(0, np.reshape(flux, (-1, 4)).sum(axis=1).cumsum() / 2)
 
     @cached_property
     def time_scale(self) -> float:
         """Half the inverse of the root mean square frequency, which is σ for a Gaussian."""
-        slopes = (np.abs(self._rows(each.derivative())) ** 2 for each in self.modes)
-        frequency = math.sqrt(max(each.sum(axis=0) @ self.weights**2 for each in slopes))
+        slopes = (np.abs(self._rows(mode.derivative())) ** 2 for mode in self.modes)
+        frequency = math.sqrt(max(slope.sum(axis=0) @ self.weights**2 for slope in slopes))
         return self.duration / max(2 * frequency, 1)
 
     @cached_property
     def mesh(self) -> Mesh:
         """That of a generic mixture of the modes on each side."""
         mixture = self.weights * np.exp(2j * np.pi * np.random.default_rng(0).random(self.rank(0)))
-        probes = PPoly(np.stack([each.c @ mixture for each in self.modes], -1), self.knots)
+        probes = PPoly(np.stack([mode.c @ mixture for mode in self.modes], -1), self.knots)
         ends = self.times[[0, -1]]
         scan = Scan(lambda t: probes(self.clock(t)), ends, self.times, fit=2 * SAMPLE_KINK)
         return Mesh(scan.edges, np.diff(scan.edges), [*ends, *scan.breakpoints])
@@ -203,7 +203,7 @@ def pair_ladders(light: Light, pair: Pair, resolution: Resolution, start: float)
         bases = [np.eye(rank)] * len(sectors)
         return [PairLadder(light, pair, bases, (first, last), start, resolution.whole)]
     # Each window brings about as many new modes as any other.
-    density = sum((np.abs(pair.rows(each.c[..., :rank])) ** 2).sum(axis=1) for each in pair.modes)
+    density = sum((np.abs(pair.rows(mode.c[..., :rank])) ** 2).sum(axis=1) for mode in pair.modes)
     modes = np.append(0, np.reshape(density, (-1, 4)).sum(axis=1).cumsum() / 2)
     marks = modes.searchsorted(np.linspace(0, rank, rank // _PAIR_WINDOW + 1)[1:-1])
     edges = np.unique([first, *marks.clip(first, last), last]).tolist()

@@ -140,19 +140,19 @@ def checked_packets(
 ) -> tuple[tuple[Packet, ...], tuple[int, ...]]:
     """One packet or a list, and the channel of each."""
     packets = tuple(_checks.listed(packet))
-    if not packets or not all(isinstance(each, Packet) for each in packets):
+    if not packets or not all(isinstance(packet, Packet) for packet in packets):
         raise _checks.wrong_type(name, "a Packet from sqwp.packets, or a list", packet)
     channels = _checks.one_or_each("channel", channel, len(packets), "packet(s)")
-    return packets, tuple(_checks.integer("channel", each) for each in channels)
+    return packets, tuple(_checks.integer("channel", channel) for channel in channels)
 
 
 def checked_pulses(pulse: Any, channels: int) -> tuple[Light, ...]:
     """The argument ``pulse`` as a tuple."""
-    pulses = tuple(each for each in _checks.listed(pulse) if each is not None)
-    for each in pulses:
-        if not isinstance(each, Light):
-            raise _checks.wrong_type("pulse", "a Pulse, a source, or a list of them", each)
-        _checks.channel("pulse.channel", max(each.channels), channels)
+    pulses = tuple(item for item in _checks.listed(pulse) if item is not None)
+    for light in pulses:
+        if not isinstance(light, Light):
+            raise _checks.wrong_type("pulse", "a Pulse, a source, or a list of them", light)
+        _checks.channel("pulse.channel", max(light.channels), channels)
     if len(pulses) > 1:
         require_orthogonal("pulse", pulses, within=False)
         require_own_channels(pulses)
@@ -161,12 +161,12 @@ def checked_pulses(pulse: Any, channels: int) -> tuple[Light, ...]:
 
 def has_cascade(pulses: Sequence[Light]) -> bool:
     """Whether `form="cascade"` may be asked."""
-    return all("cascade" in each.forms for each in pulses) and not any_coincide(pulses)
+    return all("cascade" in light.forms for light in pulses) and not any_coincide(pulses)
 
 
 def require_form(form: str, pulses: Sequence[Light]) -> None:
-    for each in pulses:
-        _checks.choice("form", form, ("auto", *each.forms))
+    for light in pulses:
+        _checks.choice("form", form, ("auto", *light.forms))
     if form == "cascade" and any_coincide(pulses):
         raise ValueError(
             "The cascade needs one packet at a time in each channel, but two in `pulse` are "
@@ -178,7 +178,7 @@ def fixed_levels(n_max: Any, pulses: Sequence[Light]) -> dict[Light, tuple[int, 
     """The levels for each packet of each pulse, from the argument ``n_max``."""
     count = sum(pulse.cutoff_count for pulse in pulses)
     listed = _checks.one_or_each("n_max", n_max, max(count, 1), "packet(s)")
-    levels = iter([_checks.integer("n_max", each) + 1 for each in listed])
+    levels = iter([_checks.integer("n_max", item) + 1 for item in listed])
     return {pulse: tuple(next(levels) for _ in range(pulse.cutoff_count)) for pulse in pulses}
 
 

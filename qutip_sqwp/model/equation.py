@@ -78,7 +78,10 @@ class Equation:
         """W of all the ladders together; None is the identity."""
         if all(ladder.weight is None for ladder in self.ladders):
             return None
-        parts = [np.eye(each.size) if each.weight is None else each.weight for each in self.ladders]
+        parts = [
+            np.eye(ladder.size) if ladder.weight is None else ladder.weight
+            for ladder in self.ladders
+        ]
         return reduce(np.kron, parts)
 
     @property
@@ -88,9 +91,9 @@ class Equation:
     def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         """``round_off`` is what rounding took off ``t``."""
         values = self.system.coefficients(t)
-        for each in self.ladders:
-            inside = each.start if t < each.start else each.end if t > each.end else t
-            values += each.coefficients(inside, round_off)
+        for ladder in self.ladders:
+            inside = ladder.start if t < ladder.start else ladder.end if t > ladder.end else t
+            values += ladder.coefficients(inside, round_off)
         return values
 
     def operators(
@@ -153,10 +156,10 @@ class Equation:
             pairs = [(S, C) for S, C in zip(row, fields, strict=True) if len(S.row) and len(C.row)]
             drift += [L.dag_times(S).scaled(-1).kron(C, size) for S, C in pairs]
             jumps.append(Entries.join([L.widened(size), *(S.kron(C, size) for S, C in pairs)]))
-        jumps += [*(each.widened(size) for each in system.c_ops), *map(on_ladders, losses)]
+        jumps += [*(jump.widened(size) for jump in system.c_ops), *map(on_ladders, losses)]
         signs = [1] * len(jumps)
         weighed = {
-            k for each in self.ladders if each.remaining_overlaps for k in each.light.channels
+            k for ladder in self.ladders if ladder.remaining_overlaps for k in ladder.light.channels
         }
         for k, (field, parts) in enumerate(zip(fields, radiated, strict=True)):
             if k not in weighed and len(field.row) > sum(len(part.row) for part in parts):

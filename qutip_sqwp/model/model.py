@@ -84,7 +84,7 @@ class Model:
             first, last = (bisect_right(self._edges, t) - 1 for t in (ladder.start, ladder.end))
             for k in range(max(first, 0), last):
                 self._attached[k].append(ladder)
-        sizes = [math.prod(each.size for each in group) for group in self._attached.values()]
+        sizes = [math.prod(ladder.size for ladder in group) for group in self._attached.values()]
         resolution.admit(max(sizes, default=1))
         # The weight of the light that every run loses alike.
         self.shared_error = sum(ladder.shared_error for ladder in ladders)
@@ -134,7 +134,7 @@ class Model:
             last = end + (-margin if is_later else margin)
             meshes = [*self._meshes, *(mesh for ladder in ladders for mesh in ladder.meshes)]
             inside = start + margin, end - margin
-            is_constant = all(each.is_constant_on(*inside) for each in ladders)
+            is_constant = all(ladder.is_constant_on(*inside) for ladder in ladders)
             is_constant = is_constant and self.system.is_constant_on(*inside)
             yield Segment(start, end, last, equation, meshes, margin, is_constant)
 

@@ -43,7 +43,7 @@ class Operator:
         self.feedback = {}
         if self._factors or self._functions:
             self.feedback = internals.feedback(given, args)
-        parts = [Entries.of(each) for each in constants]
+        parts = [Entries.of(constant) for constant in constants]
         parts += [Entries.of(op).times(k) for k, (op, _) in enumerate(self._factors, 1)]
         self.count = len(self._factors)
         for _ in self._functions:
@@ -97,7 +97,7 @@ class Operator:
     def with_args(self, args: dict[str, Any]) -> "Operator":
         changed = copy.copy(self)
         changed._factors = [(op, factor.replace_arguments(args)) for op, factor in self._factors]
-        changed._functions = [each.replace_arguments(args) for each in self._functions]
+        changed._functions = [function.replace_arguments(args) for function in self._functions]
         changed.feedback = {key: each for key, each in self.feedback.items() if key not in args}
         return changed
 

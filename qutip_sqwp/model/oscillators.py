@@ -169,9 +169,9 @@ def polynomial_of(
 
     Its constant part is judged against ``least_unit`` if it is smaller, since it may be rounding.
     """
-    samples = [each.merged() for each in samples]
+    samples = [sample.merged() for sample in samples]
     excitations = space.excitations(factor)
-    shifts = [np.abs(excitations[each.row] - excitations[each.column]) for each in samples]
+    shifts = [np.abs(excitations[sample.row] - excitations[sample.column]) for sample in samples]
     steps = np.concatenate(shifts)
     step = int(steps.max(initial=0))
     height = space.factors[factor].height
@@ -180,7 +180,9 @@ def polynomial_of(
         return Polynomial(2 * height, step, is_ladder=True)
     best = None
     for order in range(step, highest_order + 1):
-        wrong = Entries.join(mismatches(each, space, factor, order, least_unit) for each in samples)
+        wrong = Entries.join(
+            mismatches(sample, space, factor, order, least_unit) for sample in samples
+        )
         rows = excitations[wrong.row]
         columns = excitations[wrong.column]
         spoilt = height - int(np.maximum(rows, columns).min(initial=height))

@@ -64,7 +64,7 @@ class System:
 
     def _collect_entries(self) -> None:
         """Sets H, L, c_ops and the superoperator over one list of coefficients."""
-        offsets = np.cumsum([0] + [each.count for each in self.operators])
+        offsets = np.cumsum([0] + [operator.count for operator in self.operators])
         parts = [op.entries.renumbered(k) for op, k in zip(self.operators, offsets, strict=False)]
         supers = [k for k, each in enumerate(self.operators) if each.template.issuper]
         self.count = int(offsets[-1])
@@ -75,11 +75,11 @@ class System:
 
     def arguments(self) -> dict[str, Any]:
         """QuTiP's objects from which the system, as the user wrote it, can be made again."""
-        H, *jumps = (internals.as_list(each.as_qutip()) for each in self.operators)
+        H, *jumps = (internals.as_list(operator.as_qutip()) for operator in self.operators)
         return {
             "H": H,
             "L": jumps[: self.channels],
-            "S": [[self._element(each) for each in row] for row in self.S],
+            "S": [[self._element(element) for element in row] for row in self.S],
             "c_ops": jumps[self.channels :],
             "args": self.args,
             "tlist": self._tlist,
@@ -101,7 +101,7 @@ class System:
         larger._collect_entries()
         if larger.superoperator is not None and not self.trace_loss():
             larger.superoperator = _keeping_the_trace(larger.superoperator, larger.size)
-        larger.S = [[enlargement.of_entries(each) for each in row] for row in self.S]
+        larger.S = [[enlargement.of_entries(element) for element in row] for row in self.S]
         return larger
 
     @property
@@ -110,7 +110,7 @@ class System:
 
     @property
     def meshes(self) -> list[Mesh]:
-        return [mesh for each in self.operators for mesh in each.meshes]
+        return [mesh for operator in self.operators for mesh in operator.meshes]
 
     def is_constant_on(self, start: float, end: float) -> bool:
         return all(each.is_constant_on(start, end) for each in self._varying)
@@ -135,7 +135,7 @@ class System:
             found = "it holds one; give that when the solver is made"
             raise ValueError(_checks.must("args", "bring no new feedback", found))
         changed.args = {**self.args, **args}
-        changed._adopt(each.with_args(args) for each in self.operators)
+        changed._adopt(operator.with_args(args) for operator in self.operators)
         return changed
 
     def resolved(self, edges: np.ndarray, tol: float = defaults.TOL) -> "System":
@@ -147,7 +147,8 @@ class System:
             resolved.feed(edges[0], np.outer(ket, ket.conj()) / np.vdot(ket, ket))
         if self.count:
             scanned = [
-                each.resolved(edges, tol, resolved._power(each)) for each in resolved.operators
+                operator.resolved(edges, tol, resolved._power(operator))
+                for operator in resolved.operators
             ]
             resolved._adopt(scanned, check=True)
         resolved._require_conjugates(edges[-1] - edges[0], tol)
@@ -172,7 +173,7 @@ class System:
         _, columns, values, terms = self.superoperator.where(
             self.superoperator.row % (self.own_size + 1) == 0
         )
-        supers = [each for each in self.operators if each.template.issuper]
+        supers = [operator for operator in self.operators if operator.template.issuper]
         largest = 0.0
         for t in {t for each in supers for t in each.telling_times()}:
             rates = values * np.array(self.coefficients(t), complex)[terms]
@@ -206,17 +207,21 @@ class System:
         """Let the feedback arguments see this state, until the next call."""
         stacked = qutip.data.Dense(rho.reshape(-1, 1, order="F"))
         fed = []
-        for each in self.operators:
-            fed.append(each.with_args({key: f(t, stacked) for key, f in each.feedback.items()}))
-            fed[-1].feedback = each.feedback
+        for operator in self.operators:
+            fed.append(
+                operator.with_args({key: f(t, stacked) for key, f in operator.feedback.items()})
+            )
+            fed[-1].feedback = operator.feedback
         self.operators = fed
         self._varying = [each for each in fed if each.count]
 
     def refuse_feedback(self, is_allowed: bool = False) -> None:
-        for each in self.operators:
-            if each.feedback and not (is_allowed and all(map(callable, each.feedback.values()))):
+        for operator in self.operators:
+            if operator.feedback and not (
+                is_allowed and all(map(callable, operator.feedback.values()))
+            ):
                 raise ValueError(
-                    f"`args` gives `{each.name}` a feedback that cannot work here. Only mesolve "
+                    f"`args` gives `{operator.name}` a feedback that cannot work here. Only mesolve "
                     "and PulseSolver take feedback, and only ExpectFeedback and StateFeedback. For "
                     "feedback on a record, run a stock solver on sqwp.Cascade's operators."
                 )
@@ -231,7 +236,7 @@ class System:
         joint.kept = np.arange(joint.size)
         joint.origins = self.origins.repeat(levels)
         joint.L, joint.c_ops = ([x.widened(levels) for x in each] for each in (self.L, self.c_ops))
-        joint.S = [[each.widened(levels) for each in row] for row in self.S]
+        joint.S = [[element.widened(levels) for element in row] for row in self.S]
         cavity = identity(self.size).kron(monomial((levels,), (0, -1)), levels).times(joint.count)
         exchange = cavity.dag_times(joint.L[channel]).imaginary_part()
         joint.H = Entries.join([self.H.widened(levels), exchange])
@@ -300,14 +305,14 @@ class System:
 
     def _adopt(self, operators: Iterable[Operator], check: bool = False) -> None:
         self.operators = list(operators)
-        self._varying = [each for each in self.operators if each.count]
-        self.feedback = any(each.feedback for each in self.operators)
+        self._varying = [operator for operator in self.operators if operator.count]
+        self.feedback = any(operator.feedback for operator in self.operators)
         if hasattr(self, "keeps_hermitian") and not check:
             return
         self.keeps_hermitian = all(
-            each.asymmetry()[0] <= defaults.ROUNDING_FLOOR
-            for each in self.operators
-            if each.template.issuper
+            operator.asymmetry()[0] <= defaults.ROUNDING_FLOOR
+            for operator in self.operators
+            if operator.template.issuper
         )
         H = self.operators[0]
         # One time says little of the size of an H that depends on time, so that waits for the scan.
@@ -372,8 +377,8 @@ class System:
             return one.scaled(_checks.complex_number("S", value))
 
         matrix = [[element(each) for each in row] for row in rows]
-        blocks = unitary_blocks([[each.sparse(self.size) for each in row] for row in matrix])
-        return [[Entries.of_sparse(each) for each in row] for row in blocks]
+        blocks = unitary_blocks([[element.sparse(self.size) for element in row] for row in matrix])
+        return [[Entries.of_sparse(element) for element in row] for row in blocks]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_built": {}}

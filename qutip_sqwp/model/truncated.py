@@ -60,7 +60,7 @@ class Oscillator(NamedTuple):
 def space_of(operator: Operator) -> Space:
     """That of the system which an operator or a superoperator acts on."""
     factors = internals.tensor_factors(internals.system_zero(operator.template))
-    return Space(tuple(Factor(*each) for each in factors))
+    return Space(tuple(Factor(*factor) for factor in factors))
 
 
 def find_oscillators(
@@ -88,7 +88,7 @@ def find_oscillators(
         return []
     sampled = [_Sampled(op.samples(), op.template.issuper) for op in operators]
     sampled[0] = sampled[0]._replace(unit=rate)
-    sampled += [_Sampled([each]) for each in constants]
+    sampled += [_Sampled([constant]) for constant in constants]
     found = []
     for factor in factors:
         polynomials = _polynomials(sampled, space, factor)
@@ -101,7 +101,9 @@ def find_oscillators(
             for op in acting
             for each in _polynomials([_Sampled(op.samples())], space, factor) or ()
         ]
-        depth = max(each.depth for each in polynomials) + sum(each.depth for each in of_acting)
+        depth = max(polynomial.depth for polynomial in polynomials) + sum(
+            each.depth for each in of_acting
+        )
         is_ladder = any(each.is_ladder for each in (*polynomials, *of_acting))
         if depth and (is_ladder or chosen is not None):
             found.append(Oscillator(factor, places[factor], depth))
@@ -118,7 +120,7 @@ def _checked_places(chosen: object, count: int) -> list[int]:
     name = "options['oscillators']"
     if not _checks.is_list(chosen):
         raise _checks.wrong_type(name, "a list of places in the system's dims", chosen)
-    return [_checks.integer(name, each, 0, count - 1) for each in _checks.listed(chosen)]
+    return [_checks.integer(name, item, 0, count - 1) for item in _checks.listed(chosen)]
 
 
 def _polynomials(sampled: Sequence[_Sampled], space: Space, factor: int) -> list[Polynomial] | None:

@@ -63,11 +63,13 @@ class View:
 
     def evolving(self, entries: Entries, is_super: bool = False) -> QobjEvo:
         ladders = self.equation.ladders
-        if not self.equation.system.count and all(each.light.is_stationary for each in ladders):
+        if not self.equation.system.count and all(ladder.light.is_stationary for ladder in ladders):
             values = np.array(self.equation.coefficients(0.0))
             (i, j) = unpack(entries.term)
             entries = Entries(*entries[:2], entries.value * values[i] * values[j].conj(), 0 * i)
-        if entries.term.any() and any(each.is_opaque for each in self.equation.system.operators):
+        if entries.term.any() and any(
+            operator.is_opaque for operator in self.equation.system.operators
+        ):
             whole = _Term(self, Table([entries], self.equation.dimension ** (1 + is_super)))
             return QobjEvo(whole.operator, function_style="pythonic")
         listed: list[Any] = []

@@ -79,15 +79,15 @@ class Node:
 
     @property
     def L(self) -> list[Any]:
-        return [each.shown(self._space) for each in self._L]
+        return [coupling.shown(self._space) for coupling in self._L]
 
     @property
     def S(self) -> list[list[Any]]:
-        return [[self._element(each) for each in row] for row in self._S]
+        return [[self._element(element) for element in row] for row in self._S]
 
     @property
     def c_ops(self) -> list[Any]:
-        return [each.copy() for each in self._c_ops]
+        return [jump.copy() for jump in self._c_ops]
 
     def __repr__(self) -> str:
         space = "any space" if self._space is None else f"dims {self._space.dims[0]}"
@@ -99,11 +99,11 @@ class Node:
     ) -> "Node":
         """The Hamiltonians and losses of ``nodes``, with Im(exchange) and new channels."""
         joint = cls.__new__(cls)
-        joint._space = next((each._space for each in nodes if each._space is not None), None)
-        joint._H = sum((each._H for each in nodes), exchange.imaginary_part())
+        joint._space = next((node._space for node in nodes if node._space is not None), None)
+        joint._H = sum((node._H for node in nodes), exchange.imaginary_part())
         joint._L = L
         joint._S = S
-        joint._c_ops = [c for each in nodes for c in each._c_ops]
+        joint._c_ops = [c for node in nodes for c in node._c_ops]
         return joint
 
     def _fits(self, space: Qobj | None) -> bool:
@@ -138,7 +138,7 @@ class Node:
         if not listed:
             raise ValueError(_checks.must("L", "hold an operator for each channel", "it is empty"))
         try:
-            return [self._read("L", each, args, tlist)[0] for each in listed]
+            return [self._read("L", item, args, tlist)[0] for item in listed]
         except (TypeError, ValueError):
             # As in the solvers, [op, f] is two channels wherever it can be.
             is_pair = len(listed) == 2 and isinstance(listed[0], Qobj)
@@ -162,11 +162,14 @@ def _unitary(S: list[list[Terms]]) -> list[list[Terms]]:
     """A scattering matrix, checked and made exactly unitary. Numbers stay numbers if they can."""
     if not S:
         return S
-    constants = [[each.constant for each in row] for row in S]
-    sizes = {each.shape[0] for row in constants for each in row if not np.isscalar(each)}
+    constants = [[element.constant for element in row] for row in S]
+    sizes = {element.shape[0] for row in constants for element in row if not np.isscalar(element)}
     identity = scipy.sparse.identity(max(sizes, default=1), format="csr")
-    blocks = [[each * identity if np.isscalar(each) else each for each in row] for row in constants]
+    blocks = [
+        [element * identity if np.isscalar(element) else element for element in row]
+        for row in constants
+    ]
     mended = unitary_blocks(blocks)
     if mended is blocks:
         return S
-    return [[Terms.of(each if sizes else each[0, 0]) for each in row] for row in mended]
+    return [[Terms.of(element if sizes else element[0, 0]) for element in row] for row in mended]

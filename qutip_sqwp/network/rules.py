@@ -68,7 +68,7 @@ def side_by_side(first: Node, *others: Node) -> Node:
     <Node with 2 channel(s) on dims [2]>
     """
     nodes = _on_one_space(first, others)
-    L = [each for node in nodes for each in node._L]
+    L = [coupling for node in nodes for coupling in node._L]
     S: list[list[Terms]] = []
     for node in nodes:
         before = len(S)
@@ -114,7 +114,7 @@ def feedback(node: Node, output: int, input: int) -> Node:
     rest = [j for j in range(count) if j != x]
     return Node._joined(
         [node],
-        _dot((each.dag() for each in L), loops) @ L[x],
+        _dot((coupling.dag() for coupling in L), loops) @ L[x],
         [L[j] + loops[j] @ L[x] for j in rest],
         [[S[j][k] + loops[j] @ S[x][k] for k in range(count) if k != y] for j in rest],
     )
@@ -124,7 +124,7 @@ def _followed(first: Node, second: Node) -> Node:
     passed = [_dot(row, first._L) for row in second._S]
     return Node._joined(
         [first, second],
-        _dot((each.dag() for each in second._L), passed),
+        _dot((coupling.dag() for coupling in second._L), passed),
         [own + each for own, each in zip(second._L, passed, strict=True)],
         [[_dot(row, column) for column in zip(*first._S, strict=True)] for row in second._S],
     )

@@ -131,7 +131,7 @@ def read(
     if given.dims[0] != given.dims[1]:
         raise ValueError(_checks.must(name, "be an operator", f"its dims are {given.dims}"))
     total = Terms(function=partial(_given, functions) if functions else None)
-    for operator, coefficient in [(each, None) for each in constants] + factors:
+    for operator, coefficient in [(constant, None) for constant in constants] + factors:
         matrix = scipy.sparse.csr_matrix(Entries.of(operator).sparse(given.shape[0]))
         _checks.array(name, matrix.data, complex)
         total += Terms(

@@ -94,6 +94,6 @@ def modes(
 
 def _span(packets: Sequence[Packet]) -> np.ndarray:
     """Times that show all but the faintest tails."""
-    start = min(each.time_at(1 - 1e-4) for each in packets)
-    end = max(each.time_at(1e-4) for each in packets)
+    start = min(packet.time_at(1 - 1e-4) for packet in packets)
+    end = max(packet.time_at(1e-4) for packet in packets)
     return np.linspace(start - (end - start) / 20, end + (end - start) / 20, 800)

@@ -100,11 +100,11 @@ def source_modes(
     sides = len(source.channels)
     packets = source.packets[: sides * _checks.integer("count", count, 1)]
     if tlist is None:
-        start = min(each.time_at(1 - 1e-4) for each in packets)
-        tlist = np.linspace(start, max(each.time_at(1e-4) for each in packets), 600)
+        start = min(packet.time_at(1 - 1e-4) for packet in packets)
+        tlist = np.linspace(start, max(packet.time_at(1e-4) for packet in packets), 600)
     times = _checks.times("tlist", tlist)
     (figure, ax) = axes(ax)
-    intensities = np.abs([each(times) for each in packets]) ** 2
+    intensities = np.abs([packet(times) for packet in packets]) ** 2
     intensities *= 0.9 / (intensities.max() or 1)
     for place, intensity in enumerate(intensities):
         k, is_idler = divmod(place, sides)

@@ -93,7 +93,7 @@ class Observables:
             is_flux = op.kind == "flux"
             channels = [op.channel] * (2 if is_flux else 1)
             natural = self._problem.natural_flux(channels, 0.5)
-            terms = NaturalSize(self._problem, [of_field(each) for each in channels])
+            terms = NaturalSize(self._problem, [of_field(channel) for channel in channels])
             outputs.append(Output(np.zeros(0), natural, terms, is_intensity=is_flux))
         return outputs
 

@@ -126,17 +126,21 @@ class CutoffCheck:
         solved, the top levels give a rough estimate instead. ``floor`` is that of a faint output.
         """
         problem = self._problem
-        tops = {each: self._top(each, clicks) for each in problem.oscillators}
+        tops = {oscillator: self._top(oscillator, clicks) for oscillator in problem.oscillators}
         # The cutoff changes the state by about the norm of its rows at the top levels. A moment of
         # the field weighs those by their photon number, and its promise is 30 tol; a quarter of the
         # number leaves a margin for that. This is an estimate on the safe side, not a proof.
         bounds = {each: top * max(self._height(each) / 4, 1) / floor for each, top in tops.items()}
         if sum(bounds.values()) <= problem.tol:
             return float(sum(bounds.values()))
-        suspects = [each for each in bounds if bounds[each] > problem.tol / len(bounds)]
+        suspects = [
+            oscillator for oscillator in bounds if bounds[oscillator] > problem.tol / len(bounds)
+        ]
         suspects.sort(key=bounds.__getitem__, reverse=True)
         top = max(tops.values())
-        can_measure = all(each.can_continue for each in suspects) and not problem.system.feedback
+        can_measure = (
+            all(oscillator.can_continue for oscillator in suspects) and not problem.system.feedback
+        )
         error = None
         if solved is not None and can_measure:
             error = self._measured(suspects, solved, convergence_for, top)
@@ -189,8 +193,10 @@ class CutoffCheck:
         # Two levels let a pair of photons in, but are too many for each of several oscillators.
         fewest = 2 if len(suspects) < 3 else 1
         extra = {
-            each.factor: max(round(growth * self._height(each)), each.depth, fewest)
-            for each in suspects
+            oscillator.factor: max(
+                round(growth * self._height(oscillator)), oscillator.depth, fewest
+            )
+            for oscillator in suspects
         }
         try:
             enlargement = Enlargement(self._space, extra, problem.system.decay_rate)
@@ -237,10 +243,12 @@ class CutoffCheck:
         # Those whose top levels are far emptier than the worst one's are not to blame.
         worst = self._top(suspects[0], 0)
         blamed = [
-            each for each in suspects if self._top(each, 0) >= worst * self._problem.tol / error
+            oscillator
+            for oscillator in suspects
+            if self._top(oscillator, 0) >= worst * self._problem.tol / error
         ]
         certainty = "is off by about" if is_measured else "may be off by"
-        remedies = " ".join(self._remedy(each, error) for each in blamed)
+        remedies = " ".join(self._remedy(oscillator, error) for oscillator in blamed)
         return (
             f"The result {certainty} {error:.2g} from that with unlimited oscillators, more than "
             f"tol = {self._problem.tol:g}. {remedies} If these levels are meant as they are, set "

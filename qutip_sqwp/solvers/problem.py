@@ -120,8 +120,8 @@ class Problem:
         else:
             problem._given_state = problem.system.occupied("rho0", rho0)
             problem._restrict(*problem._given_state)
-        for each in self.system.operators:
-            each.warn_past_tables(problem.start, problem.end)
+        for operator in self.system.operators:
+            operator.warn_past_tables(problem.start, problem.end)
         warn_of_lost_light(self.pulses, problem.start, name)
         during = {light: light.during(edges) for light in self.pulses}
         problem.pulses = tuple(during[light] for light in self.pulses)
@@ -139,7 +139,7 @@ class Problem:
         larger.oscillators = []
         larger.pulses = self.displaced_pulses or self.pulses
         larger.system = self._whole.enlarged(enlargement)
-        larger._acting = [enlargement.of_operator(each) for each in self._acting]
+        larger._acting = [enlargement.of_operator(operator) for operator in self._acting]
         larger.written_states = enlargement.places
         if self._given_state is not None:
             occupied, matrix = self._given_state
@@ -158,13 +158,13 @@ class Problem:
             return []
 
         def find() -> list[Oscillator]:
-            scattering = [each for row in system.S for each in row]
+            scattering = [element for row in system.S for element in row]
             return find_oscillators(
                 system.operators, scattering, chosen, self._acting, system.decay_rate
             )
 
         # The terms of an operator are the same in every run, unless it is a function.
-        is_fixed = not (self._acting or any(each.is_opaque for each in system.operators))
+        is_fixed = not (self._acting or any(operator.is_opaque for operator in system.operators))
         return system.built(("oscillators", repr(chosen)), find) if is_fixed else find()
 
     def _settle(self, before_pulses: bool) -> None:
@@ -198,7 +198,7 @@ class Problem:
         keeps_all = system.feedback or self.options.get("store_hierarchy")
         if len(occupied) < system.size > 2 and not keeps_all:
             photons = sum(light.total_photons for light in self.pulses)
-            acting = [each.entries for each in self._acting]
+            acting = [operator.entries for operator in self._acting]
             kept = reachable(system, np.isin(kept, occupied), photons, acting)
             kept = np.union1d(kept, np.array(also_kept, int))
             if len(kept) == 1:  # QuTiP takes an operator on one state for a number
@@ -253,7 +253,7 @@ class Problem:
 
     def natural_flux(self, channels: Sequence[int], power: float = 1) -> float:
         """The natural size of a product of the fluxes in ``channels``, to the ``power``."""
-        return math.prod((self.rates[each] or self.rate) ** power for each in channels)
+        return math.prod((self.rates[channel] or self.rate) ** power for channel in channels)
 
     def require_true_states(self, purpose: str, normalised: bool = True) -> None:
         """Refuse a superoperator that does not keep states Hermitian, or ``normalised``."""

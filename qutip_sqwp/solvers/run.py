@@ -190,10 +190,10 @@ class Run(Generic[T]):
         """For comparing with a run on ``size`` states, among which its own have ``places``."""
         states = None if self.states is None else _embedded(self.states, places, size)
         outputs = [
-            each._replace(values=_embedded(each.values, places, size))
-            if each.is_on_system
-            else each
-            for each in self.outputs
+            output._replace(values=_embedded(output.values, places, size))
+            if output.is_on_system
+            else output
+            for output in self.outputs
         ]
         return Run(self.value, states, outputs, self.logarithms, self.probabilities)
 

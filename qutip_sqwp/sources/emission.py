@@ -67,10 +67,10 @@ def _blaming_the_emitter() -> Iterator[None]:
 
 def _checked(system: System, rho0: Qobj | None, channel: int | Sequence[int]) -> "Emitter":
     system.refuse_feedback()
-    for each in system.operators:
-        if each.template.issuper:
-            raise ValueError(_checks.must(each.name, "be an operator", "it is a superoperator"))
-    channels = tuple(_checks.integer("channel", each) for each in _checks.listed(channel))
+    for operator in system.operators:
+        if operator.template.issuper:
+            raise ValueError(_checks.must(operator.name, "be an operator", "it is a superoperator"))
+    channels = tuple(_checks.integer("channel", item) for item in _checks.listed(channel))
     if not len(set(channels)) == len(channels) == system.channels:
         requirement = f"name a different channel for each of the {system.channels} in `L`"
         raise ValueError(_checks.must("channel", requirement, f"it is {channel}"))
@@ -116,7 +116,7 @@ class Emitter(Light, saved_as="sources.emitter"):
     @property
     def brightness(self) -> tuple[float, float]:
         couplings = self.system.operators[1 : 1 + self.system.channels]
-        rate = max(each.largest() ** 2 for each in couplings)
+        rate = max(coupling.largest() ** 2 for coupling in couplings)
         return (1, 1 / rate) if rate else (0, math.inf)
 
     @property
@@ -180,7 +180,7 @@ class EmitterLadder(Ladder):
     def angle(self, start: float, end: float) -> float:
         times = np.linspace(start, end, 5)[1::2].tolist()
         H, *jumps = (
-            max(np.abs(each.matrix(t)).sum(axis=0).max() for t in times)
-            for each in self._system.operators
+            max(np.abs(operator.matrix(t)).sum(axis=0).max() for t in times)
+            for operator in self._system.operators
         )
         return (end - start) * float(2 * H + np.dot(jumps, jumps))

@@ -116,7 +116,7 @@ def two_photon(
         requirement = f"have the shape {(len(grid),) * 2}, to match `times`"
         raise ValueError(_checks.must("amplitude", requirement, f"its shape is {psi.shape}"))
     arrivals = _checks.one_or_each("channel", channel, 2, "photon(s)")
-    channels = tuple(dict.fromkeys(_checks.integer("channel", each) for each in arrivals))
+    channels = tuple(dict.fromkeys(_checks.integer("channel", arrival) for arrival in arrivals))
     if not (peak := np.abs(psi).max()):
         raise ValueError(_checks.must("amplitude", "be nonzero somewhere", "it is all zero"))
     psi = psi / peak if psi.imag.any() else psi.real / peak

@@ -208,7 +208,7 @@ def _packets(
     values = np.array([np.exp(-1j * np.outer(t, frequencies - carrier)) @ spectra for t in times])
     packets = [Packet(Expanded(edges.tolist(), each, ())) for each in np.moveaxis(values, -1, 0)]
     is_centred = abs(carrier) * period < 1e-9
-    return packets if is_centred else [each.detuned(carrier) for each in packets]
+    return packets if is_centred else [packet.detuned(carrier) for packet in packets]
 
 
 def _require_dark(size: float, where: str, remedy: str) -> None:

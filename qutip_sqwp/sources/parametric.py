@@ -189,7 +189,7 @@ class Cavity(QuadraticLadder):
         upper = np.triu_indices(modes)
         parts = [np.tile(each, (len(shares), 1)) for each in (same, same[::-1])]
         parts += [np.zeros(len(self._couplings)), same[upper], same[::-1][upper]]
-        used = np.concatenate([each.ravel() for each in parts]) > 0
+        used = np.concatenate([part.ravel() for part in parts]) > 0
         super().__init__(light, _members(levels, modes), window, used, len(self._couplings))
         self._fixed = self._frame(0.0, [*light.steady(0.0), 0, 0]) if light.is_stationary else None
         if modes == 1 and levels > 1 and not (lossy or light.detuning) and light.is_stationary:

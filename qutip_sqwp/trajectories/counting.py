@@ -76,7 +76,7 @@ class PhotonCounter(Detector):
         """The states after a jump of each member at its own time."""
         shares = np.array(self.shares(batch))
         jumped = [batch.transformed(each) for each in step.jumps_at(times)[: len(shares)]]
-        traces = np.array([each.trace() for each in jumped]).T
+        traces = np.array([image.trace() for image in jumped]).T
         chosen = [self.which(*pair) for pair in zip(members.tolist(), traces * shares, strict=True)]
         for member, t, jump in zip(members.tolist(), times, chosen, strict=True):
             self.note(member, t, jump, batch)
@@ -91,7 +91,7 @@ class PhotonCounter(Detector):
             raise self.breakdown(batch.equation, times[possible.argmin()])
         self.log_likelihood[members] += np.log(seen)
         if len(jumped) > 1:
-            array = np.stack([each.array for each in jumped], axis=2)[:, places, chosen]
+            array = np.stack([image.array for image in jumped], axis=2)[:, places, chosen]
             jumped = [batch.like(np.ascontiguousarray(array))]
         return self.normalised(jumped[0], times[0], members, traces)
 

@@ -101,7 +101,7 @@ class Factors(Kets):
         span = step.end - start
         batches = [self, self.flowed(step, start, start + span / 2)]
         batches.append(batches[1].flowed(step, start + span / 2, step.end))
-        values = [each.trace() for each in batches]
+        values = [batch.trace() for batch in batches]
         slopes = []
         for batch, t in zip(batches, start + _POINTS * span, strict=True):
             jumps = zip(self.efficiency, step.jumps_at(t.tolist()), strict=False)

@@ -58,9 +58,11 @@ class Grid:
             if times[-1] <= segment.last:
                 break
         self.equations = list(dict.fromkeys(segment.equation for segment in self._segments))
-        self.dimension = max(each.dimension for each in self.equations)
+        self.dimension = max(equation.dimension for equation in self.equations)
         self.step_count = 0
-        self.is_weighed = any(x.remaining_overlaps for each in self.equations for x in each.ladders)
+        self.is_weighed = any(
+            x.remaining_overlaps for equation in self.equations for x in equation.ladders
+        )
         # Whether the equation changes only by jumps.
         self.is_constant = all(segment.is_constant for segment in self._segments)
 
@@ -165,7 +167,7 @@ class Grid:
             turn = (end - start) * self._rate + self._drive_angle(start, end)
             turn += sum(ladder.angle(start, end) for ladder in segment.equation.ladders)
             return np.array([start, end]), np.array([0, max(turn / self._angle, 1e-6)])
-        rate = self._rate + sum(1 / each.light.time_scale for each in segment.equation.ladders)
+        rate = self._rate + sum(1 / ladder.light.time_scale for ladder in segment.equation.ladders)
         self._require_feasible(rate * (end - start) / self._angle)
         inner = [t for mesh in segment.meshes for t in mesh.edges_between(start, end)]
         pending = list(pairwise(np.unique([start, *inner, end]).tolist()))[::-1]

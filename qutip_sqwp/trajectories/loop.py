@@ -148,7 +148,7 @@ class TrajectoryLoop:
         return self.samples or (
             all(efficiency == 1 for efficiency in self.efficiency)
             and system.superoperator is None
-            and all(len(each.signs) == system.channels for each in self.grid.equations)
+            and all(len(equation.signs) == system.channels for equation in self.grid.equations)
         )
 
     @property
@@ -156,7 +156,9 @@ class TrajectoryLoop:
         """Whether the equation is a sum of jumps with positive weights."""
         equations = self.grid.equations
         system = self.problem.system
-        return system.superoperator is None and all(min(each.signs) > 0 for each in equations)
+        return system.superoperator is None and all(
+            min(equation.signs) > 0 for equation in equations
+        )
 
     @property
     def is_low_rank(self) -> bool:
@@ -175,8 +177,8 @@ class TrajectoryLoop:
     def _rank(self) -> int:
         """About the most columns that kets need."""
         rank = self._columns.shape[1]
-        seen = {each.light for each in self._first[0].ladders}
-        for ladder in (each for equation in self.grid.equations for each in equation.ladders):
+        seen = {ladder.light for ladder in self._first[0].ladders}
+        for ladder in (ladder for equation in self.grid.equations for ladder in equation.ladders):
             if ladder.light not in seen and rank < self.grid.dimension:
                 rank *= first_columns(ladder, max(ladder.start, self.problem.start)).shape[1]
             seen.add(ladder.light)

@@ -109,7 +109,9 @@ def mcsolve(
     loop = sampler.loop(counting_grid(problem, model), efficiencies, scheme)
     certain = _without_clicks(loop) if improved else None
     job = Job(loop, partial(kind, silence=certain[1] if certain else 0), certain=certain)
-    if any(each.weight is not None for each in loop.grid.equations) and has_cascade(problem.pulses):
+    if any(equation.weight is not None for equation in loop.grid.equations) and has_cascade(
+        problem.pulses
+    ):
         cascade = counting_grid(
             problem, sampler.unconditional.convergence.model("cascade", model.resolution.targets)
         )

@@ -40,6 +40,8 @@ class Pattern:
 
 def patterns(table: Table, varying: bool) -> list[Pattern]:
     """Those of all the operators, or only of their terms that depend on time."""
-    terms = np.unique(np.concatenate([each.term for each in table.operators]))
-    parts = (each.where(each.term > 0) if varying else each for each in table.operators)
-    return [Pattern(each, terms, table.size) for each in parts]
+    terms = np.unique(np.concatenate([operator.term for operator in table.operators]))
+    parts = (
+        operator.where(operator.term > 0) if varying else operator for operator in table.operators
+    )
+    return [Pattern(part, terms, table.size) for part in parts]

@@ -75,7 +75,7 @@ def with_remaining_overlaps(model: Model) -> Model:
     chains: dict[Any, dict[Ladder, None]] = {}
     shared = set()
     for group in model.groups:
-        for ladder in (each for each in group if each.only_lowers):
+        for ladder in (ladder for ladder in group if ladder.only_lowers):
             chains.setdefault(ladder.light, {})[ladder] = None
             others = {k for each in group if each is not ladder for k in each.light.channels}
             shared |= {ladder.light} if others & set(ladder.light.channels) else set()
@@ -96,7 +96,9 @@ def _overlaps_along(ladders: Sequence[Ladder], model: Model) -> list[RemainingOv
     """Those of one light's ladders; none if they would not fit, or not hold all its state."""
     first = ladders[0]
     last = ladders[-1]
-    memory = sum(32 * QUADRATURE_ORDER * len(_panels(each)) * each.size**2 for each in ladders)
+    memory = sum(
+        32 * QUADRATURE_ORDER * len(_panels(ladder)) * ladder.size**2 for ladder in ladders
+    )
     if memory > _MEMORY_SHARE * model.resolution.max_memory:
         return []
     assert first.weight is not None and last.weight is not None

@@ -190,7 +190,7 @@ class Ensemble(Saved, qutip.MultiTrajResult):
             )
         truncations = [getattr(each, "truncation", self.truncation) for each in pair]
         worst = max(truncations, key=lambda each: each.error)
-        system_error = float(np.max([each.system_error for each in truncations]))
+        system_error = float(np.max([truncation.system_error for truncation in truncations]))
         merged.truncation = replace(worst, system_error=system_error)
         merged.heterodyne = getattr(self, "heterodyne", False)
         merged.stats["num_collapse"] = self.stats["num_collapse"]

@@ -90,7 +90,7 @@ class StepBlock:
             drift, *jumps = (self.means if shares is MEAN else self.slopes)[index]
         else:
             weights = shares @ self._weights[index]
-            drift, *jumps = (each.matrix(weights) for each in self.patterns(shares is SLOPE))
+            drift, *jumps = (pattern.matrix(weights) for pattern in self.patterns(shares is SLOPE))
         count = equation.system.channels
         return Operators(
             drift,
@@ -182,7 +182,7 @@ class Step:
         weights = table.weights([equation.coefficients(t) for t in times])
         if table.is_dense:
             return [partial(left_each, stack) for stack in table.dense(weights).swapaxes(0, 1)[1:]]
-        return [partial(each.act, weights) for each in self.block.patterns()[1:]]
+        return [partial(pattern.act, weights) for pattern in self.block.patterns()[1:]]
 
     def halves(self) -> list["Step"]:
         edges = [self.start, (self.start + self.end) / 2, self.end]

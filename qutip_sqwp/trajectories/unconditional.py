@@ -252,7 +252,7 @@ class UnconditionalSolution:
                     once = left(X, states)
                     twice = left(X, once)
                     images = once, right(once, X), twice, right(right(twice, X), X)
-                    moments.append([equation.trace(each)[0] for each in images])
+                    moments.append([equation.trace(image)[0] for image in images])
         places = times[wanted].searchsorted(problem.times[[*self._places, -1]])
         columns = [
             np.array(x)[times.searchsorted(problem.times), 0] for x in zip(*values, strict=True)
