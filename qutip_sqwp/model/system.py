@@ -221,8 +221,9 @@ class System:
                 is_allowed and all(map(callable, operator.feedback.values()))
             ):
                 raise ValueError(
-                    f"`args` gives `{operator.name}` a feedback that cannot work here. Only mesolve "
-                    "and PulseSolver take feedback, and only ExpectFeedback and StateFeedback. For "
+                    f"`args` gives `{operator.name}` a feedback that cannot work here. Only "
+                    "mesolve and PulseSolver take feedback, and only ExpectFeedback and "
+                    "StateFeedback. For "
                     "feedback on a record, run a stock solver on sqwp.Cascade's operators."
                 )
 

@@ -41,6 +41,8 @@ ConvergenceFor = Callable[[Problem], ConvergenceLoop[T]]
 _GROWTH = 0.25
 # Two rough runs show a difference for certain if it exceeds their own error this many times.
 _CERTAIN = 3
+# The run on more levels is stiffer and has no check of its own. It may miss its target this much.
+_TARGET_SLACK = 10
 # A run is rough enough to save time if its target is this many times the first run's, and it still
 # shows the cutoff if that target lies the square of this below what the top levels hold.
 _ROUGHER = 10
@@ -232,9 +234,8 @@ class CutoffCheck:
             difference = other.distance(reference.embedded(places, larger.system.size), tol)
             # What low-rank steps have cut from each state is no difference between the systems.
             difference -= sum(given.model.statistics.bounds) + sum(other.model.statistics.bounds)
-            # The two runs can err differently, even where the one on the user's levels is exact.
-            own_error = max(given.distance(best.resolved_by(best), tol), resolution.target)
-            uncertainty = _CERTAIN * own_error
+            own_error = given.distance(best.resolved_by(best), tol)
+            uncertainty = max(_CERTAIN * own_error, _TARGET_SLACK * resolution.target)
             if difference <= tol or tol + uncertainty < difference < math.inf:
                 break
         return min(max(difference, 0.0), _LARGEST_ERROR)

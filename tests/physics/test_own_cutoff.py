@@ -226,6 +226,24 @@ def test_an_output_that_only_the_cutoff_keeps_from_being_zero(levels, warns):
     assert len(said) == warns
 
 
+def test_the_steps_of_a_rough_run_are_not_blamed_on_the_cutoff():
+    """A quartic term makes more levels much stiffer, although they stay empty."""
+
+    def solve(levels, **keywords):
+        a = qutip.destroy(levels)
+        H = 0.014 * (a + a.dag()) ** 4 + 2 * a.dag() * a
+        pulse = Pulse(CHIRP, states.coherent(0.2j))
+        return sqwp.mesolve(H, qutip.basis(levels, 0), range(6), L=a, pulse=pulse, **keywords)
+
+    true = solve(26, tol=1e-8).states
+    for levels in range(12, 17):
+        result, said = recorded(lambda levels=levels: solve(levels, tol=1e-4))
+        assert (
+            max((padded(x, 26) - y).norm() for x, y in zip(result.states, true, strict=True)) < 2e-4
+        )
+        assert not said
+
+
 def test_only_the_full_oscillator_is_named():
     dims = [2, 9, 5]
     atom, roomy, tight = (
