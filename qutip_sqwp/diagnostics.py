@@ -22,6 +22,7 @@ from .forms import Form, SqueezedHierarchy
 from .light.ladder import FORMS
 from .light.packet import Packet
 from .light.pulse import Pulse, Pulses, has_cascade
+from .solvers.arguments import Arguments
 from .solvers.master import MasterEquation
 from .solvers.mesolve import mesolve
 from .solvers.observables import keyed
@@ -221,7 +222,19 @@ def convergence(
     tol = _checks.positive("tol", tol)
     times = _checks.times("tlist", tlist)
     known = {**COMMON, **STORAGE}
-    problem = Problem(H, c_ops, L, pulse, S, "auto", None, tol / 10, args, options, known, times)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form="auto",
+        n_max=None,
+        tol=tol / 10,
+        args=args,
+        options=options,
+    )
+    problem = Problem(arguments, known=known, tlist=times)
     problem.options.update(progress_bar="", store_states=False)
     if forms is None:
         forms = [name for name in FORMS if name != "cascade" or has_cascade(problem.pulses)]

@@ -1,6 +1,5 @@
 """What the analyses share that collect the outgoing light over a time."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,21 +9,23 @@ from ..errors import LostLightWarning, warn
 from ..light.packet import Packet
 from ..model.reach import reachable
 from ..model.system import System
+from ..solvers.arguments import Arguments
 from ..solvers.natural_size import NaturalSize, of_field
+from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
 
 
 def collecting_problem(
-    setup: Callable[[np.ndarray], Problem], rho0: Any, tlist: Any, normalised: bool = True
+    arguments: Arguments, rho0: Any, tlist: Any, normalised: bool = True
 ) -> Problem:
-    """The problem that ``setup`` makes, if its light is collected during ``tlist``.
+    """The problem of a call whose light is collected during ``tlist``.
 
     Unless the light's state must be ``normalised``, a superoperator may lose a part of the trace.
     """
     times = _checks.times("tlist", tlist)
     if times[-1] == times[0]:
         raise ValueError(_checks.must("tlist", "span an interval", f"it holds only {times[0]:g}"))
-    problem = setup(times).starting(rho0, times)
+    problem = Problem(arguments, known=ANALYSIS, tlist=times).starting(rho0, times)
     problem.require_true_states("the state of the light", normalised)
     return problem
 

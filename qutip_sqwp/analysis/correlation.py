@@ -1,7 +1,7 @@
 """Two-time correlations of system operators."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..model.equation import Equation
 from ..model.model import Model
 from ..model.occupancy import Occupancy
 from ..model.operator import Operator
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
 from ..solvers.natural_size import NaturalSize, of_system
@@ -81,10 +82,22 @@ def correlation_2op_2t(
            [-1., -2.]])
     """
     known, options = _options(solver, options, map, map_kw)
-    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, known)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
     named = [("a_op", a_op), ("b_op", b_op)]
     ops = [*named, None] if _checks.choice("reverse", reverse, (False, True)) else [None, *named]
-    return _correlate(*delayed_problem(setup, rho0, tlist, taulist, max_t_plus_tau, named), ops)
+    problem, later = delayed_problem(arguments, known, rho0, tlist, taulist, max_t_plus_tau, named)
+    return _correlate(problem, later, ops)
 
 
 @_checks.stock_names(state0="rho0")
@@ -146,20 +159,33 @@ def correlation_3op_2t(
     [[0.0, 0.1975]]
     """
     known, options = _options(solver, options, map, map_kw)
-    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, known)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
     ops = [("a_op", a_op), ("b_op", b_op), ("c_op", c_op)]
-    return _correlate(*delayed_problem(setup, rho0, tlist, taulist, max_t_plus_tau, ops), ops)
+    problem, later = delayed_problem(arguments, known, rho0, tlist, taulist, max_t_plus_tau, ops)
+    return _correlate(problem, later, ops)
 
 
 def delayed_problem(
-    setup: Callable[[np.ndarray], Problem],
+    arguments: Arguments,
+    known: Mapping[str, Any],
     rho0: Any,
     tlist: Any,
     taulist: Any,
     latest: float | None = None,
     acting: Sequence[tuple[str, Any]] = (),
 ) -> tuple[Problem, np.ndarray]:
-    """The problem that ``setup`` makes for its times, and all the times t + τ."""
+    """The problem of a two-time function with the options ``known``, and all its times t + τ."""
     times = _checks.times("tlist", [0] if tlist is None else tlist)
     delays = _checks.times("taulist", taulist)
     _checks.real("taulist", delays[0], 0)
@@ -167,7 +193,7 @@ def delayed_problem(
     if latest is not None and not _checks.is_infinite(latest):
         end = min(end, _checks.real("max_t_plus_tau", latest, times[0]))
     # As in QuTiP, a call without `tlist` has its arrays on the delays.
-    problem = setup(delays if tlist is None else times)
+    problem = Problem(arguments, known=known, tlist=delays if tlist is None else times)
     purpose = f"{len(times)} times by {len(delays)} delays"
     memory = BYTES_PER_POINT * len(times) * len(delays)
     problem.admit(memory, purpose, "Shorten `tlist` or `taulist`")

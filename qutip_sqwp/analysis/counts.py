@@ -11,9 +11,9 @@ from qutip import Qobj
 from .. import _checks, defaults
 from ..light.pulse import Pulses
 from ..model.model import Model
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
-from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
@@ -64,8 +64,19 @@ def photon_counts(
     ...                    pulse=pulse).round(5).tolist()
     [0.8, 0.0, 0.144, 0.0, 0.03888]
     """
-    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
-    problem = collecting_problem(setup, rho0, tlist)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = collecting_problem(arguments, rho0, tlist)
     channel = problem.channel("channel", channel)
     up_to = _checks.integer("up_to", up_to)
     heralds = Heralds({channel: _checks.real("efficiency", efficiency, 0, 1)}, {channel: up_to}, [])

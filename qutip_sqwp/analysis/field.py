@@ -14,6 +14,7 @@ from ..errors import warn
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
 from ..solvers.natural_size import NaturalSize, of_field
@@ -78,8 +79,19 @@ def field_correlation(
     [[0.75]]
     """
     _checks.choice("kind", kind, ("G1", "G2", "bb", "g1", "g2"))
-    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
-    problem, later = delayed_problem(setup, rho0, tlist, taulist)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem, later = delayed_problem(arguments, ANALYSIS, rho0, tlist, taulist)
     pair = _checks.listed(channel) if _checks.is_list(channel) else [channel, channel]
     if len(pair) != 2:
         raise ValueError(_checks.must("channel", "be one channel or a pair", f"it is {channel}"))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,8 +15,8 @@ from ..errors import ImpossibleRecordError, TruncationWarning, warn
 from ..light.packet import Packet
 from ..light.pulse import Pulses
 from ..model.model import Model
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
-from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
@@ -91,8 +90,19 @@ def output_state(
     >>> print(f"{state[1, 1].real:.5f}")
     1.00000
     """
-    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
-    problem = collecting_problem(setup, rho0, tlist)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = collecting_problem(arguments, rho0, tlist)
     _checks.choice("return_probability", return_probability, (False, True))
     question = _ModeStateTask(
         problem,

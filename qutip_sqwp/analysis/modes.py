@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,8 @@ from ..light.packet import Packet
 from ..light.piecewise import PACKET_ORDER
 from ..light.pulse import Pulses
 from ..resolution import Resolution
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
-from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import FAINT
@@ -93,8 +92,19 @@ def output_modes(
     >>> print(f"{modes.occupations[0]:.5f} {abs(overlap):.5f}")
     1.00000 1.00000
     """
-    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
-    problem = collecting_problem(setup, rho0, tlist, normalised=False)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = collecting_problem(arguments, rho0, tlist, normalised=False)
     count = _checks.integer("n_modes", n_modes, 1, PACKET_ORDER * MOST_MODE_PANELS)
     channel = problem.channel("channel", channel)
     probes = Probes()

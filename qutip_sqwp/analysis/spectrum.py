@@ -18,6 +18,7 @@ from ..model.equation import Equation
 from ..model.model import Model
 from ..model.operator import Operator
 from ..model.system import System
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
 from ..solvers.natural_size import NaturalSize, of_system
@@ -100,7 +101,19 @@ def spectrum(
         raise ValueError(_checks.must("t", "hold a time", "it is empty"))
     times, places = np.unique(asked, return_inverse=True)
     _checks.real("t", times[0], _checks.real("t0", t0))
-    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = Problem(arguments, known=ANALYSIS, tlist=None)
     purpose = f"{asked.size} times by {len(frequencies)} frequencies"
     memory = BYTES_PER_POINT * asked.size * len(frequencies)
     problem.admit(memory, purpose, "Shorten `t` or `wlist`")

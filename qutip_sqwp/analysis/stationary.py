@@ -14,6 +14,7 @@ from .._algebra import multiply
 from ..light.pulse import Pulses
 from ..model.equation import Equation
 from ..model.model import Model
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
 from ..solvers.evolution import Evolution
@@ -62,9 +63,19 @@ def steadystate(
     >>> print(f"{qutip.expect(a.dag() * a, sqwp.steadystate(0 * a, L=a, pulse=light)):.3f}")
     0.122
     """
-    problem = _settled(
-        Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
     )
+    problem = _settled(Problem(arguments, known=ANALYSIS, tlist=None))
 
     return problem.system.qobj(converged(problem, _steady_convergence).value, hermitian=True)
 
@@ -121,7 +132,19 @@ def output_spectrum(
     """
     frequencies = _checks.vector("wlist", wlist)
     turn = None if phase is None else cmath.exp(-1j * _checks.real("phase", phase))
-    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS, None)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = Problem(arguments, known=ANALYSIS, tlist=None)
     channel = problem.channel("channel", channel)
     memory = BYTES_PER_POINT * len(frequencies)
     problem.admit(memory, f"{len(frequencies)} frequencies", "Shorten `wlist`")

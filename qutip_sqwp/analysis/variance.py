@@ -14,11 +14,11 @@ from ..light.packet import Packet
 from ..light.pulse import Pulses
 from ..model.model import Model
 from ..resolution import Resolution
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.displacement import displacement, undisplaced
 from ..solvers.estimate import Estimate
 from ..solvers.evolution import Evolution
-from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.run import Run
@@ -70,8 +70,19 @@ def output_variance(
     ...                      phase=[0, np.pi / 2], L=0, pulse=pulse).round(3).tolist()
     [-10.0, 10.0]
     """
-    setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol, args, options, ANALYSIS)
-    problem = collecting_problem(setup, rho0, tlist)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = collecting_problem(arguments, rho0, tlist)
     channel = problem.channel("channel", channel)
     phases = _checks.array("phase", phase)
     _checks.vector("phase", phases.ravel())

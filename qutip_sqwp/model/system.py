@@ -223,8 +223,8 @@ class System:
                 raise ValueError(
                     f"`args` gives `{operator.name}` a feedback that cannot work here. Only "
                     "mesolve and PulseSolver take feedback, and only ExpectFeedback and "
-                    "StateFeedback. For "
-                    "feedback on a record, run a stock solver on sqwp.Cascade's operators."
+                    "StateFeedback. For feedback on a record, run a stock solver on "
+                    "sqwp.Cascade's operators."
                 )
 
     def followed_by(self, levels: int, channel: int, coupling: Operator) -> "System":

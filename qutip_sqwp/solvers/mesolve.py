@@ -4,7 +4,6 @@ import copy
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -14,6 +13,7 @@ from qutip import Qobj
 from .. import _checks, defaults
 from ..light.pulse import Pulses
 from ..resolution import Resolution
+from .arguments import Arguments
 from .master import MasterEquation
 from .options import COMMON, STORAGE, integrator_keys
 from .own_cutoff import check_cutoffs
@@ -68,7 +68,18 @@ class PulseSolver:
         options: dict[str, Any] | None = None,
         tlist: ArrayLike | None = None,
     ) -> None:
-        self._setup = partial(Problem, H, c_ops, L, pulse, S, form, n_max, tol)
+        self._arguments = Arguments(
+            H=H,
+            c_ops=c_ops,
+            L=L,
+            S=S,
+            pulse=pulse,
+            form=form,
+            n_max=n_max,
+            tol=tol,
+            args=args,
+            options=options,
+        )
         self._times = None if tlist is None else _checks.times("tlist", tlist)
         self._set_up(args, _checks.mapping("options", options))
 
@@ -85,7 +96,8 @@ class PulseSolver:
     def _set_up(self, args: Any, options: dict[str, Any]) -> None:
         started = time.perf_counter()
         known = {**OPTIONS, **integrator_keys(options)}
-        self._problem = self._setup(args, options, known, self._times)
+        arguments = replace(self._arguments, args=args, options=options)
+        self._problem = Problem(arguments, known=known, tlist=self._times)
         self._options = options
         self._hint: Resolution | None = None
         self._init_time = time.perf_counter() - started

@@ -24,11 +24,15 @@ from ..model.system import System
 from ..model.truncated import Enlargement, Oscillator, find_oscillators, space_of
 from ..resolution import Resolution
 from ..sources.merging import arranged
+from .arguments import Arguments
 from .options import checked_options, chosen_integrator, forks_workers, integrator_keys
 
 
 class Problem:
-    """A system, its light, and how well to solve. ``known`` holds the default options.
+    """A system, its light, and how well to solve.
+
+    ``known`` holds the options that the solver takes, with their defaults. ``tlist`` gives the
+    times of any coefficient that is an array.
 
     :meth:`starting` adds the state ``rho0`` at the time ``start``, the output ``times``, and the
     ``end`` up to which the system is resolved. If it ``is_settled``, each model finds its own first
@@ -57,24 +61,16 @@ class Problem:
     _given_state: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(
-        self,
-        H: Any,
-        c_ops: Any,
-        L: Any,
-        pulse: Any,
-        S: Any,
-        form: str,
-        n_max: Any,
-        tol: float,
-        args: Any,
-        options: Any,
-        known: Mapping[str, Any],
-        tlist: np.ndarray | None,
+        self, arguments: Arguments, *, known: Mapping[str, Any], tlist: np.ndarray | None
     ) -> None:
-        self.system = System(H, L, S, c_ops, args, tlist)
-        self.given = checked_pulses(pulse, self.system.channels)
-        self.form: str = _checks.choice("form", form, ("auto", *FORMS))
-        self.tol = _checks.real("tol", _checks.positive("tol", tol), 0, 1)
+        options = arguments.options
+        n_max = arguments.n_max
+        self.system = System(
+            arguments.H, arguments.L, arguments.S, arguments.c_ops, arguments.args, tlist
+        )
+        self.given = checked_pulses(arguments.pulse, self.system.channels)
+        self.form: str = _checks.choice("form", arguments.form, ("auto", *FORMS))
+        self.tol = _checks.real("tol", _checks.positive("tol", arguments.tol), 0, 1)
         self.options = checked_options(options, known)
         self._is_quiet = not self.options["progress_bar"] and "progress_bar" in (options or {})
         self.integrator = chosen_integrator(self.options.get("integrator"))

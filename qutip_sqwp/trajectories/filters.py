@@ -15,6 +15,7 @@ from ..errors import ImpossibleRecordError, SizeLimitError, TruncationWarning, w
 from ..light.pulse import Pulses
 from ..model.model import Model
 from ..resolution import Resolution
+from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.observables import Observables
 from ..solvers.options import COMMON, STORAGE, progress_bar
@@ -100,7 +101,19 @@ def filter_homodyne(
     3.0
     """
     times = _checks.times("tlist", tlist, least=2, strict=True)
-    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, _OPTIONS, times)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = Problem(arguments, known=_OPTIONS, tlist=times)
     problem = started(problem, rho0, times)
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
     currents = _checked_current(problem, measurement, quadratures)
@@ -164,7 +177,19 @@ def filter_counts(
     -1.25
     """
     times = _checks.times("tlist", tlist, least=2)
-    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, _OPTIONS, times)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = Problem(arguments, known=_OPTIONS, tlist=times)
     problem = started(problem, rho0, times)
     efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     record = _checked_clicks(problem, clicks, which)

@@ -15,6 +15,7 @@ from .._threads import one_blas_thread
 from ..errors import ImpossibleRecordError
 from ..light.pulse import Pulses, has_cascade
 from ..model.model import Model
+from ..solvers.arguments import Arguments
 from ..solvers.observables import Observables
 from ..solvers.options import integrator_keys
 from ..solvers.problem import Problem
@@ -91,7 +92,19 @@ def mcsolve(
     known = {**OPTIONS, **integrator_keys(options), **dict.fromkeys(_WITHOUT_EFFECT)}
     known["improved_sampling"] = False
     times = _checks.times("tlist", tlist)
-    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, known, times)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = Problem(arguments, known=known, tlist=times)
     problem = started(problem, rho0, times)
     efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     improved = problem.options["improved_sampling"]

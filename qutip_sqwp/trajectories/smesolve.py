@@ -14,6 +14,7 @@ from .. import _checks, defaults
 from .._qutip_internals import stochastic
 from ..errors import warn
 from ..light.pulse import Pulses
+from ..solvers.arguments import Arguments
 from ..solvers.problem import Problem
 from .diffusive import Quadratures
 from .ensemble import OPTIONS, Job, Sampler
@@ -109,7 +110,19 @@ def smesolve(
     -6 dB
     """
     times = _checks.times("tlist", tlist, strict=True)
-    problem = Problem(H, c_ops, L, pulse, S, form, n_max, tol, args, options, _OPTIONS, times)
+    arguments = Arguments(
+        H=H,
+        c_ops=c_ops,
+        L=L,
+        S=S,
+        pulse=pulse,
+        form=form,
+        n_max=n_max,
+        tol=tol,
+        args=args,
+        options=options,
+    )
+    problem = Problem(arguments, known=_OPTIONS, tlist=times)
     problem = started(problem, rho0, times)
     chosen = problem.options
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
