@@ -20,6 +20,7 @@ class Integrator:
 
     A method implements ``can_take``, ``steps`` and ``at``. While ``steps`` pauses, the integrator
     stands for its latest step, from ``start`` to ``end``, which reports the times up to ``last``.
+    It still does so after the last step, whose end gives the states for the next segment.
 
     Attributes
     ----------

@@ -94,6 +94,36 @@ class Diffusive(Detector):
         }
 
 
+class CurrentSimulator(Diffusive):
+    """A method of ``smesolve``: it draws a current for each of the random ``generators``.
+
+    If it ``is_blind``, each step must give the mean over all currents instead. The solver compares
+    such a run with the master equation, and so chooses the steps and reports their error. Its batch
+    has the efficiency zero, so the method must put that of its ``quadratures`` in.
+    """
+
+    # Its name in `options["method"]` and in the statistics of a result.
+    name = ""
+    # The error of the ensemble's mean falls as the step to this power.
+    order = 2
+    # Its first steps are this many times shorter than those of the Kraus map.
+    fineness = 1
+    # The most members of a batch, if it gains nothing from stepping many together.
+    largest_batch: int | None = None
+
+    def __init__(
+        self,
+        generators: Sequence[np.random.Generator],
+        quadratures: Quadratures,
+        grid: Grid,
+        store: bool,
+        is_blind: bool = False,
+    ) -> None:
+        super().__init__(len(generators), quadratures, grid, store)
+        self.generators = generators
+        self.is_blind = is_blind
+
+
 class RecordedCurrent(Diffusive):
     """``currents`` has the shape of a record. Each value holds over its interval of ``tlist``.
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from .._algebra import Matrix, left
 from .batch import Batch, Kets, scaled
-from .diffusive import Diffusive, Quadratures
+from .diffusive import CurrentSimulator, Quadratures
 from .factors import Factors
 from .grid import Grid
 from .series import SERIES_PRECISION
@@ -42,8 +42,10 @@ Finish = Callable[[Any, np.ndarray], Batch]
 Moments = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-class SimulatedCurrent(Diffusive):
-    """If it ``is_blind``, each step gives the mean over all currents."""
+class SimulatedCurrent(CurrentSimulator):
+    """The Kraus map above, for states in any storage."""
+
+    name = "kraus"
 
     def __init__(
         self,
@@ -53,10 +55,9 @@ class SimulatedCurrent(Diffusive):
         store: bool,
         is_blind: bool = False,
     ) -> None:
-        super().__init__(len(generators), quadratures, grid, store)
-        self.generators = generators
+        is_blind = is_blind or not (any(quadratures.efficiency) or store)
+        super().__init__(generators, quadratures, grid, store, is_blind)
         self._is_fine = grid.is_fine
-        self._is_blind = is_blind or not (any(quadratures.efficiency) or store)
         self._count = len(quadratures.factors) + self.hidden_count(grid)
         self._is_single = self.members == 1 and not grid.is_weighed
         # For each member, rows of a normal number for each current and an exponential one.
@@ -83,7 +84,7 @@ class SimulatedCurrent(Diffusive):
         return self.unobserved(batch, step).half_drift(step)
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        if self._is_blind:
+        if self.is_blind:
             return self.normalised(self.expected(batch, step), step.end)
         if self._count > 1 or type(batch) is not Kets:
             return self._sampled(step, *self._any_states(batch, step))
@@ -284,7 +285,7 @@ class SimulatedDiffusion(SimulatedCurrent):
 
     def __init__(self, *arguments: Any, is_blind: bool = False, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self._is_blind = is_blind
+        self.is_blind = is_blind
 
     def hidden_count(self, grid: Grid) -> int:
         jumps = max(len(equation.signs) for equation in grid.equations)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,32 +10,31 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
-from .._qutip_internals import stochastic
 from ..errors import warn
 from ..light.pulse import Pulses
 from ..solvers.arguments import Arguments
 from ..solvers.problem import Problem
-from .diffusive import Quadratures
+from .diffusive import CurrentSimulator, Quadratures
 from .ensemble import OPTIONS, Job, Sampler
 from .grid import Grid
 from .kraus import SimulatedCurrent, SimulatedDiffusion
 from .loop import Detector, Scheme, started
 from .remaining import with_remaining_overlaps
 from .results import CurrentResult
-from .stochastic import IntegratedCurrent
+from .stochastic import EulerCurrent, Explicit15Current, PlatenCurrent
 
 # No step of a current turns the system, or drains a source, by more than this angle.
 _STEP_ANGLE = 0.1
-# QuTiP's integrators treat the drift only to second order, and do not keep states positive.
-_STOCK_FINENESS = 8
 
 # QuTiP's other integrators need derivatives that the weighted trace lacks. The Kraus step is of at
 # least their order, and stable where the implicit ones are.
-_METHODS = {
-    **dict.fromkeys(("kraus", "rouchon", "milstein", "pred_corr", "taylor1.5"), "kraus"),
-    **dict.fromkeys(("milstein_imp", "taylor1.5_imp"), "kraus"),
-    **{name: name for name in stochastic.METHODS},
+_KRAUS_NAMES = ("rouchon", "milstein", "pred_corr", "taylor1.5", "milstein_imp", "taylor1.5_imp")
+_METHODS: dict[str, type[CurrentSimulator]] = {
+    **dict.fromkeys(("kraus", *_KRAUS_NAMES), SimulatedCurrent),
+    **{kind.name: kind for kind in (PlatenCurrent, EulerCurrent, Explicit15Current)},
 }
+# QuTiP takes these for `store_measurement`.
+_STORE_CHOICES = ("", "start", "middle", "end", "True", "False", "0", "1")
 _WITHOUT_EFFECT = ("tol", "alpha", "eta", "derr_dt", "deff_dt", "solve_method", "solve_options")
 _OPTIONS = {
     **OPTIONS,
@@ -126,46 +124,41 @@ def smesolve(
     problem = started(problem, rho0, times)
     chosen = problem.options
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
-    method = _METHODS[_checks.choice("options['method']", chosen["method"], _METHODS)]
-    if str(chosen["store_measurement"]) not in (
-        "",
-        "start",
-        "middle",
-        "end",
-        "True",
-        "False",
-        "0",
-        "1",
-    ):
+    method = _chosen_method(chosen["method"])
+    if str(chosen["store_measurement"]) not in _STORE_CHOICES:
         found = f"it is {chosen['store_measurement']!r}, which counts as True"
         warn(_checks.must("options['store_measurement']", "be True or False", found), UserWarning)
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
-    is_kraus = method == "kraus"
-    unseen = replace(quadratures, efficiency=[0.0] * len(quadratures.phase))
-    plain: Any = SimulatedCurrent if is_kraus else partial(IntegratedCurrent, method=method)
-    kind = partial(SimulatedDiffusion if sampler.samples else plain, quadratures=quadratures)
+    is_sampled = sampler.samples and method is SimulatedCurrent
+    kind = partial(SimulatedDiffusion if is_sampled else method, quadratures=quadratures)
 
     def blind(grid: Grid) -> Detector:
-        # QuTiP's integrators have no map for their mean, so only their drift is measured.
-        watched = quadratures if is_kraus else unseen
-        return kind(
-            [np.random.default_rng(0)], quadratures=watched, grid=grid, store=False, is_blind=True
-        )
+        return kind([np.random.default_rng(0)], grid=grid, store=False, is_blind=True)
 
-    order = 1 if method == "euler" else 2
-    fineness = 1 if is_kraus else _STOCK_FINENESS
-    scheme = Scheme(partial(kind, store=False), blind, order, fineness, takes_kets=is_kraus)
-    model = (
-        with_remaining_overlaps(sampler.unconditional.model)
-        if is_kraus
-        else sampler.unconditional.model
+    scheme = Scheme(
+        detector=partial(kind, store=False),
+        blind=blind,
+        order=method.order,
+        fineness=method.fineness,
+        takes_kets=not method.needs_matrices,
     )
+    model = sampler.unconditional.model
+    if scheme.takes_kets:
+        model = with_remaining_overlaps(model)
     grid = Grid(model, times, _STEP_ANGLE, chosen["dt"] or math.inf)
     loop = sampler.loop(grid, quadratures.efficiency, scheme)
-    detector = partial(kind, store=bool(chosen["store_measurement"] or chosen["keep_runs_results"]))
-    job = Job(loop, detector, most=None if is_kraus else 4)
+    store = bool(chosen["store_measurement"] or chosen["keep_runs_results"])
+    job = Job(loop, partial(kind, store=store), most=method.largest_batch)
     # QuTiP merges only results that have this name.
-    stats = {"solver": "Stochastic Master Equation Evolution", "method": method, "dt": chosen["dt"]}
+    solver = "Stochastic Master Equation Evolution"
+    stats = {"solver": solver, "method": method.name, "dt": chosen["dt"]}
     return sampler.run(
         job, CurrentResult, "sqwp.smesolve", stats, heterodyne=quadratures.heterodyne
     )
+
+
+def _chosen_method(option: Any) -> type[CurrentSimulator]:
+    """That which ``options["method"]`` names or is."""
+    if isinstance(option, type) and issubclass(option, CurrentSimulator):
+        return option
+    return _METHODS[_checks.choice("options['method']", option, _METHODS)]

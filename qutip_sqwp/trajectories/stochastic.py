@@ -4,6 +4,8 @@ dR = G R dt + Σ (X R + R X† − m R) dW,  m = Tr_W[X R + R X†]
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,34 @@ import numpy as np
 from .._algebra import left, right
 from .._qutip_internals.stochastic import Stepper
 from .batch import Batch
+from .diffusive import Quadratures
+from .grid import Grid
 from .kraus import SimulatedCurrent
 from .step import Step
 
 
 class IntegratedCurrent(SimulatedCurrent):
+    """Steps with the integrator that QuTiP knows by the ``name`` of a subclass."""
+
     needs_matrices = True
     keeps_positive = False
+    # QuTiP's integrators treat the drift only to second order, and do not keep states positive.
+    fineness = 8
+    # They take one state at a time.
+    largest_batch = 4
 
-    def __init__(self, *arguments: Any, method: str, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self._stepper = Stepper(method, math.prod(self.quadratures.shape))
+    def __init__(
+        self,
+        generators: Sequence[np.random.Generator],
+        quadratures: Quadratures,
+        grid: Grid,
+        store: bool,
+        is_blind: bool = False,
+    ) -> None:
+        if is_blind:  # they have no map for their mean, so only their drift is measured
+            quadratures = replace(quadratures, efficiency=[0.0] * len(quadratures.phase))
+        super().__init__(generators, quadratures, grid, store, is_blind)
+        self._stepper = Stepper(self.name, math.prod(quadratures.shape))
 
     def advance(self, batch: Batch, step: Step) -> Batch:
         equation = batch.equation
@@ -48,3 +67,16 @@ class IntegratedCurrent(SimulatedCurrent):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_stepper": None}
+
+
+class EulerCurrent(IntegratedCurrent):
+    name = "euler"
+    order = 1
+
+
+class PlatenCurrent(IntegratedCurrent):
+    name = "platen"
+
+
+class Explicit15Current(IntegratedCurrent):
+    name = "explicit1.5"
