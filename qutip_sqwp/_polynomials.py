@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -65,7 +65,20 @@ def differentiation_matrix(order: int) -> np.ndarray:
     return legendre.legvander(_rule(order)[0], order - 2) @ series
 
 
-class Curve:
+@cache
+def mean_to_end_matrix(order: int) -> np.ndarray:
+    """From values at Gauss's nodes on a panel to their mean from each node to the panel's end.
+
+    The mean of a polynomial is one of the same degree. Unlike the integral, it keeps its relative
+    accuracy up to the end, where a packet's remaining weight vanishes.
+    """
+    nodes = _rule(order)[0]
+    inner, weights = gauss_points(nodes, np.ones(order), order)
+    interpolation = legendre.legvander(inner, order - 1) @ legendre_series(np.eye(order)).T
+    return np.einsum("nk,nkv->nv", weights, interpolation) / (1 - nodes)[:, None]
+
+
+class PiecewisePolynomial:
     """Polynomials on panels, from complex ``values`` of shape (panels, Gauss's nodes, columns)."""
 
     def __init__(self, edges: ArrayLike, values: np.ndarray) -> None:
@@ -77,6 +90,12 @@ class Curve:
         # Chebyshev's polynomials are cosines, which one call gives.
         self._degrees = np.arange(self.order, dtype=float)
         self._series = _to_chebyshev(self.order) @ self.values.view(float)
+
+    @classmethod
+    def of_series(cls, edges: ArrayLike, series: np.ndarray) -> "PiecewisePolynomial":
+        """From Legendre series, of shape (panels, columns, terms)."""
+        order = series.shape[-1]
+        return cls(edges, legendre.legvander(_rule(order)[0], order - 1) @ series.swapaxes(1, 2))
 
     def panel(self, t: float) -> int:
         """An edge counts to the panel that it ends."""
@@ -95,6 +114,24 @@ class Curve:
         k = edges.searchsorted(times).clip(1, len(edges) - 1) - 1
         basis = self._basis(2 * (times - edges[k]) / (edges[k + 1] - edges[k]) - 1)
         return np.einsum("...o,...oc->...c", basis, self._series[k]).view(complex)
+
+    def integral_to_end(self, t: float) -> np.ndarray:
+        """Of each column, from ``t`` to the last edge. The columns are zero outside the edges."""
+        t = min(max(t, self.edges[0]), self.edges[-1])
+        k = self.panel(t)
+        return self.later_integrals[k] + self._means.at(t) * (self.edges[k + 1] - t)
+
+    @cached_property
+    def later_integrals(self) -> np.ndarray:
+        """For each panel, the integral over all those after it, of shape (panels, columns)."""
+        integrals = np.einsum("pn,pnc->pc", self.weights, self.values)
+        later = np.zeros_like(integrals)
+        later[:-1] = integrals[:0:-1].cumsum(axis=0)[::-1]
+        return later
+
+    @cached_property
+    def _means(self) -> "PiecewisePolynomial":
+        return PiecewisePolynomial(self.edges, mean_to_end_matrix(self.order) @ self.values)
 
     def on(self, panel: int, start: float, end: float, places: np.ndarray) -> np.ndarray:
         """The columns at ``places`` from 0 to 1 on an interval inside one panel."""

@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.polynomial import legendre
 
 from .. import _checks, defaults
 from .._algebra import monomial
+from .._polynomials import PiecewisePolynomial
 from .._scan import Scan
 from ..light.packet import Packet
 from ..light.piecewise import PACKET_FIT
@@ -104,7 +104,7 @@ class _Cascade:
         self._ends = [
             1 + 1 / dim + mode.remaining(problem.end) for mode, dim in zip(modes, dims, strict=True)
         ]
-        self._overlaps = {}
+        self._products = {}
         for k, j in combinations(range(len(modes)), 2):
             if (overlap := abs(modes[j].overlap(modes[k]))) > defaults.OVERLAP_SLACK:
                 found = f"{modes[k]} and {modes[j]} have overlap {overlap:.6g}"
@@ -112,7 +112,7 @@ class _Cascade:
                 raise ValueError(_checks.must("mode", requirement, found))
             starts, ends = zip(modes[j].support, modes[k].support, problem.window, strict=True)
             if min(ends) - max(starts) > 1e3 * math.ulp(max(map(abs, (max(starts), min(ends))))):
-                self._overlaps[j, k] = _Overlap(modes[j], modes[k], max(starts), min(ends))
+                self._products[j, k] = _product(modes[j], modes[k], max(starts), min(ends))
 
     def coupling(self, rank: int) -> Operator:
         supports = [mode.support for mode in self.modes[: rank + 1]]
@@ -123,34 +123,25 @@ class _Cascade:
             samples = [mode.sample(t) for mode in self.modes]
             sizes = [end - later for end, (_, later) in zip(self._ends, samples, strict=True)]
             values = [-v / math.sqrt(size) for size, (v, _) in zip(sizes, samples, strict=True)]
-            if self._overlaps:
+            if self._products:
                 gram = np.diag(sizes).astype(complex)
-                for pair, overlap in self._overlaps.items():
-                    gram[pair] = -overlap.after(t)
+                for pair, product in self._products.items():
+                    gram[pair] = -product.integral_to_end(t)[0]
                 factor = np.linalg.cholesky(gram)
                 values = np.linalg.solve(factor.conj(), [-v for v, _ in samples]).tolist()
             self._latest = t, values
         return self._latest[1][rank]
 
 
-class _Overlap:
-    """∫ first* second, from any time to ``end``."""
+def _product(first: Packet, second: Packet, start: float, end: float) -> PiecewisePolynomial:
+    """first* second, between two times."""
 
-    def __init__(self, first: Packet, second: Packet, start: float, end: float) -> None:
-        def sample(times: np.ndarray) -> np.ndarray:
-            return (first(times).conj() * second(times))[:, None]
+    def sample(times: np.ndarray) -> np.ndarray:
+        return (first(times).conj() * second(times))[:, None]
 
-        edges = np.unique(np.clip([*first.breakpoints, *second.breakpoints], start, end))
-        scan = Scan(sample, edges, first.mesh.edges + second.mesh.edges, fit=PACKET_FIT)
-        self._edges = scan.edges
-        series = scan.series[:, 0] * np.diff(scan.edges)[:, None]
-        self._series = -legendre.legint(series / 2, lbnd=1, axis=1)
-        self._series[:-1, 0] += np.cumsum(series[:0:-1, 0])[::-1]
-
-    def after(self, t: float) -> complex:
-        k = min(max(int(self._edges.searchsorted(t)) - 1, 0), len(self._series) - 1)
-        x = 2 * (t - self._edges[k]) / (self._edges[k + 1] - self._edges[k]) - 1
-        return complex(legendre.legval(min(max(x, -1), 1), self._series[k]))
+    edges = np.unique(np.clip([*first.breakpoints, *second.breakpoints], start, end))
+    scan = Scan(sample, edges, first.mesh.edges + second.mesh.edges, fit=PACKET_FIT)
+    return PiecewisePolynomial.of_series(scan.edges, scan.series)
 
 
 def _after_loss(

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from .. import defaults
-from .._polynomials import Curve, gauss_points, legendre_series
+from .._polynomials import PiecewisePolynomial, gauss_points, legendre_series, mean_to_end_matrix
 from .._saved import Fields
 from .packet import Packet
 from .shapes import Shape
@@ -21,7 +21,7 @@ _EXPANSION_REACH = 6
 
 
 @lru_cache(maxsize=4)
-def expanded(packets: tuple[Packet, ...]) -> Curve:
+def expanded(packets: tuple[Packet, ...]) -> PiecewisePolynomial:
     """A column for each packet. No panel holds a corner of any of them."""
     edges = _first_edges(packets)
     left = edges[:-1]
@@ -42,7 +42,7 @@ def expanded(packets: tuple[Packet, ...]) -> Curve:
         left = np.append(left[rough], middle)
         right = np.append(middle, right[rough])
     starts, panels = (np.concatenate(each) for each in zip(*done, strict=True))
-    return Curve(np.append(np.sort(starts), edges[-1]), panels[starts.argsort()])
+    return PiecewisePolynomial(np.append(np.sort(starts), edges[-1]), panels[starts.argsort()])
 
 
 def factor(packets: tuple[Packet, ...]) -> np.ndarray:
@@ -85,7 +85,7 @@ class Expanded(Shape, saved_as="packets.superposition"):
 
     def _load(self, fields: Fields) -> None:
         values = fields["values"]
-        self._curve = Curve(fields["edges"], values[..., None])
+        self._curve = PiecewisePolynomial(fields["edges"], values[..., None])
         self._weights = (self._curve.weights * np.abs(values) ** 2).sum(axis=1)
         start, end = self.support = self._curve.edges[0], self._curve.edges[-1]
         self.breakpoints = tuple(t for t in fields["breakpoints"] if start < t < end)
@@ -113,14 +113,13 @@ class Expanded(Shape, saved_as="packets.superposition"):
         return [*np.cumsum(self._weights[:0:-1])[::-1].tolist(), 0.0]
 
     @cached_property
-    def _with_means(self) -> Curve:
+    def _with_means(self) -> PiecewisePolynomial:
         """ξ, and the mean of |ξ|² up to the panel's end, which keeps the last weight's digits."""
         edges = self.features()
         nodes = gauss_points(-np.ones(1), np.ones(1), 2 * EXPANSION_ORDER)[0][0]
-        inner, weights = gauss_points(nodes, np.ones(len(nodes)), EXPANSION_ORDER)
-        squares = np.abs(self._curve.on_each_panel(inner)[..., 0]) ** 2
-        means = (squares * weights).sum(axis=2) / (1 - nodes)
-        return Curve(edges, np.stack([self._curve.on_each_panel(nodes)[..., 0], means], axis=-1))
+        amplitudes = self._curve.on_each_panel(nodes)[..., 0]
+        means = np.abs(amplitudes) ** 2 @ mean_to_end_matrix(len(nodes)).T
+        return PiecewisePolynomial(edges, np.stack([amplitudes, means], axis=-1))
 
 
 def _first_edges(packets: Sequence[Packet]) -> np.ndarray:

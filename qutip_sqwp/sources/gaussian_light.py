@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import defaults
-from .._polynomials import Curve, gauss_points
+from .._polynomials import PiecewisePolynomial, gauss_points
 from .._saved import Fields
 from ..errors import SizeLimitError
 from ..light import expansion
@@ -166,7 +166,7 @@ class Gaussian(Light, saved_as="sources.gaussian"):
         return {}
 
     @cached_property
-    def _curve(self) -> Curve:
+    def _curve(self) -> PiecewisePolynomial:
         return expansion.expanded(self.packets)
 
     @cached_property
@@ -227,7 +227,7 @@ class Gaussian(Light, saved_as="sources.gaussian"):
         drives = None
         if self.alphas.any():
             unseen = [(0, 0), (0, 0), (0, len(split) - count)]
-            drives = Curve(edges, np.pad(amplitudes @ self.alphas, unseen))
+            drives = PiecewisePolynomial(edges, np.pad(amplitudes @ self.alphas, unseen))
         weakest = max(2 * target * math.exp(-BUDGET_MARGIN), _SCHMIDT_WEAKEST)
         fit = max(_SCHMIDT_FIT * target, _SCHMIDT_ERROR / 10)
         decomposition = Decomposition(curve, excess, tails, weakest, fit)
@@ -239,7 +239,7 @@ class Gaussian(Light, saved_as="sources.gaussian"):
 
 def _orthonormal(
     edges: list[float], values: np.ndarray, gone: np.ndarray, loss: float
-) -> tuple[Curve, dict[float, np.ndarray]]:
+) -> tuple[PiecewisePolynomial, dict[float, np.ndarray]]:
     """The amplitudes, and an unseen tail of weight ``loss`` for each sharp end.
 
     ``gone`` are the rows of what left before the start. Together they are made exactly orthonormal,
@@ -248,7 +248,9 @@ def _orthonormal(
     shape = values.shape
     cuts = np.array(edges)
     weights = gauss_points(cuts[:-1], cuts[1:], shape[1])[1]
-    both = Curve(edges, values.reshape(*shape[:2], -1)).on_each_panel(np.array([-1.0, 1.0]))
+    both = PiecewisePolynomial(edges, values.reshape(*shape[:2], -1)).on_each_panel(
+        np.array([-1.0, 1.0])
+    )
     ends = both[:, 1]
     starts = np.vstack([both[1:, 0], 0 * both[:1, 0]])
     peak = np.abs(values).max()
@@ -261,5 +263,5 @@ def _orthonormal(
     rows = np.vstack([rows, *tails.values()])
     norms, basis = np.linalg.eigh(rows.conj().T @ rows)
     correction = (basis / np.sqrt(norms)) @ basis.conj().T
-    curve = Curve(edges, (values @ correction).reshape(*shape[:2], -1))
+    curve = PiecewisePolynomial(edges, (values @ correction).reshape(*shape[:2], -1))
     return curve, {t: tail @ correction for t, tail in tails.items()}

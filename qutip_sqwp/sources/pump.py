@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import _checks, defaults
-from .._polynomials import Curve, gauss_points, integration_matrix, legendre_series
+from .._polynomials import PiecewisePolynomial, gauss_points, integration_matrix, legendre_series
 from .._scan import SCAN_FIT, SCAN_ORDER, Mesh, fit_for_angle, scan_of_argument
 
 # Each panel costs at least a step of every run, and this many take about ten seconds to find.
@@ -108,7 +108,7 @@ class Pumped:
                 np.hstack([x @ [[1, 0], [0, 1], [0, 1j]] for x in (values, slopes)])
             )
         # The values have one degree more than their nodes hold, but that lies below the fit.
-        self._curve = Curve(self._edges, np.array(self._panels))
+        self._curve = PiecewisePolynomial(self._edges, np.array(self._panels))
         cuts = np.array(self._edges)
         self._breakpoints += scan.breakpoints
         self.mesh = Mesh(cuts, np.diff(cuts), self._breakpoints)

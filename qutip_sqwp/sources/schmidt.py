@@ -18,7 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._polynomials import Curve, differentiation_matrix, gauss_points, legendre_series
+from .._polynomials import (
+    PiecewisePolynomial,
+    differentiation_matrix,
+    gauss_points,
+    legendre_series,
+)
 
 # The coefficients of a Gaussian source are polynomials with this many terms on each panel.
 SOURCE_ORDER = 16
@@ -115,7 +120,7 @@ class Decomposition:
 
     def __init__(
         self,
-        rows: Curve,
+        rows: PiecewisePolynomial,
         excess: np.ndarray,
         tails: dict[float, np.ndarray],
         weakest: float,
@@ -188,7 +193,7 @@ class Decomposition:
         shapes = np.pad(shapes[:, :rank], ((0, 0), (0, half)))
         roots = np.sqrt(gauss_points(np.zeros(1), np.array([end - start]), self._rows.order)[1])
         values = shapes[tail:].reshape(1, self._rows.order, -1) / roots[..., None]
-        local._rows = Curve([start, end], values)
+        local._rows = PiecewisePolynomial([start, end], values)
         local._tails = {start: shapes[:tail]}
         forms = np.eye(len(basis))[np.r_[rank : rank + half, 2 * rank + half : len(basis)]]
         before, after = np.split(forms, [len(past.forms)])

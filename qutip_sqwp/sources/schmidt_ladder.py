@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import schur
 from scipy.optimize import linear_sum_assignment
 
-from .._polynomials import Curve, gauss_points
+from .._polynomials import PiecewisePolynomial, gauss_points
 from .._saved import Fields, Saved
 from .._scan import Mesh
 from ..light.cutoffs import faintness
@@ -41,7 +41,7 @@ class SchmidtModes(Saved, saved_as="sources.gaussian.modes"):
         self,
         decomposition: Decomposition,
         split: np.ndarray,
-        drives: Curve | None,
+        drives: PiecewisePolynomial | None,
         breakpoints: Sequence[float],
     ) -> None:
         panels = decomposition.panels()
@@ -81,11 +81,11 @@ class SchmidtModes(Saved, saved_as="sources.gaussian.modes"):
         # steps' own error control can underestimate such a jump a thousand times.
         jumps = {*fields["breakpoints"], *self.edges.tolist()}
         self.mesh = Mesh(self.edges, np.diff(self.edges), jumps)
-        self.numbers = Curve(
+        self.numbers = PiecewisePolynomial(
             self.edges, np.array([x.numbers.reshape(SOURCE_ORDER, -1) for x in panels])
         )
-        self._curve = Curve(self.edges, fields["coefficients"])
-        self._drives = None if fields["drives"] is None else Curve(*fields["drives"])
+        self._curve = PiecewisePolynomial(self.edges, fields["coefficients"])
+        self._drives = None if fields["drives"] is None else PiecewisePolynomial(*fields["drives"])
         self._upper = np.ravel_multi_index(np.triu_indices(self.count), (self.count,) * 2)
 
     def at(self, t: float, round_off: float = 0.0) -> np.ndarray:

@@ -10,9 +10,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from .._polynomials import QUADRATURE_ORDER, Curve, gauss_points, legendre_series, subdivide
+from .._polynomials import (
+    QUADRATURE_ORDER,
+    PiecewisePolynomial,
+    gauss_points,
+    mean_to_end_matrix,
+    subdivide,
+)
 from ..light.ladder import Ladder
 from ..model.model import Model
 from ..model.table import Table
@@ -20,12 +25,8 @@ from ..model.table import Table
 # The part of `max_memory` that the weights of a few photons may take; beyond it they stay matrices.
 _MEMORY_SHARE = 1 / 8
 
-_NODES, _SHARES = (each[0] for each in gauss_points(-np.ones(1), np.ones(1), QUADRATURE_ORDER))
-# From values at the nodes to their mean from each node to the end of the panel.
-_MEANS = legendre.legval(
-    _NODES, legendre.legint(legendre_series(np.eye(QUADRATURE_ORDER)).T, lbnd=1)
-).T
-_MEANS /= (_NODES - 1)[:, None]
+_SHARES = gauss_points(-np.ones(1), np.ones(1), QUADRATURE_ORDER)[1][0]
+_MEANS = mean_to_end_matrix(QUADRATURE_ORDER)
 
 
 class RemainingOverlaps:
@@ -57,7 +58,7 @@ class RemainingOverlaps:
                 W = last + waits * slopes[k]
             self.values[k + forward] = last if forward else given + whole
         # Counted from the end of each panel, so that what vanishes there keeps its digits.
-        self._slopes = Curve(edges, slopes.reshape(len(widths), QUADRATURE_ORDER, -1))
+        self._slopes = PiecewisePolynomial(edges, slopes.reshape(len(widths), QUADRATURE_ORDER, -1))
         self._latest: tuple[Any, Any] = (None, None)
 
     def __call__(self, times: Any) -> np.ndarray:

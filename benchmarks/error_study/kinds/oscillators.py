@@ -17,6 +17,8 @@ from ..draws import log_uniform, phase, pick
 
 _TIMES = np.linspace(0, 5, 6)
 _PACKET = sqwp.packets.from_function(lambda t: np.sin(np.pi * t / 3) * np.exp(0.3j * t**2), (0, 3))
+# All natural sizes here are about one, so an output below this is the rounding of a zero.
+_ROUNDING = 1e-15
 _SYSTEMS = {"linear": 2, "kerr": 3, "quartic": 1, "pumped": 2, "with atom": 2, "enr": 1, "super": 1}
 _LIGHTS = {"squeezed": 3, "coherent": 3, "thermal": 1, "fock": 1, "cat": 1, "none": 1}
 
@@ -146,6 +148,10 @@ def _ask(problem, levels, tol, options):
                 return [embedded(mean.states)], None
             solver = getattr(sqwp, problem.question)
             return [], solver(*system, ntraj=20, seeds=1, **light).truncation
+    if np.abs(values).max() < _ROUNDING:
+        # A zero, such as the spectrum of a linear cavity, has an absolute promise.
+        promised = max(1e-10, problem.tol**2)
+        return [scoring.Answer(np.array(values), promised / problem.tol)], values.truncation
     return [scoring.to_peak(values)], values.truncation
 
 
