@@ -59,7 +59,7 @@ def steadystate(
     --------
     A cavity takes on the photons that an amplifier has within its line.
 
-    >>> a, light = qutip.destroy(12), sqwp.sources.amplifier(gamma_c=50, db=3)
+    >>> a, light = qutip.destroy(30), sqwp.sources.amplifier(gamma_c=50, db=3)
     >>> print(f"{qutip.expect(a.dag() * a, sqwp.steadystate(0 * a, L=a, pulse=light)):.3f}")
     0.122
     """

@@ -3,9 +3,7 @@
 import cmath
 import math
 from collections.abc import Sequence
-from functools import reduce
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,12 +14,9 @@ from ..resolution import Resolution
 from . import cutoffs, oscillator
 from .cutoffs import SOURCE_LOSS
 from .hierarchy import PulseLadder, window
-from .joint import JointState
 from .ladder import Ladder, ModeFactors, normalised
+from .protocol import LightInPackets
 from .state import FieldState
-
-if TYPE_CHECKING:
-    from .pulse import Pulse
 
 # The weights still to come at which the cutoff of a source may change.
 _CUTOFF_MARKS = (0.97, 0.85, 0.5, 0.2, 0.1, 0.05, 0.02, 1e-2, 3e-3, 1e-3, 1e-4, 1e-6)
@@ -46,12 +41,17 @@ class CascadeLadder(PulseLadder):
     radiates = True
 
     def __init__(
-        self, pulse: "Pulse", dims: tuple[int, ...], window: tuple[float, float], epsilon: float
+        self,
+        pulse: LightInPackets,
+        dims: tuple[int, ...],
+        window: tuple[float, float],
+        epsilon: float,
     ) -> None:
         state = pulse.state
-        self._alpha = state.alpha if isinstance(state, FieldState) else 0
-        self._squeezed = not isinstance(state, JointState) and state.r != 0
-        self._phase = 1 if isinstance(state, JointState) else cmath.exp(2j * state.phi)
+        frame = state.frame
+        self._alpha = frame.alpha
+        self._squeezed = frame.r != 0
+        self._phase = cmath.exp(2j * frame.phi)
         super().__init__(pulse, dims, window, (self._squeezed, self._phase, self._alpha != 0))
         # For each mode those of a and a†; then αξ and ds/dt.
         self.count = 2 * len(dims) + 2
@@ -62,7 +62,7 @@ class CascadeLadder(PulseLadder):
         if self.size > 1 and self.end >= pulse.support[1]:
             self.shared_error = (self._epsilon - epsilon) * state.photons
         if isinstance(state, FieldState) and self.size > 1:
-            self.turn = cmath.exp(1j * (state.phi + math.pi / 2))
+            self.turn = cmath.exp(1j * (frame.phi + math.pi / 2))
 
     def fields(self) -> list[Entries]:
         drive = monomial(self.dims).times(self.count - 1) if self._alpha else ZERO
@@ -101,15 +101,8 @@ class CascadeLadder(PulseLadder):
         return coupling, self._alpha * amplitude, cosh, sinh, speed, decay
 
     def initial(self, t: float) -> np.ndarray:
-        state = self.light.state
-        kept = tuple((w + self._epsilon) / (1 + self._epsilon) for w in self._remaining(t))
-        if isinstance(state, FieldState):
-            return normalised(state.frame_matrix(self.dims[0], kept[0]))
-        if isinstance(state, JointState):
-            return normalised(state.number_matrix(self.dims, kept))
-        pairs = zip(state.thermal_ratios(*kept), self.dims, strict=True)
-        populations = reduce(np.kron, [ratio ** np.arange(levels) for ratio, levels in pairs])
-        return normalised(np.diag(populations).astype(complex))
+        kept = [(w + self._epsilon) / (1 + self._epsilon) for w in self._remaining(t)]
+        return normalised(self.light.state.matrix_in_frame(self.dims, kept))
 
     def recipe(self) -> Fields:
         return {"dims": self.dims, "epsilon": self._epsilon}
@@ -160,27 +153,16 @@ class CascadeLadder(PulseLadder):
         )
 
     def _frame(self, samples: Sequence[tuple[complex, float]]) -> tuple[float, float]:
-        """s and ds/dt."""
-        state = self.light.state
-        epsilon = self._epsilon
-        if not self._squeezed or isinstance(state, JointState):
+        """s and ds/dt, from each packet's amplitude and remaining weight."""
+        if not self._squeezed:
             return 0.0, 0.0
-        if isinstance(state, FieldState):
-            (amplitude, remaining) = samples[0]
-            (narrow, wide) = state.excess_variances
-            kept = (remaining + epsilon) / (1 + epsilon)
-            v_x = 1 + kept * narrow
-            v_p = 1 + kept * wide
-            loss = abs(amplitude) ** 2 / (1 + epsilon)
-            return math.log(v_p / v_x) / 4, -loss * (wide / v_p - narrow / v_x) / 4
-        (w_1, loss_1), (w_2, loss_2) = (
-            ((w + epsilon) / (1 + epsilon), abs(xi) ** 2 / (1 + epsilon)) for xi, w in samples
-        )
-        number = state.photons / 2
-        total = 1 + (w_1 + w_2) * number
-        tanh = math.sqrt(w_1 * w_2) * math.sinh(2 * state.r) / total
-        growth = number * (loss_1 + loss_2) / total - (loss_1 / w_1 + loss_2 / w_2) / 2
-        return math.atanh(tanh) / 2, tanh * growth / (2 * (1 - tanh**2))
+        whole = 1 + self._epsilon
+        kept = []
+        losses = []
+        for amplitude, remaining in samples:
+            kept.append((remaining + self._epsilon) / whole)
+            losses.append(abs(amplitude) ** 2 / whole)
+        return self.light.state.frame_motion(kept, losses)
 
 
 class Drain(PulseLadder):
@@ -193,11 +175,11 @@ class Drain(PulseLadder):
 
     count = 2
 
-    def __init__(self, pulse: "Pulse", resolution: Resolution, start: float) -> None:
+    def __init__(self, pulse: LightInPackets, resolution: Resolution, start: float) -> None:
         assert isinstance(pulse.state, FieldState)
         self._state = pulse.state
-        self._kept = min(max(pulse.packet.remaining(start), defaults.PACKET_TAIL), 1)
-        levels = cutoffs.drain_levels(self._state, self._kept, resolution)
+        self._kept = min(max(pulse.packets[0].remaining(start), defaults.PACKET_TAIL), 1)
+        levels = _drain_levels(self._state, self._kept, resolution)
         super().__init__(pulse, (levels,), (start, pulse.support[1]), self._state.alpha != 0)
 
     def fields(self) -> list[Entries]:
@@ -221,7 +203,20 @@ class Drain(PulseLadder):
         return oscillator.gaussian_unitary(self.size, levels, *frame)
 
 
-def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
+def _drain_levels(state: FieldState, kept: float, resolution: Resolution) -> int:
+    """The levels that a nearly drained source needs once its frame is no longer squeezed."""
+    if state.r == 0:
+        return state.frame_levels([kept], resolution)[0]
+    in_frame = state.frame_populations(kept)
+    negligible = 1e-6 * resolution.target * kept * resolution.floor
+    in_frame = in_frame[: cutoffs.population_cutoff(in_frame, negligible) + 1]
+    frame = (0, state.frame_squeezing(kept), state.phi)
+    unitary = oscillator.gaussian_unitary(2 * len(in_frame) + 20, len(in_frame), *frame)
+    populations = np.abs(unitary) ** 2 @ in_frame
+    return cutoffs.listed_levels(populations, kept * state.fluctuation, resolution)
+
+
+def cascade_ladders(pulse: LightInPackets, resolution: Resolution, start: float) -> list[Ladder]:
     """As the source fills and drains its cutoff follows, and its last light needs no ε."""
     state = pulse.state
     end = pulse.support[1]
@@ -240,11 +235,11 @@ def cascade_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> lis
         return [CascadeLadder(pulse, (1,), (start, end), 0)]
     # A drain's state has no low rank, which costs a large system more than a soft end does.
     is_large = resolution.system_size >= _DRAINED_LEVELS
-    if is_large and end not in pulse.packet.corners()[0]:
+    if is_large and end not in pulse.packets[0].corners()[0]:
         parts = _parts(pulse, resolution, start, end)
         return [CascadeLadder(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
-    left = _DRAIN_PHOTONS ** (1 + is_large)
-    switch = max(pulse.packet.time_at(left / state.fluctuation), start)
+    left = _DRAIN_PHOTONS**2 if is_large else _DRAIN_PHOTONS
+    switch = max(pulse.packets[0].time_at(left / state.fluctuation), start)
     parts = _parts(pulse, resolution, start, switch) if switch > start else []
     sources = [CascadeLadder(pulse, dims, (a, b), 0) for a, b, dims in parts]
     return [*sources, Drain(pulse, resolution, switch)]
@@ -255,14 +250,14 @@ def _widest(choices: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def _parts(
-    pulse: "Pulse", resolution: Resolution, start: float, end: float
+    pulse: LightInPackets, resolution: Resolution, start: float, end: float
 ) -> list[tuple[float, float, tuple[int, ...]]]:
     """Intervals from ``start`` to ``end``, each with the levels that it needs."""
     marks = {packet.time_at(w) for packet in pulse.packets for w in _CUTOFF_MARKS}
     needs = []
     for t in [start, *sorted(t for t in marks if start < t < end), end]:
         kept = [min(packet.sample(t)[1], 1.0) for packet in pulse.packets]
-        needs.append((t, cutoffs.frame_levels(pulse.state, kept, resolution)))
+        needs.append((t, pulse.state.frame_levels(kept, resolution)))
     parts: list[tuple[float, float, tuple[int, ...]]] = []
     for (left, before), (right, after) in pairwise(needs):
         dims = _widest([before, after])

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,25 +10,20 @@ from .._algebra import Entries, monomial
 from .._saved import Fields
 from ..resolution import Resolution
 from . import cutoffs, oscillator
-from .joint import JointState, State, TwoModeSqueezed
+from .joint import JointState
 from .ladder import Ladder, normalised
 from .photons import joint_ladder
+from .protocol import Basis, LightInPackets, State
 from .state import FieldState
-
-if TYPE_CHECKING:
-    from .pulse import Pulse
 
 # Up to this many photons the Fock hierarchy is as fast as the cascade, and does not cancel.
 FOCK_PHOTONS = 6
-
-# α, r and φ of the displaced, squeezed number states in which a hierarchy expands the field.
-Basis = tuple[complex, float, float]
 
 
 class PulseLadder(Ladder):
     """What the ladders of a pulse share."""
 
-    light: "Pulse"
+    light: LightInPackets
 
     def angle(self, start: float, end: float) -> float:
         shares = (packet.sample(start)[1] - packet.sample(end)[1] for packet in self.light.packets)
@@ -41,7 +35,7 @@ class HierarchyLadder(PulseLadder):
 
     def __init__(
         self,
-        pulse: "Pulse",
+        pulse: LightInPackets,
         dims: tuple[int, ...],
         window: tuple[float, float],
         basis: Basis,
@@ -72,10 +66,10 @@ class HierarchyLadder(PulseLadder):
         return np.eye(self.size, dtype=complex)
 
     def recipe(self) -> Fields:
-        return {"dims": self.dims, "basis": self._basis, "weight": self.weight}
+        return {"dims": self.dims, "basis": tuple(self._basis), "weight": self.weight}
 
 
-def small_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
+def small_ladders(pulse: LightInPackets, resolution: Resolution, start: float) -> list[Ladder]:
     """The small ladder of a joint state, unless one for each packet is asked for or cheaper."""
     if not isinstance(pulse.state, JointState) or resolution.whole or pulse in resolution.fixed:
         return []
@@ -88,47 +82,42 @@ def small_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[
     return [ladder] if gain * ladder.size <= math.prod(pulse.state.dims) else []
 
 
-def fock_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
-    state = pulse.state
-    dims = resolution.fixed.get(pulse) or cutoffs.number_levels(state, resolution)
+def fock_ladders(pulse: LightInPackets, resolution: Resolution, start: float) -> list[Ladder]:
+    dims = resolution.fixed.get(pulse) or pulse.state.number_levels(resolution)
     resolution.admit(math.prod(dims))
-    matrix = (
-        state.number_matrix(dims[0]) if isinstance(state, FieldState) else state.number_matrix(dims)
-    )
-    return [HierarchyLadder(pulse, dims, window(pulse, resolution, start), (0, 0, 0), matrix)]
+    matrix = pulse.state.matrix_in_number_basis(dims)
+    return [HierarchyLadder(pulse, dims, window(pulse, resolution, start), Basis(), matrix)]
 
 
-def squeezed_ladders(pulse: "Pulse", resolution: Resolution, start: float) -> list[Ladder]:
+def squeezed_ladders(pulse: LightInPackets, resolution: Resolution, start: float) -> list[Ladder]:
     state = pulse.state
-    basis = _own_basis(pulse.state)
-    dims = resolution.fixed.get(pulse) or cutoffs.squeezed_levels(state, basis[1], resolution)
+    dims = resolution.fixed.get(pulse) or _squeezed_levels(state, resolution)
     resolution.admit(math.prod(dims))
-    if isinstance(state, FieldState):
-        matrix = state.frame_matrix(dims[0])
-    else:
-        matrix = (state if isinstance(state, JointState) else TwoModeSqueezed(0)).number_matrix(
-            dims
-        )
-    return [HierarchyLadder(pulse, dims, window(pulse, resolution, start), basis, matrix)]
+    matrix = state.matrix_in_frame(dims, [1.0] * state.modes)
+    return [HierarchyLadder(pulse, dims, window(pulse, resolution, start), state.frame, matrix)]
 
 
-def ladder_in_basis(pulse: "Pulse", dims: tuple[int, ...], state: FieldState) -> Ladder:
+def _squeezed_levels(state: State, resolution: Resolution) -> tuple[int, ...]:
+    """The state's own levels in its frame, and those over which the hierarchy spreads it."""
+    own = state.frame_levels([1.0] * state.modes, resolution)
+    if state.frame.r == 0:
+        return own
+    ratio = math.tanh(state.frame.r / 2) ** 2
+    spread = resolution.levels(lambda target: cutoffs.geometric_cutoff(ratio, target))
+    return tuple(levels + spread - 2 for levels in own)
+
+
+def ladder_in_basis(pulse: LightInPackets, dims: tuple[int, ...], state: FieldState) -> Ladder:
     """The squeezed hierarchy in the displacement and squeezing of another ``state``."""
     if not isinstance(pulse.state, FieldState):
         raise ValueError(_checks.must("basis", "be None for a joint state", "it is given"))
-    basis = _own_basis(state)
+    basis = state.frame
     reach = pulse.state.number_reach(1e-24)
     unitary = oscillator.gaussian_unitary(reach, dims[0], *basis)
     matrix = unitary.conj().T @ pulse.state.number_matrix(reach) @ unitary
     return HierarchyLadder(pulse, dims, (-math.inf, math.inf), basis, matrix)
 
 
-def window(pulse: "Pulse", resolution: Resolution, start: float) -> tuple[float, float]:
+def window(pulse: LightInPackets, resolution: Resolution, start: float) -> tuple[float, float]:
     """That of a ladder which serves all that is left of a pulse."""
     return (-math.inf, math.inf) if resolution.whole else (start, pulse.support[1])
-
-
-def _own_basis(state: State) -> Basis:
-    if isinstance(state, FieldState):
-        return state.alpha, state.frame_squeezing(), state.phi
-    return (0, state.r, state.phi) if isinstance(state, TwoModeSqueezed) else (0, 0, 0)

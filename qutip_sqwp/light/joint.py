@@ -1,6 +1,7 @@
 """States of several packets at once."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,12 +10,13 @@ import qutip
 
 from .. import _checks
 from .._saved import Saved
-from . import oscillator
-from .state import FieldState
+from ..resolution import Resolution
+from . import cutoffs, oscillator
+from .protocol import Basis, State
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointState(Saved, saved_as="states.JointState"):
+class JointState(State, Saved, saved_as="states.JointState"):
     """``kets @ kets†`` for several packets. Each row of ``occupations`` is a number state.
 
     Only those that occur are listed, since a few photons in many packets fill very few.
@@ -62,12 +64,24 @@ class JointState(Saved, saved_as="states.JointState"):
         kets[np.ravel_multi_index(tuple(self.occupations[inside].T), dims)] = self.kets[inside]
         return kets @ kets.conj().T
 
+    def matrix_in_frame(self, dims: tuple[int, ...], kept: Sequence[float]) -> np.ndarray:
+        return self.number_matrix(dims, tuple(kept))
+
+    def matrix_in_number_basis(self, dims: tuple[int, ...]) -> np.ndarray:
+        return self.number_matrix(dims)
+
+    def frame_levels(self, kept: Sequence[float], resolution: Resolution) -> tuple[int, ...]:
+        return self.dims
+
+    def number_levels(self, resolution: Resolution) -> tuple[int, ...]:
+        return self.dims
+
     def __repr__(self) -> str:
         return f"<JointState: levels {self.dims}, {self.photons:.4g} photons>"
 
 
 @dataclass(frozen=True)
-class TwoModeSqueezed(Saved, saved_as="states.TwoModeSqueezed"):
+class TwoModeSqueezed(State, Saved, saved_as="states.TwoModeSqueezed"):
     """exp(ζ* B₁B₂ − ζ B₁†B₂†)|0, 0⟩ with ζ = r exp(2iφ).
 
     >>> round(sqwp.states.two_mode_squeezed(np.arcsinh(2)).photons, 9)
@@ -95,6 +109,39 @@ class TwoModeSqueezed(Saved, saved_as="states.TwoModeSqueezed"):
         ket[pairs, pairs] = (-np.exp(2j * self.phi) * math.tanh(self.r)) ** pairs
         return np.outer(ket, ket.conj()) / math.cosh(self.r) ** 2
 
+    @property
+    def frame(self) -> Basis:
+        return Basis(0, self.r, self.phi)
+
+    def frame_motion(self, kept: Sequence[float], losses: Sequence[float]) -> tuple[float, float]:
+        """tanh 2s = √(w₁w₂) sinh 2r / (1 + (w₁ + w₂) sinh² r), for the transmissions w."""
+        w_1, w_2 = kept
+        loss_1, loss_2 = losses
+        number = self.photons / 2
+        total = 1 + (w_1 + w_2) * number
+        tanh = math.sqrt(w_1 * w_2) * math.sinh(2 * self.r) / total
+        growth = number * (loss_1 + loss_2) / total - (loss_1 / w_1 + loss_2 / w_2) / 2
+        return math.atanh(tanh) / 2, tanh * growth / (2 * (1 - tanh**2))
+
+    def matrix_in_frame(self, dims: tuple[int, ...], kept: Sequence[float]) -> np.ndarray:
+        pairs = zip(self.thermal_ratios(*kept), dims, strict=True)
+        first, second = ((1 - ratio) * ratio ** np.arange(levels) for ratio, levels in pairs)
+        return np.diag(np.kron(first, second)).astype(complex)
+
+    def matrix_in_number_basis(self, dims: tuple[int, ...]) -> np.ndarray:
+        return self.number_matrix(dims)
+
+    def frame_levels(self, kept: Sequence[float], resolution: Resolution) -> tuple[int, ...]:
+        if not self.r:
+            return (1, 1)
+        pairs = zip(self.thermal_ratios(*kept), kept, strict=True)
+        return tuple(
+            cutoffs.thermal_levels(ratio, w * self.photons / 2, resolution) for ratio, w in pairs
+        )
+
+    def number_levels(self, resolution: Resolution) -> tuple[int, ...]:
+        return (cutoffs.thermal_levels(math.tanh(self.r) ** 2, self.photons / 2, resolution),) * 2
+
     def thermal_ratios(self, first: float, second: float) -> tuple[float, float]:
         """After these transmissions the state is two thermal modes in a two-mode squeezed frame."""
         number = math.sinh(self.r) ** 2
@@ -104,9 +151,6 @@ class TwoModeSqueezed(Saved, saved_as="states.TwoModeSqueezed"):
         one = max(total + gap, 0) / 2
         two = max(total - gap, 0) / 2
         return one / (1 + one), two / (1 + two)
-
-
-State = FieldState | JointState | TwoModeSqueezed
 
 
 def resized(matrix: np.ndarray, old: tuple[int, ...], new: tuple[int, ...]) -> np.ndarray:

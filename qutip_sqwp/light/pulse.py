@@ -15,16 +15,16 @@ from ..resolution import Resolution
 from .cascade import CascadeLadder, cascade_ladders
 from .from_qobj import state_from_qobj
 from .hierarchy import HierarchyLadder, fock_ladders, small_ladders, squeezed_ladders
-from .joint import State
 from .ladder import ALL_TIMES, Ladder, Light
 from .overlaps import any_coincide, require_orthogonal, require_own_channels
 from .packet import Packet
+from .protocol import Basis, LightInPackets, State
 
 _LADDERS = {"squeezed": squeezed_ladders, "fock": fock_ladders, "cascade": cascade_ladders}
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Pulse(Light, saved_as="Pulse"):
+class Pulse(LightInPackets, saved_as="Pulse"):
     """Light in a packet, or in several orthogonal packets with a joint state.
 
     Parameters
@@ -67,8 +67,8 @@ class Pulse(Light, saved_as="Pulse"):
         vars(self).update(
             fields,
             most_photons=state.most_photons,
-            total_photons=getattr(state, "total_photons", state.most_photons),
-            is_classical=getattr(state, "is_coherent", False),
+            total_photons=state.total_photons,
+            is_classical=state.is_coherent,
         )
 
     @property
@@ -94,7 +94,7 @@ class Pulse(Light, saved_as="Pulse"):
     @property
     def least_error(self) -> float:
         """Terms as large as the photon number cancel in the equation, and leave their rounding."""
-        return math.ulp(1) * float(abs(getattr(self.state, "alpha", 0))) ** 2
+        return math.ulp(1) * abs(self.state.frame.alpha) ** 2
 
     @property
     def cutoff_count(self) -> int:
@@ -118,7 +118,7 @@ class Pulse(Light, saved_as="Pulse"):
         dims = recipe["dims"]
         if "epsilon" in recipe:
             return CascadeLadder(self, dims, ALL_TIMES, recipe["epsilon"])
-        return HierarchyLadder(self, dims, ALL_TIMES, recipe["basis"], recipe["weight"].T)
+        return HierarchyLadder(self, dims, ALL_TIMES, Basis(*recipe["basis"]), recipe["weight"].T)
 
     def lost(self, t: float) -> float:
         return max(1 - packet.sample(t)[1] for packet in self.packets) * (self.state.photons > 0)

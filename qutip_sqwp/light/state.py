@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,16 +11,21 @@ import qutip
 
 from .. import _checks
 from .._saved import Saved
-from . import oscillator
+from ..resolution import Resolution
+from . import cutoffs, oscillator
+from .protocol import Basis, State
 
 # Populations of a field state below this are left out; their amplitudes are below rounding.
 _LEAST_POPULATION = 1e-30
+# Far above the mean photon number the terms of the Fock hierarchy cancel, so its automatic cutoff
+# stops this many levels above it, and a fifth further in each finer run.
+_FOCK_REACH = 100
 
 DB_PER_R = 20 / math.log(10)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FieldState(Saved, saved_as="states.FieldState"):
+class FieldState(State, Saved, saved_as="states.FieldState"):
     """D(α) applied to S(r exp(2iφ)) core S† after a loss. Make one with :mod:`qutip_sqwp.states`.
 
     The core is ``kets @ kets†``, or thermal with ``nbar`` photons if ``kets`` is None. The
@@ -91,6 +97,54 @@ class FieldState(Saved, saved_as="states.FieldState"):
     def most_photons(self) -> float:
         written = self.written or self
         return math.inf if written.alpha else written.top_level
+
+    @property
+    def frame(self) -> Basis:
+        return Basis(self.alpha, self.frame_squeezing(), self.phi)
+
+    def frame_motion(self, kept: Sequence[float], losses: Sequence[float]) -> tuple[float, float]:
+        """exp(4s) is the ratio V_p/V_x of the variances, and a loss takes each towards one."""
+        narrow, wide = self.excess_variances
+        v_x = 1 + kept[0] * narrow
+        v_p = 1 + kept[0] * wide
+        return math.log(v_p / v_x) / 4, -losses[0] * (wide / v_p - narrow / v_x) / 4
+
+    def matrix_in_frame(self, dims: tuple[int, ...], kept: Sequence[float]) -> np.ndarray:
+        return self.frame_matrix(dims[0], kept[0])
+
+    def matrix_in_number_basis(self, dims: tuple[int, ...]) -> np.ndarray:
+        return self.number_matrix(dims[0])
+
+    def frame_levels(self, kept: Sequence[float], resolution: Resolution) -> tuple[int, ...]:
+        if self.is_coherent:
+            return (1,)
+        photons = kept[0] * self.fluctuation
+        thermal = cutoffs.thermal_levels(self.thermal_ratio(kept[0]), photons, resolution)
+        if self.kets is None:
+            return (thermal,)
+        resolution.admit(max(len(self.kets), thermal))
+        populations = self.frame_populations(kept[0])
+        core = self.core_populations(kept[0])
+        is_superposed = np.count_nonzero(self.kets, axis=0).max() > 1
+        faintness = cutoffs.faintness(photons, resolution)
+
+        def cutoff(target: float) -> int:
+            for_amplitudes = cutoffs.amplitude_cutoff(core, target) if is_superposed else 0
+            return max(cutoffs.population_cutoff(populations, target * faintness), for_amplitudes)
+
+        return (resolution.levels(cutoff, self.top_level),)
+
+    def number_levels(self, resolution: Resolution) -> tuple[int, ...]:
+        if self.written is not None:
+            return self.written.number_levels(resolution)
+        if self.alpha == 0 and self.top_level < math.inf:
+            return self.frame_levels([1.0], resolution)
+        faintness = cutoffs.faintness(self.photons, resolution)
+        reach = self.number_reach(1e-6 * resolution.target * faintness)
+        resolution.admit(reach // 4)
+        needed = cutoffs.listed_levels(self.number_populations(reach), self.photons, resolution)
+        useful = self.photons + _FOCK_REACH * (1 + len(resolution.targets) / 5)
+        return (min(needed, math.ceil(useful)),)
 
     def frame_squeezing(self, transmission: float = 1) -> float:
         narrow, wide = (math.log1p(transmission * excess) for excess in self.excess_variances)
@@ -166,8 +220,7 @@ class FieldState(Saved, saved_as="states.FieldState"):
 
     def _in_number_basis(self, levels: int) -> tuple[np.ndarray, np.ndarray]:
         inner = self.frame_matrix(len(self.frame_populations()))
-        frame = (self.alpha, self.frame_squeezing(), self.phi)
-        return oscillator.gaussian_unitary(levels, len(inner), *frame), inner
+        return oscillator.gaussian_unitary(levels, len(inner), *self.frame), inner
 
 
 def moments(kets: np.ndarray) -> tuple[complex, float, complex]:
