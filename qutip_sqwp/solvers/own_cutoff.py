@@ -39,10 +39,11 @@ ConvergenceFor = Callable[[Problem], ConvergenceLoop[T]]
 # With this part more levels the difference is a good part of the whole error, even if the tail
 # falls slowly. Several oscillators share it, so that the larger space stays affordable.
 _GROWTH = 0.25
-# Two rough runs show a difference for certain if it exceeds their own error this many times.
-_CERTAIN = 3
-# The run on more levels is stiffer and has no check of its own. It may miss its target this much.
-_TARGET_SLACK = 10
+# The run on more levels is stiffer, and has no check of its own. In the error study it has erred
+# by 9 times as much as the run on the user's levels, and by 3.6 times its target. So two rough runs
+# show a difference for certain only if it exceeds these multiples of the two.
+_ERROR_MULTIPLE = 20
+_TARGET_MULTIPLE = 5
 # A run is rough enough to save time if its target is this many times the first run's, and it still
 # shows the cutoff if that target lies the square of this below what the top levels hold.
 _ROUGHER = 10
@@ -235,7 +236,7 @@ class CutoffCheck:
             # What low-rank steps have cut from each state is no difference between the systems.
             difference -= sum(given.model.statistics.bounds) + sum(other.model.statistics.bounds)
             own_error = given.distance(best.resolved_by(best), tol)
-            uncertainty = max(_CERTAIN * own_error, _TARGET_SLACK * resolution.target)
+            uncertainty = max(_ERROR_MULTIPLE * own_error, _TARGET_MULTIPLE * resolution.target)
             if difference <= tol or tol + uncertainty < difference < math.inf:
                 break
         return min(max(difference, 0.0), _LARGEST_ERROR)
