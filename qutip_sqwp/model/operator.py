@@ -2,20 +2,19 @@
 
 import copy
 import math
-import numbers
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qutip import Qobj, QobjEvo, qeye
+from qutip import QobjEvo, qeye
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
 from .._algebra import Entries
 from .._scan import Mesh, Scan, fit_for_angle, scan_of_argument
 from ..errors import warn
+from .reading import as_qobjevo, reading
 
 
 class Operator:
@@ -33,7 +32,7 @@ class Operator:
         # The operator as the user wrote it, if this one is on another space.
         self._written: Operator | None = None
         with reading(name):
-            given = QobjEvo(_plain(value, tlist), args=args, tlist=tlist, compress=False)
+            given = as_qobjevo(value, args, tlist)
             constants, self._factors, self._functions = internals.terms(given)
             self.coefficients(self._start)
         self.template = internals.zero_like(given)
@@ -256,43 +255,3 @@ class Coefficient(Operator):
 
     def is_constant_on(self, start: float, end: float) -> bool:
         return all(end <= first or last <= start for first, last in self._supports)
-
-
-@contextmanager
-def reading(name: str) -> Iterator[None]:
-    """Names the argument in whatever QuTiP raises for an operator that it cannot read.
-
-    For a malformed string that is a plain ``Exception``.
-    """
-    try:
-        yield
-    except (ImportError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        found = f"it is not: {error}"
-        raise kind(_checks.must(name, "be an operator that QuTiP takes", found)) from error
-
-
-def _plain(value: Any, tlist: np.ndarray | None) -> Any:
-    """``value`` with every array coefficient as an ``ndarray``."""
-    if value is None or isinstance(value, numbers.Number):
-        raise TypeError(f"it is {value}; write qutip.qzero(dims) for none")
-    return _listed(value, tlist)
-
-
-def _listed(value: Any, tlist: np.ndarray | None) -> Any:
-    if not isinstance(value, list | tuple):
-        return value
-    if not value:  # QuTiP would crash
-        raise ValueError("the list is empty")
-    listed = [_listed(each, tlist) for each in value]
-    if len(listed) == 2 and isinstance(listed[0], Qobj) and _checks.is_array(listed[1]):
-        known = ~np.ma.getmaskarray(listed[1])
-        if known.sum() < 2 <= known.size:
-            raise ValueError("an array coefficient has fewer than two samples that are not masked")
-        if tlist is not None and known.shape == tlist.shape and not known.all():
-            listed[1] = internals.interpolation(np.asarray(listed[1])[known], tlist[known])
-        else:
-            listed[1] = np.asarray(listed[1], complex)
-    return listed

@@ -2,20 +2,20 @@
 
 import copy
 import math
-import numbers
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
 import qutip
 import scipy.sparse
-from qutip import Qobj, QobjEvo
+from qutip import Qobj
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
-from .._algebra import ZERO, Entries, identity, monomial, nearest_unitary
+from .._algebra import ZERO, Entries, identity, monomial
 from .._scan import Mesh
 from .operator import Operator
+from .reading import is_zero, read_couplings, unitary_blocks
 from .truncated import Enlargement
 
 # A system keeps this many ladders and tables for later runs.
@@ -53,7 +53,7 @@ class System:
             # A network whose last channel was closed. A dark channel changes nothing.
             L = 0
             S = None
-        couplings = self._couplings(L)
+        couplings = read_couplings(L, self._coupling)
         self.operators = [first, *couplings, *extra]
         self.channels = len(couplings)
         self._collect_entries()
@@ -352,18 +352,8 @@ class System:
             requirement = f"be an operator with the system's dims {[self.dims, self.dims]}"
             raise ValueError(_checks.must(operator.name, requirement, f"its dims are {given.dims}"))
 
-    def _couplings(self, L: Any) -> list[Operator]:
-        listed = L if isinstance(L, list | tuple) else [L]
-        if not listed:
-            raise ValueError(_checks.must("L", "hold an operator for each channel", "it is empty"))
-        try:
-            return [self.operator("L", self.template if _is_zero(x) else x) for x in listed]
-        except (TypeError, ValueError):
-            # [op, f] is two channels wherever it can be.
-            is_pair = len(listed) == 2 and isinstance(listed[0], Qobj)
-            if not is_pair or isinstance(listed[1], Qobj | QobjEvo | list | numbers.Number):
-                raise
-        return [self.operator("L", [listed])]
+    def _coupling(self, value: Any) -> Operator:
+        return self.operator("L", self.template if is_zero(value) else value)
 
     def _scattering(self, S: Any) -> list[list[Entries]]:
         count = self.channels
@@ -401,27 +391,6 @@ def _keeping_the_trace(superoperator: Entries, size: int) -> Entries:
 def _not_hermitian(t: float) -> ValueError:
     found = f"it is not at t = {t:g}; put losses in `c_ops`"
     return ValueError(_checks.must("H", "be Hermitian", found))
-
-
-def unitary_blocks(blocks: list[list[Any]]) -> list[list[Any]]:
-    """The sparse blocks of a scattering matrix, checked, and without the rounding of its input.
-
-    A loop, or bright light, would multiply what such an S lacks of being unitary.
-    """
-    whole = scipy.sparse.csr_matrix(scipy.sparse.bmat(blocks))
-    defect = abs(whole.conj().T @ whole - scipy.sparse.identity(whole.shape[0])).max()
-    if defect > defaults.INPUT_SLACK:
-        raise ValueError(_checks.must("S", "be unitary", f"S†S is off by {defect:.3g}"))
-    if defect < 8 * math.ulp(1):
-        return blocks
-    whole = nearest_unitary(whole)
-    size = blocks[0][0].shape[0]
-    channels = [slice(k * size, (k + 1) * size) for k in range(len(blocks))]
-    return [[whole[j, k] for k in channels] for j in channels]
-
-
-def _is_zero(value: Any) -> bool:
-    return isinstance(value, numbers.Number) and value == 0
 
 
 def _is_empty(value: Any) -> bool:

@@ -1,15 +1,14 @@
 """One part of a network, or a whole one."""
 
-import numbers
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from qutip import Qobj, QobjEvo
+from qutip import Qobj
 
 from .. import _checks, defaults
 from .. import _qutip_internals as internals
-from ..model.system import unitary_blocks
+from ..model.reading import is_zero, read_couplings, unitary_blocks
 from .terms import ONE, Terms, largest, read
 
 
@@ -62,7 +61,7 @@ class Node:
         if template is not None and template.issuper:
             self._c_ops = [self._H.shown(template)]
             self._H = Terms()
-        self._L = self._couplings(L, given, times)
+        self._L = read_couplings(L, lambda value: self._read("L", value, given, times)[0])
         self._S = self._scattering(S)
         for k, each in enumerate(_checks.listed(c_ops)):
             terms, template = self._read(f"c_ops[{k}]", each, given, times, allow_super=True)
@@ -119,7 +118,7 @@ class Node:
     def _read(
         self, name: str, value: Any, args: dict[str, Any], tlist: Any, allow_super: bool = False
     ) -> tuple[Terms, Qobj | None]:
-        if isinstance(value, numbers.Number) and value == 0:
+        if is_zero(value):
             return Terms(), None
         terms, template = read(name, value, args, tlist)
         if not (template.isoper or (allow_super and template.superrep == "super")):
@@ -132,19 +131,6 @@ class Node:
             raise ValueError(_checks.must(name, requirement, f"its dims are {template.dims}"))
         self._space = space
         return terms, template
-
-    def _couplings(self, L: Any, args: dict[str, Any], tlist: Any) -> list[Terms]:
-        listed = L if isinstance(L, list | tuple) else [L]
-        if not listed:
-            raise ValueError(_checks.must("L", "hold an operator for each channel", "it is empty"))
-        try:
-            return [self._read("L", item, args, tlist)[0] for item in listed]
-        except (TypeError, ValueError):
-            # As in the solvers, [op, f] is two channels wherever it can be.
-            is_pair = len(listed) == 2 and isinstance(listed[0], Qobj)
-            if not is_pair or isinstance(listed[1], Qobj | QobjEvo | list | numbers.Number):
-                raise
-        return [self._read("L", [listed], args, tlist)[0]]
 
     def _scattering(self, S: Any) -> list[list[Terms]]:
         count = len(self._L)

@@ -17,7 +17,7 @@ from .. import _checks
 from .. import _qutip_internals as internals
 from .._algebra import Entries
 from .._qutip_internals import coefficients
-from ..model.operator import reading
+from ..model.reading import as_qobjevo, reading
 
 # A sparse matrix, or a number that stands for its multiple of the identity on any space.
 Constant = Any
@@ -123,7 +123,7 @@ def read(
 ) -> tuple[Terms, Qobj]:
     """``value``, in any format of QuTiP's, and the zero on its space."""
     with reading(name):
-        given = QobjEvo(_prepared(value, args, tlist), args=args, compress=False)
+        given = as_qobjevo(value, args, tlist, may_wait=True)
         constants, factors, functions = internals.terms(given)
     if internals.feedback(given, args):
         found = "it holds one; give that to the solver"
@@ -142,27 +142,6 @@ def read(
 
 def largest(constant: Constant) -> float:
     return float(np.abs(constant if np.isscalar(constant) else constant.data).max(initial=0))
-
-
-def _prepared(value: Any, args: dict[str, Any], tlist: np.ndarray | None) -> Any:
-    if not isinstance(value, list | tuple):
-        return value
-    if not value:  # QuTiP would crash
-        raise ValueError("the list is empty")
-    if (
-        len(value) != 2
-        or not isinstance(value[0], Qobj)
-        or isinstance(value[1], Qobj | list | tuple)
-    ):
-        return [_prepared(each, args, tlist) for each in value]
-    if not _checks.is_array(value[1]):
-        return [value[0], coefficients.postponed(value[1], args)]
-    if tlist is None:
-        raise ValueError("an array needs its times, as `tlist` or in a qutip.coefficient")
-    if np.shape(value[1]) != tlist.shape:
-        raise ValueError("an array needs one value for each time of `tlist`")
-    known = ~np.ma.getmaskarray(value[1])
-    return [value[0], internals.interpolation(np.asarray(value[1])[known], tlist[known])]
 
 
 def _coefficient(key: Key) -> Any:
