@@ -177,7 +177,7 @@ def _right_row(
 
 @register_jitable(**_SETTINGS)
 def _add_adjoint(stored: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
-    """That also keeps rounding errors Hermitian. Their other part would grow without bound."""
+    """H + H†. This also removes the anti-Hermitian part of rounding errors, which would grow."""
     size, members, width = out.shape
     for member in range(members):
         for top in range(0, size, _TILE):

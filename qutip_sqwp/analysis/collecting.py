@@ -59,7 +59,7 @@ def first_state(problem: Problem, places: np.ndarray, empty: Any = True) -> np.n
 
 
 def collected_terms(problem: Problem, channel: int, power: int = 1) -> NaturalSize:
-    """Those of the number of photons that leave a channel, to a ``power``."""
+    """The natural size of the number of photons that leave a channel, to a ``power``."""
     # Rounding can feed one click at any time of the window. Any further one would follow it soon.
     field = of_field(channel)
     duration = min(problem.end - problem.start, 1 / problem.rate)

@@ -277,7 +277,7 @@ def _share(
     problem: Problem,
     model: Model,
     prepare: Action,
-    close: Action,
+    observe: Action,
     shown: bool,
 ) -> tuple[list[np.ndarray], Occupancy | None]:
-    return two_time(problem, model, *task, prepare, close, shown), model.occupancy
+    return two_time(problem, model, *task, prepare, observe, shown), model.occupancy

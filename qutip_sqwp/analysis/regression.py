@@ -78,13 +78,13 @@ class Regression:
         self,
         integrals: np.ndarray,
         steps: Iterable[Integrator],
-        close: Action,
+        observe: Action,
         frequencies: np.ndarray,
     ) -> float:
         """Add ∫ exp(−iωt) c(t) dt of each closed row over the steps; return the largest |c| met."""
         largest = 0.0
         for step in steps:
-            for start, end, members in panels(step, close):
+            for start, end, members in panels(step, observe):
                 series = self.weights.T @ members
                 integrals[self.active] += fourier_integral(start, end, series, -frequencies)
                 largest = max(largest, np.abs(series).sum(axis=1).max())
@@ -127,7 +127,7 @@ def two_time(
     times: np.ndarray,
     later: Sequence[np.ndarray],
     prepare: Action,
-    close: Action,
+    observe: Action,
     shown: bool = True,
 ) -> list[np.ndarray]:
     """For each start time, the closed row at each of its ``later`` times."""
@@ -145,29 +145,31 @@ def two_time(
     for step, limit in rows.steps(shown):
         stop = int(min(wanted.searchsorted(step.last, "right"), wanted.searchsorted(limit)))
         if stop > done:
-            members = _values_at(step, wanted[done:stop], close)
+            members = _values_at(step, wanted[done:stop], observe)
             weights = rows.weights[:, rows.active.searchsorted(owner[done:stop])]
             values[order[done:stop]] = np.einsum("tm,mt->t", members, weights)
             done = stop
     return np.split(values, np.cumsum(counts)[:-1])
 
 
-def one_time(problem: Problem, model: Model, times: np.ndarray, close: Action) -> np.ndarray:
-    """``close`` of the state itself, at times of any shape and order."""
+def one_time(problem: Problem, model: Model, times: np.ndarray, observe: Action) -> np.ndarray:
+    """``observe`` of the state itself, at times of any shape and order."""
     wanted, places = np.unique(times, return_inverse=True)
     visits = Evolution(model, problem.rho0[None]).visit(wanted)
-    values = np.concatenate([_values_at(step, wanted[part], close)[:, 0] for part, step in visits])
+    values = np.concatenate(
+        [_values_at(step, wanted[part], observe)[:, 0] for part, step in visits]
+    )
     return values[places].reshape(times.shape)
 
 
-def panels(step: Integrator, close: Action) -> Iterator[SeriesOnPanel]:
-    """Series that follow ``close`` through a smooth step."""
+def panels(step: Integrator, observe: Action) -> Iterator[SeriesOnPanel]:
+    """Series that follow ``observe`` through a smooth step."""
     pending = [(step.start, step.end)] if step.end > step.start else []
     peak = 0.0
     while pending:
         start, end = pending.pop()
         nodes, _ = gauss_points(np.array(start), np.array(end), _SERIES_TERMS)
-        values = np.array([close(step.equation, t, step.at(t)) for t in nodes.tolist()]).T
+        values = np.array([observe(step.equation, t, step.at(t)) for t in nodes.tolist()]).T
         series = legendre_series(values)
         peak = max(peak, np.abs(values).max())
         allowed = max(step.resolution.target, defaults.ROUNDING_FLOOR) * peak
@@ -178,8 +180,8 @@ def panels(step: Integrator, close: Action) -> Iterator[SeriesOnPanel]:
             yield start, end, series
 
 
-def _values_at(step: Integrator, times: np.ndarray, close: Action) -> np.ndarray:
-    """``close`` at sorted times of a step, of shape (times, members)."""
+def _values_at(step: Integrator, times: np.ndarray, observe: Action) -> np.ndarray:
+    """``observe`` at sorted times of a step, of shape (times, members)."""
     # Sums such as t + τ that differ only by rounding are one time.
     fresh = np.diff(times, prepend=-np.inf) > 4 * np.spacing(np.abs(times))
     times = times[fresh]
@@ -188,11 +190,11 @@ def _values_at(step: Integrator, times: np.ndarray, close: Action) -> np.ndarray
     first, stop = times.searchsorted([step.start + margin, step.end - margin], "right")
     if not step.is_smooth or stop - first <= 2 * _SERIES_TERMS:
         first = stop = len(times)
-    parts = [close(step.equation, t, step.at(t))[None] for t in times[:first].tolist()]
-    for start, end, series in panels(step, close) if stop > first else ():
+    parts = [observe(step.equation, t, step.at(t))[None] for t in times[:first].tolist()]
+    for start, end, series in panels(step, observe) if stop > first else ():
         following = min(int(times.searchsorted(end, "right")), stop)
         x = 2 * (times[first:following] - start) / (end - start) - 1
         parts.append(legendre.legvander(x, _SERIES_TERMS - 1) @ series.T)
         first = max(first, following)
-    parts += [close(step.equation, t, step.at(t))[None] for t in times[stop:].tolist()]
+    parts += [observe(step.equation, t, step.at(t))[None] for t in times[stop:].tolist()]
     return np.concatenate(parts)[fresh.cumsum() - 1]

@@ -75,7 +75,7 @@ class Spectrum(NamedTuple):
 
 
 def doubling_edges(start: float, rate: float, horizon: float) -> np.ndarray:
-    """Those of the stretches, from one decay time 1/``rate`` on, and well past ``horizon``."""
+    """The edges of the stretches, from one decay time 1/``rate`` on, and well past ``horizon``."""
     needed = math.log2(1 + (horizon - start) * rate) + 2
     return start + (2.0 ** np.arange(max(MOST_STRETCHES, math.ceil(needed))) - 1) / rate
 

@@ -70,7 +70,7 @@ class Integrator:
         return self.states
 
     def step_cost(self) -> float | None:
-        """That of one step for one member, if the method's stability limits its steps."""
+        """The cost of one step for one member, if the method's stability limits its steps."""
         return None
 
     def tolerances(self, entries: int, is_rare: bool = False) -> tuple[float, float]:

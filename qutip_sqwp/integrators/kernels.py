@@ -46,7 +46,7 @@ class Kernel(ABC):
         """Writes dy/dt into ``out``."""
 
     def step_cost(self) -> float:
-        """That of a Runge-Kutta step with this kernel, for one member."""
+        """The cost of a Runge-Kutta step with this kernel, for one member."""
         return costs.explicit_step(self._equation)
 
     def system_states(self, y: np.ndarray) -> np.ndarray:

@@ -140,7 +140,7 @@ class RealKernel(Kernel):
         work.ones.dot(work.to_sum, out=out)
 
     def _factors(self, t: float, round_off: float) -> tuple[Sequence[float], ...]:
-        """Those of the ladder's operators in Q and in A, of the system's blocks, and of the cap."""
+        """The factors of the ladder's terms in Q and A, of the system's blocks, and of the cap."""
         g, drive, cosh, sinh, speed, decay = self._ladder.mode_factors(t, round_off)
         rate = abs(g) ** 2
         both = g * drive.conjugate()

@@ -119,5 +119,5 @@ def ladder_in_basis(pulse: LightInPackets, dims: tuple[int, ...], state: FieldSt
 
 
 def window(pulse: LightInPackets, resolution: Resolution, start: float) -> tuple[float, float]:
-    """That of a ladder which serves all that is left of a pulse."""
+    """The window of a ladder which serves all that is left of a pulse."""
     return (-math.inf, math.inf) if resolution.whole else (start, pulse.support[1])

@@ -110,7 +110,7 @@ class Pair(Saved, saved_as="sources.two_photon.amplitude"):
 
     @cached_property
     def mesh(self) -> Mesh:
-        """That of a generic mixture of the modes on each side."""
+        """The mesh of a generic mixture of the modes on each side."""
         mixture = self.weights * np.exp(2j * np.pi * np.random.default_rng(0).random(self.rank(0)))
         probes = PPoly(np.stack([mode.c @ mixture for mode in self.modes], -1), self.knots)
         ends = self.times[[0, -1]]

@@ -69,11 +69,11 @@ class State(ABC):
 
     @abstractmethod
     def frame_levels(self, kept: Sequence[float], resolution: Resolution) -> tuple[int, ...]:
-        """Those that each mode needs in the frame. Two runs then test this judgement."""
+        """The levels that each mode needs in the frame. Two runs then test this judgement."""
 
     @abstractmethod
     def number_levels(self, resolution: Resolution) -> tuple[int, ...]:
-        """Those that each mode needs in the number basis."""
+        """The levels that each mode needs in the number basis."""
 
 
 class LightInPackets(Light):

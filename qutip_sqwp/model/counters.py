@@ -30,7 +30,7 @@ Counters = tuple[CountedChannel, ...]
 
 
 def batch_shape(counters: Counters) -> tuple[int, ...]:
-    """That of the members, with an axis for the clicks of each counter."""
+    """The shape of the members, with an axis for the clicks of each counter."""
     return tuple(counter.up_to + 1 for counter in counters)
 
 
@@ -39,7 +39,7 @@ def member_count(counters: Counters) -> int:
 
 
 def counting_generator(equation: Equation, counters: Counters) -> Generator:
-    """That of the whole batch. Without counters it is the master equation's."""
+    """The generator of the whole batch. Without counters it is the master equation's."""
     if not counters:
         return equation.generator
 

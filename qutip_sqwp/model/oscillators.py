@@ -165,7 +165,7 @@ def polynomial_of(
     highest_order: int = HIGHEST_ORDER,
     least_unit: float = 0.0,
 ) -> Polynomial | None:
-    """That of an operator, from its ``samples`` in time; None if it is not a low power.
+    """How an operator acts, from its ``samples`` in time; None if it is not a low power.
 
     Its constant part is judged against ``least_unit`` if it is smaller, since it may be rounding.
     """

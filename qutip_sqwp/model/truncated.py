@@ -58,7 +58,7 @@ class Oscillator(NamedTuple):
 
 
 def space_of(operator: Operator) -> Space:
-    """That of the system which an operator or a superoperator acts on."""
+    """The space of the system which an operator or a superoperator acts on."""
     factors = internals.tensor_factors(internals.system_zero(operator.template))
     return Space(tuple(Factor(*factor) for factor in factors))
 
@@ -70,7 +70,7 @@ def find_oscillators(
     acting: Sequence[Operator] = (),
     rate: float = 0.0,
 ) -> list[Oscillator]:
-    """Those of a system with these ``operators`` and further ``constants``, such as S.
+    """The oscillators of a system with these ``operators`` and ``constants``, such as S.
 
     ``chosen`` is the user's list of places in ``dims``, or None to guess. The operators of a
     correlation are ``acting``. They may be anything, but can also reach past the cutoff. The first
@@ -124,7 +124,7 @@ def _checked_places(chosen: object, count: int) -> list[int]:
 
 
 def _polynomials(sampled: Sequence[_Sampled], space: Space, factor: int) -> list[Polynomial] | None:
-    """Those of all the operators on one factor; None if any of them is no polynomial."""
+    """How each operator acts on one factor; None if any of them is no polynomial."""
     found = []
     for each in sampled:
         own, sides = _sides(space, factor, each.is_super)

@@ -135,7 +135,7 @@ class Evolution:
 
 
 def _controller(model: Model, start: float) -> StepController:
-    """That of the run's next evolution. Its steps are shorter than those of the coarser run's."""
+    """The controller of the next evolution, whose steps are shorter than in the coarser run."""
     statistics = model.statistics
     controller = StepController(
         span=(model.window[1] - start) or math.inf,

@@ -85,7 +85,7 @@ class PulseSolver:
 
     @property
     def options(self) -> Mapping[str, Any]:
-        """Those in force, read-only. Assign a dict to change some, as in ``qutip.MESolver``."""
+        """The options, read-only. Assign a dict to change some, as in ``qutip.MESolver``."""
         return MappingProxyType(self._problem.options)
 
     @options.setter

@@ -100,7 +100,7 @@ def _magnitudes(equation: Equation, number: int, t: float) -> scipy.sparse.csr_a
 
 
 def of_field(channel: int) -> Intensity:
-    """That of the output field X of a channel, which is a flux."""
+    """The intensity of the output field X of a channel, which is a flux."""
 
     def intensity(equation: Equation, t: float, sizes: np.ndarray) -> float:
         field = _magnitudes(equation, 1 + channel, t)
@@ -114,7 +114,7 @@ def of_field(channel: int) -> Intensity:
 
 
 def of_system(operator: Operator) -> Intensity:
-    """That of an operator O on the system, or of O† if that is smaller.
+    """The intensity of an operator O on the system, or of O† if that is smaller.
 
     Too small a size only costs time, since a zero is then found by refining the runs.
     """

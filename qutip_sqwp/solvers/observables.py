@@ -108,7 +108,7 @@ def keyed(e_ops: Any) -> dict[Any, Any]:
 
 
 def _weights(op: Qobj, kept: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Those of the entries of a state, and whether the mean of ``op`` is real."""
+    """The weights of the entries of a state, and whether the mean of ``op`` is real."""
     entries = Entries.of(op)
     size = op.shape[0]
     # Qobj.isherm has an absolute tolerance, which a small operator would always meet.

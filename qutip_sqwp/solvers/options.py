@@ -70,7 +70,7 @@ def checked_options(options: Any, known: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def chosen_integrator(option: Any) -> type[Integrator] | None:
-    """That which ``options["integrator"]`` names or is; None leaves the choice to the solver."""
+    """The class that ``options["integrator"]`` names or is; None leaves the choice open."""
     if isinstance(option, type) and issubclass(option, Integrator):
         return option
     name = "" if option is None else option

@@ -143,7 +143,7 @@ class Run(Generic[T]):
 
     @property
     def floors(self) -> Floors:
-        """Those that its outputs need, unless they are zero."""
+        """The floors that its outputs need, unless they are zero."""
         needed = Floors()
         for output in self.outputs:
             if output.denominators is not None:
@@ -286,7 +286,7 @@ def _floors_of(model: Model) -> Floors:
 
 
 def _floors_for(output: Output, size: float) -> Floors:
-    """Those with which values of this ``size`` are resolved to 30 ``tol``."""
+    """The floors with which values of this ``size`` are resolved to 30 ``tol``."""
     if not output.natural or not size < FAINT * output.natural:
         return Floors()
     floor = max(defaults.FIELD_SLACK * float(size) / output.natural, defaults.LEAST_FLOOR)

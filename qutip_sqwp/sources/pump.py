@@ -27,7 +27,7 @@ def steady_moments(gain: complex, gamma: float, detuning: float) -> tuple[float,
 
 
 def thermal_photons(number: np.ndarray, pair: np.ndarray) -> np.ndarray:
-    """Those that are left in the frame in which the state is thermal."""
+    """The photons that are left in the frame in which the state is thermal."""
     excess = np.maximum(number + number**2 - np.abs(pair) ** 2, 0)
     return excess / (np.sqrt(excess + 0.25) + 0.5)
 

@@ -84,11 +84,11 @@ class Batch(ABC):
         return self.like(np.ascontiguousarray(self.array[:, members]), t)
 
     def trace(self) -> np.ndarray:
-        return self.close(self.array)
+        return self.trace_with(self.array)
 
     def flux(self, field: Matrix) -> np.ndarray:
         image = left(field, self.array)
-        return self.close(image, field, image)
+        return self.trace_with(image, field, image)
 
     def half_drift(self, step: Step) -> "Batch":
         """exp(A h/2) applied as a Kraus operator, to the middle of the step or from there."""
@@ -106,7 +106,7 @@ class Batch(ABC):
         return sum(abs(share) * norm(jump) ** 2 for share, jump in self.unseen(operators))
 
     @abstractmethod
-    def close(
+    def trace_with(
         self, array: np.ndarray, field: Matrix | None = None, image: np.ndarray | None = None
     ) -> np.ndarray:
         """Re Tr_W[O R field†], given ``array`` = O·states and ``image`` = field·states."""
@@ -218,7 +218,7 @@ class Batch(ABC):
 
     @abstractmethod
     def mean_populations(self) -> np.ndarray:
-        """Those of the system's states, averaged over the members."""
+        """The populations of the system's states, averaged over the members."""
 
     @abstractmethod
     def expect(self, operator: Any) -> np.ndarray:
@@ -228,13 +228,13 @@ class Batch(ABC):
         if observable.kind == "flux":
             return self.flux(field)
         image = left(field, self.array)
-        return observable.of_amplitude(self.close(image) + 1j * self.close(-1j * image))
+        return observable.of_amplitude(self.trace_with(image) + 1j * self.trace_with(-1j * image))
 
 
 class Kets(Batch):
     """R = F F† with F of shape (dimension, B, rank), for when every jump is observed."""
 
-    def close(
+    def trace_with(
         self, array: np.ndarray, field: Matrix | None = None, image: np.ndarray | None = None
     ) -> np.ndarray:
         bra = self.weighed(self.array if image is None else image)
@@ -360,7 +360,7 @@ class Kets(Batch):
 class Matrices(Batch):
     """R itself, of shape (dimension, B, dimension)."""
 
-    def close(
+    def trace_with(
         self, array: np.ndarray, field: Matrix | None = None, image: np.ndarray | None = None
     ) -> np.ndarray:
         return self.equation.trace(

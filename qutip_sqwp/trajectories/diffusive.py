@@ -42,7 +42,7 @@ class Quadratures:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of a record at one time."""
+        """The shape of a record at one time."""
         return (len(self.phase), 2) if self.heterodyne else (len(self.phase),)
 
     @property

@@ -126,7 +126,7 @@ class Grid:
         return iter(self._kept) if self._kept else self._events()
 
     def durations_at(self, times: np.ndarray) -> np.ndarray:
-        """Those of the steps in which the times lie."""
+        """The durations of the steps in which the times lie."""
         edges = np.unique(np.concatenate(self._edges))
         return np.diff(edges)[edges[1:-1].searchsorted(times)]
 

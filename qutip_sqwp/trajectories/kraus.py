@@ -135,11 +135,15 @@ class SimulatedCurrent(CurrentSimulator):
         twice = [[left(field, image) for image in once] for field in fields]
         bras = list(zip(fields, once, strict=True))
         # The moments at the middle of the step, when half of its photons have been detected.
-        fluxes = np.array([[batch.close(image, *bra) for bra in bras] for image in once])
+        fluxes = np.array([[batch.trace_with(image, *bra) for bra in bras] for image in once])
         total = batch.trace() + h / 2 * fluxes.trace()
-        thirds = [sum(batch.close(x, *y) for x, y in zip(row, bras, strict=True)) for row in twice]
-        mean = (2 * np.array([batch.close(image) for image in once]) + h * np.array(thirds)) / total
-        pairs = np.array([[batch.close(x) for x in row] for row in twice])
+        thirds = [
+            sum(batch.trace_with(x, *y) for x, y in zip(row, bras, strict=True)) for row in twice
+        ]
+        mean = (
+            2 * np.array([batch.trace_with(image) for image in once]) + h * np.array(thirds)
+        ) / total
+        pairs = np.array([[batch.trace_with(x) for x in row] for row in twice])
         excess = (2 * fluxes + pairs + pairs.swapaxes(0, 1)) / total - mean[:, None] * mean
 
         def finish(members: Any, charge: np.ndarray) -> Batch:

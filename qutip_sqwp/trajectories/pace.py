@@ -58,7 +58,7 @@ def _size(operator: Any) -> float:
 
 
 def _spread(H: Any) -> float:
-    """That of the energies, or for a sparse operator Gershgorin's bound on it."""
+    """The spread of the energies, or for a sparse operator Gershgorin's bound on it."""
     if isinstance(H, np.ndarray):
         return float(np.ptp(np.linalg.eigvalsh(H)))
     centres = H.diagonal().real

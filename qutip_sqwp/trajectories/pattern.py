@@ -39,7 +39,7 @@ class Pattern:
 
 
 def patterns(table: Table, varying: bool) -> list[Pattern]:
-    """Those of all the operators, or only of their terms that depend on time."""
+    """The patterns of all the operators, or only of their terms that depend on time."""
     terms = np.unique(np.concatenate([operator.term for operator in table.operators]))
     parts = (
         operator.where(operator.term > 0) if varying else operator for operator in table.operators

@@ -48,7 +48,7 @@ class StepErrors:
 
 
 def drift_errors(grid: Grid) -> StepErrors:
-    """Those between clicks of any ket at all, from the matrices of a small system."""
+    """The errors between clicks of any ket at all, from the matrices of a small system."""
     errors = StepErrors(4)
     for step in grid:
         if isinstance(step, Step):

@@ -94,7 +94,7 @@ def with_remaining_overlaps(model: Model) -> Model:
 
 
 def _overlaps_along(ladders: Sequence[Ladder], model: Model) -> list[RemainingOverlaps]:
-    """Those of one light's ladders; none if they would not fit, or not hold all its state."""
+    """W(t) for each ladder of one light; none if they would not fit, or miss some of its state."""
     first = ladders[0]
     last = ladders[-1]
     memory = sum(

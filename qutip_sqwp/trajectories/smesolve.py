@@ -158,7 +158,7 @@ def smesolve(
 
 
 def _chosen_method(option: Any) -> type[CurrentSimulator]:
-    """That which ``options["method"]`` names or is."""
+    """The class that ``options["method"]`` names or is."""
     if isinstance(option, type) and issubclass(option, CurrentSimulator):
         return option
     return _METHODS[_checks.choice("options['method']", option, _METHODS)]

@@ -192,7 +192,7 @@ class Step:
 def steps_through(
     segment: Segment, edges: Sequence[float], number: int, intervals: Sequence[int]
 ) -> Iterator[Step]:
-    """Those of a constant segment share their matrices if they are equally long."""
+    """The steps of a constant segment share their matrices if they are equally long."""
     table = segment.equation.table
     shared = dict[str, StepBlock]()
     length = max(_STRETCH_ELEMENTS // table.size**2, 1) if table.is_dense else 1

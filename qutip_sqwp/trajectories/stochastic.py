@@ -61,7 +61,9 @@ class IntegratedCurrent(SimulatedCurrent):
             for member, generator in enumerate(self.generators)
         ]
         after = batch.like(np.concatenate([R for R, _ in steps], axis=1))
-        mean = np.array([batch.close(left(field, batch.array + after.array)) for field in fields])
+        mean = np.array(
+            [batch.trace_with(left(field, batch.array + after.array)) for field in fields]
+        )
         self.log(step, h * mean + math.sqrt(h) * np.array([dW for _, dW in steps]).T, mean)
         return self.normalised(after, step.end)
 

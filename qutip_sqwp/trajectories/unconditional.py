@@ -83,7 +83,7 @@ class UnconditionalSolution:
         return Truncation(self.model.resolution.form, self.model.n_max, error)
 
     def system_error(self, amplitudes: np.ndarray | float) -> float:
-        """That of the system's own cutoffs, with a warning if it is too large.
+        """The error of the system's own cutoffs, with a warning if it is too large.
 
         Without light the mean may not have been solved, and the ``amplitudes`` that the system's
         states reached in the trajectories show whether it must be.

@@ -28,7 +28,7 @@ class FirstOrderHomodyne(CurrentSimulator):
         if self.is_blind:
             batch = batch.jumped(field, h, order=1)
         else:
-            mean = 2 * batch.close(left(field, batch.array)) / batch.trace()
+            mean = 2 * batch.trace_with(left(field, batch.array)) / batch.trace()
             noise = np.array([generator.normal() for generator in self.generators])
             charge = h * mean + math.sqrt(h) * noise
             self.log(step, charge, mean)
