@@ -5,7 +5,7 @@ import math
 import time
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from .solvers.mesolve import mesolve
 from .solvers.observables import keyed
 from .solvers.options import COMMON, STORAGE
 from .solvers.own_cutoff import converged
-from .solvers.problem import Problem
+from .solvers.setup import Setup
 from .solvers.truncation import Truncation
 from .sources.merging import arranged
 
@@ -234,23 +234,23 @@ def convergence(
         args=args,
         options=options,
     )
-    problem = Problem(arguments, known=known, tlist=times)
-    problem.options.update(progress_bar="", store_states=False)
+    setup = Setup.checked(arguments, known=known, tlist=times)
+    setup = replace(setup, options={**setup.options, "progress_bar": "", "store_states": False})
     if forms is None:
-        forms = [name for name in FORMS if name != "cascade" or has_cascade(problem.pulses)]
-        forms = [name for name in forms if all(name in each.forms for each in problem.given)]
+        forms = [name for name in FORMS if name != "cascade" or has_cascade(setup.pulses)]
+        forms = [name for name in forms if all(name in light.forms for light in setup.given)]
     chosen = _checks.choices("forms", forms, FORMS)
     levels = sorted(_checks.integer("cutoffs", n) for n in _checks.array("cutoffs", cutoffs).flat)
     for form in chosen:
-        arranged(problem.given, form, None, True)
-    equation = MasterEquation(problem, rho0, None, times)
+        arranged(setup.given, form, None, True)
+    equation = MasterEquation(setup, rho0, None, times)
     reference = converged(equation.problem, equation.convergence)
     rows = []
     for form in chosen:
         for n_max in levels:
             started = time.perf_counter()
-            problem.pulses, problem.fixed = arranged(problem.given, form, n_max, True)
-            equation = MasterEquation(problem, rho0, None, times)
+            pulses, fixed = arranged(setup.given, form, n_max, True)
+            equation = MasterEquation(replace(setup, pulses=pulses, fixed=fixed), rho0, None, times)
             loop = equation.convergence(equation.problem)
             fixed = equation.problem.fixed
             try:

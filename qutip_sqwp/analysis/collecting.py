@@ -13,6 +13,7 @@ from ..solvers.arguments import Arguments
 from ..solvers.natural_size import NaturalSize, of_field
 from ..solvers.options import ANALYSIS
 from ..solvers.problem import Problem
+from ..solvers.setup import Setup
 
 
 def collecting_problem(
@@ -25,7 +26,8 @@ def collecting_problem(
     times = _checks.times("tlist", tlist)
     if times[-1] == times[0]:
         raise ValueError(_checks.must("tlist", "span an interval", f"it holds only {times[0]:g}"))
-    problem = Problem(arguments, known=ANALYSIS, tlist=times).starting(rho0, times)
+    setup = Setup.checked(arguments, known=ANALYSIS, tlist=times)
+    problem = Problem.starting(setup, rho0, times)
     problem.require_true_states("the state of the light", normalised)
     return problem
 

@@ -25,6 +25,7 @@ from ..solvers.options import ANALYSIS, MAP, MAPS, integrator_keys, map_settings
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
+from ..solvers.setup import Setup
 from .regression import BYTES_PER_POINT, Action, two_time
 
 # The rows go through QuTiP's maps themselves, which every supported version has.
@@ -193,11 +194,11 @@ def delayed_problem(
     if latest is not None and not _checks.is_infinite(latest):
         end = min(end, _checks.real("max_t_plus_tau", latest, times[0]))
     # As in QuTiP, a call without `tlist` has its arrays on the delays.
-    problem = Problem(arguments, known=known, tlist=delays if tlist is None else times)
+    setup = Setup.checked(arguments, known=known, tlist=delays if tlist is None else times)
     purpose = f"{len(times)} times by {len(delays)} delays"
     memory = BYTES_PER_POINT * len(times) * len(delays)
-    problem.admit(memory, purpose, "Shorten `tlist` or `taulist`")
-    return problem.starting(rho0, times, end, acting=acting), times[:, None] + delays
+    setup.admit(memory, purpose, "Shorten `tlist` or `taulist`")
+    return Problem.starting(setup, rho0, times, end=end, acting=acting), times[:, None] + delays
 
 
 def acting(

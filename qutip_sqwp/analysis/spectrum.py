@@ -26,6 +26,7 @@ from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
+from ..solvers.setup import Setup
 from .correlation import expecting
 from .regression import BYTES_PER_POINT, Regression
 from .tail import (
@@ -113,15 +114,15 @@ def spectrum(
         args=args,
         options=options,
     )
-    problem = Problem(arguments, known=ANALYSIS, tlist=None)
+    setup = Setup.checked(arguments, known=ANALYSIS, tlist=None)
     purpose = f"{asked.size} times by {len(frequencies)} frequencies"
     memory = BYTES_PER_POINT * asked.size * len(frequencies)
-    problem.admit(memory, purpose, "Shorten `t` or `wlist`")
-    ends = [light.support[1] for light in problem.pulses]
+    setup.admit(memory, purpose, "Shorten `t` or `wlist`")
+    ends = [light.support[1] for light in setup.pulses]
     end = max([float(times[-1]), *(light_end for light_end in ends if light_end < math.inf)])
 
     question = _SpectrumTask(rho0, t0, times, frequencies, a_op, b_op, end)
-    best = question.endless(problem) if math.inf in ends else question.finite(problem)
+    best = question.endless(setup) if math.inf in ends else question.finite(setup)
     return Estimate.of(best.value[places.ravel()].reshape(*asked.shape, -1), best.truncation)
 
 
@@ -137,16 +138,16 @@ class _SpectrumTask:
     b_op: Any
     tail_start: float
 
-    def finite(self, problem: Problem) -> Run[np.ndarray]:
+    def finite(self, setup: Setup) -> Run[np.ndarray]:
         """Under light that ends, the tail is that of the system alone."""
-        return converged(self._started(problem, self.tail_start), self._convergence)
+        return converged(self._started(setup, self.tail_start), self._convergence)
 
-    def endless(self, problem: Problem) -> Run[np.ndarray]:
+    def endless(self, setup: Setup) -> Run[np.ndarray]:
         """The problem is scanned for longer and longer, until its correlation ends in time."""
-        rate = self._started(problem, self.tail_start).decay_rate
+        rate = self._started(setup, self.tail_start).decay_rate
         meshes: list[Mesh] = []
         for doublings in range(_FIRST_DOUBLINGS, MOST_STRETCHES + 2, 2):
-            started = self._started(problem, self.tail_start + (2**doublings - 1) / rate)
+            started = self._started(setup, self.tail_start + (2**doublings - 1) / rate)
             try:
                 return converged(started, partial(self._convergence, meshes=tuple(meshes)))
             except OutlastsScan:
@@ -159,9 +160,9 @@ class _SpectrumTask:
     def _named(self) -> list[tuple[str, Any]]:
         return [("a_op", self.a_op), ("b_op", self.b_op)]
 
-    def _started(self, problem: Problem, end: float) -> Problem:
-        return problem.starting(
-            self.rho0, np.array([self.t0], float), end, "t0", acting=self._named
+    def _started(self, setup: Setup, end: float) -> Problem:
+        return Problem.starting(
+            setup, self.rho0, np.array([self.t0], float), end=end, name="t0", acting=self._named
         )
 
     def _convergence(

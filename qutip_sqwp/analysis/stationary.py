@@ -23,6 +23,7 @@ from ..solvers.options import ANALYSIS
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
+from ..solvers.setup import Setup
 from .field import applied, traced
 from .regression import BYTES_PER_POINT
 from .tail import Observable, endless_stretches, integrated_spectrum
@@ -75,7 +76,7 @@ def steadystate(
         args=args,
         options=options,
     )
-    problem = _settled(Problem(arguments, known=ANALYSIS, tlist=None))
+    problem = _settled(Setup.checked(arguments, known=ANALYSIS, tlist=None))
 
     return problem.system.qobj(converged(problem, _steady_convergence).value, hermitian=True)
 
@@ -144,11 +145,11 @@ def output_spectrum(
         args=args,
         options=options,
     )
-    problem = Problem(arguments, known=ANALYSIS, tlist=None)
-    channel = problem.channel("channel", channel)
+    setup = Setup.checked(arguments, known=ANALYSIS, tlist=None)
+    channel = setup.channel("channel", channel)
     memory = BYTES_PER_POINT * len(frequencies)
-    problem.admit(memory, f"{len(frequencies)} frequencies", "Shorten `wlist`")
-    best = converged(_settled(problem), partial(_spectrum_convergence, frequencies, turn, channel))
+    setup.admit(memory, f"{len(frequencies)} frequencies", "Shorten `wlist`")
+    best = converged(_settled(setup), partial(_spectrum_convergence, frequencies, turn, channel))
     return Estimate.of(best.value, best.truncation)
 
 
@@ -200,13 +201,13 @@ def _spectrum_convergence(
     return ConvergenceLoop(problem, solve)
 
 
-def _settled(problem: Problem) -> Problem:
-    if not all(light.is_stationary for light in problem.pulses):
+def _settled(setup: Setup) -> Problem:
+    if not all(light.is_stationary for light in setup.pulses):
         requirement = "be stationary for a steady state, as an amplifier with a constant pump is"
         raise ValueError(_checks.must("pulse", requirement, "it changes with time"))
-    for operator in problem.system.operators:
+    for operator in setup.system.operators:
         if operator.count:
             raise ValueError(
                 _checks.must(operator.name, "be constant for a steady state", "it is not")
             )
-    return problem.starting(None, np.zeros(1))
+    return Problem.starting(setup, None, np.zeros(1))

@@ -9,7 +9,7 @@ from ..light.pulse import Pulses
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Arguments:
-    """Each is described in :func:`qutip_sqwp.mesolve`. A ``Problem`` checks them.
+    """Each is described in :func:`qutip_sqwp.mesolve`. A ``Setup`` checks them.
 
     ``H``, ``c_ops``, ``L`` and ``S`` may come in any of QuTiP's formats for operators.
     """

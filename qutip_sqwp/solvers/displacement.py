@@ -4,7 +4,6 @@ That only shifts the output, if S does not act on the system. The equation then 
 the size |α|², whose rounding errors would swamp the noise of bright light.
 """
 
-import copy
 from dataclasses import replace
 from functools import partial
 
@@ -38,10 +37,7 @@ def undisplaced(problem: Problem) -> tuple[Problem, System]:
             drive = Coefficient(partial(_amplitude, alpha, pulse.packet), [pulse.support])
             system = system.driven(pulse.channel, drive)
             pulses[k] = Pulse(pulse.packet, replace(pulse.state, alpha=0j), pulse.channel)
-    changed = copy.copy(problem)
-    changed.pulses = tuple(pulses)
-    changed.displaced_pulses = problem.pulses
-    return changed, system
+    return replace(problem, pulses=tuple(pulses), displaced_pulses=problem.pulses), system
 
 
 def _amplitude(alpha: complex, packet: Packet, t: float) -> complex:

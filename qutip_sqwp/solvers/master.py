@@ -20,17 +20,18 @@ from .options import progress_bar
 from .problem import Problem
 from .result import Result, stores_states
 from .run import COMPARED_MEMORY, Output, Run
+from .setup import Setup
 
 
 class MasterEquation:
     """Evolves ``rho0``: a state, a vectorised one, or a superoperator, column by column."""
 
-    def __init__(self, problem: Problem, rho0: Any, e_ops: Any, times: np.ndarray) -> None:
-        system = problem.system
+    def __init__(self, setup: Setup, rho0: Any, e_ops: Any, times: np.ndarray) -> None:
+        system = setup.system
         self._like = rho0
         self._scale = 1.0
         self._is_map = isinstance(rho0, Qobj) and rho0.issuper
-        self.problem = problem = problem.starting(rho0, times, feedback=True)
+        self.problem = problem = Problem.starting(setup, rho0, times, feedback=True)
         self._map_columns = self._columns(problem, rho0) if self._is_map else None
         rhos = self._first_states(problem)
         self.observables = observables = Observables(e_ops, problem)

@@ -1,6 +1,5 @@
 """The master equation."""
 
-import copy
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -17,8 +16,8 @@ from .arguments import Arguments
 from .master import MasterEquation
 from .options import COMMON, STORAGE, integrator_keys
 from .own_cutoff import check_cutoffs
-from .problem import Problem
 from .result import Result
+from .setup import Setup
 
 # A solver's next run starts one refinement coarser if the error was this far below `tol`.
 _AMPLE = 30
@@ -86,18 +85,18 @@ class PulseSolver:
     @property
     def options(self) -> Mapping[str, Any]:
         """The options, read-only. Assign a dict to change some, as in ``qutip.MESolver``."""
-        return MappingProxyType(self._problem.options)
+        return MappingProxyType(self._setup.options)
 
     @options.setter
     def options(self, changes: dict[str, Any]) -> None:
         options = {**self._options, **_checks.mapping("options", changes)}
-        self._set_up(self._problem.system.args, options)
+        self._set_up(self._setup.system.args, options)
 
     def _set_up(self, args: Any, options: dict[str, Any]) -> None:
         started = time.perf_counter()
         known = {**OPTIONS, **integrator_keys(options)}
         arguments = replace(self._arguments, args=args, options=options)
-        self._problem = Problem(arguments, known=known, tlist=self._times)
+        self._setup = Setup.checked(arguments, known=known, tlist=self._times)
         self._options = options
         self._hint: Resolution | None = None
         self._init_time = time.perf_counter() - started
@@ -131,10 +130,10 @@ class PulseSolver:
         0.367879
         """
         started = time.perf_counter()
-        problem = copy.copy(self._problem)
+        setup = self._setup
         if _checks.mapping("args", args):
-            problem.system = problem.system.with_args(args)
-        equation = MasterEquation(problem, rho0, e_ops, _checks.times("tlist", tlist))
+            setup = replace(setup, system=setup.system.with_args(args))
+        equation = MasterEquation(setup, rho0, e_ops, _checks.times("tlist", tlist))
         prepared = time.perf_counter()
         convergence = replace(equation.convergence(equation.problem), hint=self._hint)
         best = convergence.converge()
@@ -143,17 +142,17 @@ class PulseSolver:
         )
         found = best.model.resolution
         result = best.value
-        self._problem = problem
-        if best.error <= problem.tol:
+        self._setup = setup
+        if best.error <= setup.tol:
             # What one hard run needed should not slow down all later ones.
-            is_ample = len(found.targets) > 2 and best.error < problem.tol / _AMPLE
+            is_ample = len(found.targets) > 2 and best.error < setup.tol / _AMPLE
             self._hint = replace(found, targets=found.targets[: -1 if is_ample else None])
         assert result is not None
         result.truncation = best.truncation
         result.stats.update(
             {
                 "solver": "Pulse master equation",
-                "num_collapse": sum(len(op.entries.row) > 0 for op in problem.system.operators[1:]),
+                "num_collapse": sum(len(op.entries.row) > 0 for op in setup.system.operators[1:]),
                 "init time": self._init_time,
                 "preparation time": prepared - started,
                 "run time": time.perf_counter() - prepared,

@@ -1,8 +1,8 @@
-"""The arguments that every solver takes, checked before any long work."""
+"""An initial value problem: a setup with its first state and its times."""
 
-import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,8 @@ from qutip import Qobj
 from .. import _checks, defaults
 from .._algebra import ZERO, Entries
 from .._progress import Progress
-from ..errors import SizeLimitError
-from ..light.ladder import FORMS, Light
-from ..light.pulse import checked_pulses, warn_of_lost_light
+from ..light.ladder import Light
+from ..light.pulse import warn_of_lost_light
 from ..model.equation import Equation
 from ..model.operator import Operator
 from ..model.oscillators import FEWEST_LEVELS, Space
@@ -23,20 +22,36 @@ from ..model.steady import steady_state
 from ..model.system import System
 from ..model.truncated import Enlargement, Oscillator, find_oscillators, space_of
 from ..resolution import Resolution
-from ..sources.merging import arranged
-from .arguments import Arguments
-from .options import checked_options, chosen_integrator, forks_workers, integrator_keys
+from .setup import Setup
 
 
-class Problem:
-    """A system, its light, and how well to solve.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Problem(Setup):
+    """Its ``system`` is resolved in time, and cut to the states that it can reach.
 
-    ``known`` holds the options that the solver takes, with their defaults. ``tlist`` gives the
-    times of any coefficient that is an array.
-
-    :meth:`starting` adds the state ``rho0`` at the time ``start``, the output ``times``, and the
-    ``end`` up to which the system is resolved. If it ``is_settled``, each model finds its own first
-    state, and ``rho0`` gives only the size.
+    Attributes
+    ----------
+    rho0
+        The state at the time ``start``. If the problem ``is_settled``, each model finds its own
+        first state, and this gives only the size.
+    times, end
+        The output times, and the time up to which the system is resolved.
+    whole_system
+        The system before it was cut.
+    acting
+        The operators of a correlation, which can reach further states.
+    oscillators
+        The factors of the system's space whose cutoff is checked.
+    given_state
+        The levels that the user's ``rho0`` occupies, and its matrix on those.
+    settled_system
+        The system whose steady state under the stationary light is the first state, if any.
+    start_error
+        A bound on the error of ``rho0``, if it was solved for.
+    displaced_pulses
+        The light with its displacements, if those have been turned into drives.
+    written_states
+        In a problem with more levels than the user's: where the user's states lie.
     """
 
     rho0: np.ndarray
@@ -44,175 +59,138 @@ class Problem:
     start: float
     end: float
     progress: Progress
-    # The system whose steady state under the stationary light is the first state, if any.
+    whole_system: System
+    acting: Sequence[Operator]
+    oscillators: Sequence[Oscillator]
+    given_state: tuple[np.ndarray, np.ndarray] | None = None
     settled_system: System | None = None
-    # A bound on the error of ``rho0``, if it was solved for.
-    start_error = 0.0
-    # The factors of the system's space whose cutoff is checked.
-    oscillators: Sequence[Oscillator] = ()
-    # The light with its displacements, if those have been turned into drives.
+    start_error: float = 0.0
     displaced_pulses: tuple[Light, ...] = ()
-    # In a problem with more levels than the user's: where the user's states lie.
     written_states: np.ndarray | None = None
-    # The system before it is cut to what it can reach; the operators of a correlation; and the
-    # levels that the user's ``rho0`` occupies, with its matrix on those.
-    _whole: System
-    _acting: list[Operator]
-    _given_state: tuple[np.ndarray, np.ndarray] | None = None
 
-    def __init__(
-        self, arguments: Arguments, *, known: Mapping[str, Any], tlist: np.ndarray | None
-    ) -> None:
-        options = arguments.options
-        n_max = arguments.n_max
-        self.system = System(
-            arguments.H, arguments.L, arguments.S, arguments.c_ops, arguments.args, tlist
-        )
-        self.given = checked_pulses(arguments.pulse, self.system.channels)
-        self.form: str = _checks.choice("form", arguments.form, ("auto", *FORMS))
-        self.tol = _checks.real("tol", _checks.positive("tol", arguments.tol), 0, 1)
-        self.options = checked_options(options, known)
-        self._is_quiet = not self.options["progress_bar"] and "progress_bar" in (options or {})
-        self.integrator = chosen_integrator(self.options.get("integrator"))
-        # Options that overrule the integrator's own choices.
-        self.ode_options: dict[str, Any] = {}
-        if "atol" in known and "dt" not in known:
-            chosen = {key: self.options.get(key) for key in integrator_keys(options)}
-            self.ode_options = {key: value for key, value in chosen.items() if value is not None}
-        self.require_sendable("`H`, `L`, `c_ops` and `args`", self.system)
-        keeps_pulses = n_max is not None or bool(self.options.get("store_hierarchy"))
-        self.pulses, self.fixed = arranged(self.given, self.form, n_max, keeps_pulses)
-        self.require_sendable("`pulse`", self.pulses)
-
+    @staticmethod
     def starting(
-        self,
+        setup: Setup,
         rho0: Any,
         times: np.ndarray,
+        *,
         end: float | None = None,
         name: str = "tlist[0]",
         feedback: bool = False,
         acting: Sequence[tuple[str, Any]] | None = None,
     ) -> "Problem":
-        """A copy for one call, on the states that can be reached. ``name`` gave the start.
+        """The problem of one call. ``name`` is the argument that gave its start.
 
         ``acting`` names the operators of a correlation. With them, a ``rho0`` of None is the steady
-        state before any pulse; otherwise only stationary light has one.
+        state before any pulse; otherwise only stationary light has one. Only a solver that takes
+        ``feedback`` in ``args`` takes a superoperator as ``rho0``.
         """
-        self.system.refuse_feedback(feedback)
-        problem = copy.copy(self)
-        problem.progress = Progress(not self._is_quiet)
-        problem.times = times
-        problem.start = float(times[0])
-        problem.end = float(times[-1]) if end is None else end
-        edges = self.edges(problem.start, problem.end)
-        problem.system = self.system.resolved(edges, self.tol)
-        problem._whole = problem.system
-        problem._acting = [problem.system.operator(*each) for each in acting or ()]
-        problem.oscillators = problem._find_oscillators()
+        setup.system.refuse_feedback(feedback)
+        start = float(times[0])
+        end = float(times[-1]) if end is None else end
+        edges = setup.edges(start, end)
+        system = setup.system.resolved(edges, setup.tol)
+        operators = [system.operator(*named) for named in acting or ()]
+        inherited = {field.name: getattr(setup, field.name) for field in fields(Setup)}
+        inherited["system"] = system
+        problem = Problem(
+            **inherited,
+            rho0=np.zeros(0),
+            times=times,
+            start=start,
+            end=end,
+            progress=Progress(not setup.is_quiet),
+            whole_system=system,
+            acting=operators,
+            oscillators=_oscillators_of(system, operators, setup.options["oscillators"]),
+        )
+        is_map = isinstance(rho0, Qobj) and rho0.issuper and feedback
         if rho0 is None:
-            problem._settle(acting is not None)
-        elif isinstance(rho0, Qobj) and rho0.issuper and feedback:
-            problem.rho0 = np.zeros(0)  # the caller reads the columns of a map
-        else:
-            problem._given_state = problem.system.occupied("rho0", rho0)
-            problem._restrict(*problem._given_state)
-        for operator in self.system.operators:
-            operator.warn_past_tables(problem.start, problem.end)
-        warn_of_lost_light(self.pulses, problem.start, name)
-        during = {light: light.during(edges) for light in self.pulses}
-        problem.pulses = tuple(during[light] for light in self.pulses)
-        problem.fixed = {during[light]: levels for light, levels in self.fixed.items()}
-        return problem
+            problem = problem._settled(before_pulses=acting is not None)
+        elif not is_map:  # the caller reads the columns of a map
+            problem = problem._restricted(*system.occupied("rho0", rho0))
+        for operator in setup.system.operators:
+            operator.warn_past_tables(start, end)
+        warn_of_lost_light(setup.pulses, start, name)
+        during = {light: light.during(edges) for light in setup.pulses}
+        return replace(
+            problem,
+            pulses=tuple(during[light] for light in setup.pulses),
+            fixed={during[light]: levels for light, levels in setup.fixed.items()},
+        )
 
     @property
     def space(self) -> Space:
         """The tensor factors of the user's space."""
-        return space_of(self._whole.operators[0])
+        return space_of(self.whole_system.operators[0])
 
     def enlarged(self, enlargement: Enlargement) -> "Problem | None":
         """The same problem with more levels; None if it can reach none of them, nor feel them."""
-        larger = copy.copy(self)
-        larger.oscillators = []
-        larger.pulses = self.displaced_pulses or self.pulses
-        larger.system = self._whole.enlarged(enlargement)
-        larger._acting = [enlargement.of_operator(operator) for operator in self._acting]
-        larger.written_states = enlargement.places
-        if self._given_state is not None:
-            occupied, matrix = self._given_state
+        larger = replace(
+            self,
+            system=self.whole_system.enlarged(enlargement),
+            pulses=self.displaced_pulses or self.pulses,
+            acting=[enlargement.of_operator(operator) for operator in self.acting],
+            oscillators=[],
+            written_states=enlargement.places,
+        )
+        if self.given_state is not None:
+            occupied, matrix = self.given_state
             # The comparison needs every state that this problem keeps.
             kept = enlargement.places[self.system.kept]
-            larger._restrict(enlargement.places[occupied], matrix, kept)
+            larger = larger._restricted(enlargement.places[occupied], matrix, kept)
         elif self.rho0.size:
-            larger._settle(before_pulses=True)
+            larger = larger._settled(before_pulses=True)
         is_closed = larger.system.size == self.system.size
         return None if is_closed and _same_generator(self.system, larger.system) else larger
 
-    def _find_oscillators(self) -> list[Oscillator]:
-        system = self.system
-        chosen = self.options["oscillators"]
-        if chosen is None and system.size < FEWEST_LEVELS and len(system.dims) == 1:
-            return []
-
-        def find() -> list[Oscillator]:
-            scattering = [element for row in system.S for element in row]
-            return find_oscillators(
-                system.operators, scattering, chosen, self._acting, system.decay_rate
-            )
-
-        # The terms of an operator are the same in every run, unless it is a function.
-        is_fixed = not (self._acting or any(operator.is_opaque for operator in system.operators))
-        return system.built(("oscillators", repr(chosen)), find) if is_fixed else find()
-
-    def _settle(self, before_pulses: bool) -> None:
+    def _settled(self, before_pulses: bool) -> "Problem":
+        """The problem that starts from its steady state."""
         lasting = [light for light in self.pulses if light.support[0] == -math.inf]
-        if not all(light.is_stationary for light in lasting) or (
-            self.pulses and not (lasting or before_pulses)
-        ):
+        has_only_pulses = bool(self.pulses) and not lasting
+        is_stationary = all(light.is_stationary for light in lasting)
+        if not is_stationary or (has_only_pulses and not before_pulses):
             found = "it is None, and the light in `pulse` is not stationary"
             raise ValueError(_checks.must("rho0", "be a state", found))
         if self.system.count:
             raise ValueError(_checks.must("rho0", "be given if `H` depends on time", "it is None"))
         self.require_true_states("a steady state")
+        size = self.system.size
         resolution = Resolution(
-            targets=(self.tol / 10,),
-            system_size=self.system.size,
-            max_memory=self.options["max_memory"],
+            targets=(self.tol / 10,), system_size=size, max_memory=self.options["max_memory"]
         )
         resolution.admit(1)
         if lasting:
-            self.settled_system = self.system
-            self.rho0 = np.eye(self.system.size, dtype=complex) / self.system.size
-        else:
-            self.rho0, self.start_error = steady_state(Equation(self.system), 0, resolution)
+            mixed = np.eye(size, dtype=complex) / size
+            return replace(self, rho0=mixed, settled_system=self.system)
+        rho0, error = steady_state(Equation(self.system), 0, resolution)
+        return replace(self, rho0=rho0, start_error=error)
 
-    def _restrict(
+    def _restricted(
         self, occupied: np.ndarray, matrix: np.ndarray, also_kept: Sequence[int] | np.ndarray = ()
-    ) -> None:
-        """Cuts the system to what it can reach from ``matrix``, on the levels ``occupied``."""
+    ) -> "Problem":
+        """The problem that starts from ``matrix`` on the levels ``occupied``, cut to its reach."""
         system = self.system
         kept = np.arange(system.size)
         keeps_all = system.feedback or self.options.get("store_hierarchy")
-        if len(occupied) < system.size > 2 and not keeps_all:
+        if len(occupied) < system.size and system.size > 2 and not keeps_all:
             photons = sum(light.total_photons for light in self.pulses)
-            acting = [operator.entries for operator in self._acting]
+            acting = [operator.entries for operator in self.acting]
             kept = reachable(system, np.isin(kept, occupied), photons, acting)
             kept = np.union1d(kept, np.array(also_kept, int))
             if len(kept) == 1:  # QuTiP takes an operator on one state for a number
                 kept = np.union1d(kept, [(kept[0] + 1) % system.size])
-            self.system = system.restricted(kept)
+            system = system.restricted(kept)
         self.admit(32 * len(kept) ** 2, f"{len(kept)} system states", "Use a smaller `H`")
-        self.rho0 = np.zeros((len(kept),) * 2, complex)
-        self.rho0[np.ix_(*[kept.searchsorted(occupied)] * 2)] = matrix
+        places = kept.searchsorted(occupied)
+        rho0 = np.zeros((len(kept), len(kept)), complex)
+        rho0[np.ix_(places, places)] = matrix
+        return replace(self, system=system, rho0=rho0, given_state=(occupied, matrix))
 
     def first_state_on(self, system: System) -> np.ndarray:
         """``rho0`` on the states of the problem's own system that ``system`` keeps."""
         places = self.system.kept.searchsorted(system.kept)
         return self.rho0[np.ix_(places, places)]
-
-    def edges(self, start: float, end: float) -> np.ndarray:
-        """Two times, and the user's breakpoints between them."""
-        inner = sorted({t for t in self.options["breakpoints"] if start < t < end})
-        return np.array([start, *inner, end])
 
     def operator(self, name: str, value: Any) -> Operator:
         """An operator of the user's, resolved in time as the system is."""
@@ -266,34 +244,19 @@ class Problem:
             )
             raise ValueError(_checks.must("c_ops", f"keep the trace for {purpose}", found))
 
-    def admit(self, memory: float, purpose: str, remedy: str) -> None:
-        """Refuse a result that would not fit."""
-        if memory > (limit := self.options["max_memory"]):
-            raise SizeLimitError.of(memory, limit, purpose, remedy)
 
-    def require_sendable(self, names: str, value: Any) -> None:
-        """Refuse what the chosen map cannot send to its workers."""
-        chosen = self.options.get("map")
-        if chosen not in ("parallel", "mpi"):
-            return
-        if not _checks.pickles(value):
-            raise ValueError(
-                f"{names} must pickle for options['map'] = {chosen!r}, which lambdas "
-                "and local functions do not. Define them at the top level, or use the map 'loky'."
-            )
-        if not forks_workers(chosen) and (unknown := _checks.defined_interactively(value)):
-            raise ValueError(
-                f"{names} must be known to the workers of options['map'] = {chosen!r}, which "
-                f"start afresh here and cannot see {unknown[0]!r} of a notebook or a prompt. "
-                "Import it from a file, or use the map 'loky'."
-            )
+def _oscillators_of(system: System, acting: Sequence[Operator], chosen: Any) -> list[Oscillator]:
+    """The factors that are ``chosen`` in the options, or else those that look like oscillators."""
+    if chosen is None and system.size < FEWEST_LEVELS and len(system.dims) == 1:
+        return []
 
-    def channel(self, name: str, value: Any) -> int:
-        return _checks.channel(name, value, self.system.channels)
+    def find() -> list[Oscillator]:
+        scattering = [element for row in system.S for element in row]
+        return find_oscillators(system.operators, scattering, chosen, acting, system.decay_rate)
 
-    @property
-    def max_step(self) -> float:
-        return float(self.options["max_step"] or math.inf)
+    # The terms of an operator are the same in every run, unless it is a function.
+    is_fixed = not (acting or any(operator.is_opaque for operator in system.operators))
+    return system.built(("oscillators", repr(chosen)), find) if is_fixed else find()
 
 
 def _same_generator(first: System, second: System) -> bool:

@@ -23,6 +23,7 @@ from ..solvers.own_cutoff import check_cutoffs
 from ..solvers.problem import Problem
 from ..solvers.result import stores_states
 from ..solvers.run import Run
+from ..solvers.setup import Setup
 from .counting import Click, RecordedClicks
 from .diffusive import Quadratures, RecordedCurrent
 from .grid import Grid
@@ -113,8 +114,8 @@ def filter_homodyne(
         args=args,
         options=options,
     )
-    problem = Problem(arguments, known=_OPTIONS, tlist=times)
-    problem = started(problem, rho0, times)
+    setup = Setup.checked(arguments, known=_OPTIONS, tlist=times)
+    problem = started(setup, rho0, times)
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
     currents = _checked_current(problem, measurement, quadratures)
     detector = partial(RecordedCurrent, currents, quadratures)
@@ -189,8 +190,8 @@ def filter_counts(
         args=args,
         options=options,
     )
-    problem = Problem(arguments, known=_OPTIONS, tlist=times)
-    problem = started(problem, rho0, times)
+    setup = Setup.checked(arguments, known=_OPTIONS, tlist=times)
+    problem = started(setup, rho0, times)
     efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     record = _checked_clicks(problem, clicks, which)
     cuts = [t for t, _ in record]

@@ -17,6 +17,7 @@ from ..light.from_qobj import factor
 from ..model.equation import Equation
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
+from ..solvers.setup import Setup
 from .batch import CUT_STRIDE, Batch, Kets, Matrices, first_columns
 from .factors import Factors
 from .grid import BATCH_MEMORY, Grid
@@ -342,8 +343,8 @@ def unphysical(defect: float, form: str) -> str:
     )
 
 
-def started(problem: Problem, rho0: Any, times: np.ndarray) -> Problem:
+def started(setup: Setup, rho0: Any, times: np.ndarray) -> Problem:
     """The problem of a detector, which needs a true state."""
-    problem = problem.starting(rho0, times)
+    problem = Problem.starting(setup, rho0, times)
     problem.require_true_states("a detector")
     return problem

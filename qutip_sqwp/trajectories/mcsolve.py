@@ -19,6 +19,7 @@ from ..solvers.arguments import Arguments
 from ..solvers.observables import Observables
 from ..solvers.options import integrator_keys
 from ..solvers.problem import Problem
+from ..solvers.setup import Setup
 from .counting import RecordedClicks, SimulatedClicks, SimulatedJumps
 from .ensemble import OPTIONS, Job, Sampler
 from .grid import Grid
@@ -104,8 +105,8 @@ def mcsolve(
         args=args,
         options=options,
     )
-    problem = Problem(arguments, known=known, tlist=times)
-    problem = started(problem, rho0, times)
+    setup = Setup.checked(arguments, known=known, tlist=times)
+    problem = started(setup, rho0, times)
     efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
     improved = problem.options["improved_sampling"]
     _checks.choice("options['improved_sampling']", improved, (False, True))

@@ -13,7 +13,7 @@ from .. import _checks, defaults
 from ..errors import warn
 from ..light.pulse import Pulses
 from ..solvers.arguments import Arguments
-from ..solvers.problem import Problem
+from ..solvers.setup import Setup
 from .diffusive import CurrentSimulator, Quadratures
 from .ensemble import OPTIONS, Job, Sampler
 from .grid import Grid
@@ -120,8 +120,8 @@ def smesolve(
         args=args,
         options=options,
     )
-    problem = Problem(arguments, known=_OPTIONS, tlist=times)
-    problem = started(problem, rho0, times)
+    setup = Setup.checked(arguments, known=_OPTIONS, tlist=times)
+    problem = started(setup, rho0, times)
     chosen = problem.options
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
     method = _chosen_method(chosen["method"])

@@ -1,6 +1,5 @@
 """The cutoff and the steps of an ensemble, chosen on its mean: the master equation."""
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -73,8 +72,7 @@ class UnconditionalSolution:
 
     @cached_property
     def best(self) -> Run[Run[None]]:
-        strict = copy.copy(self._problem)
-        strict.tol *= _CUTOFF_SHARE
+        strict = replace(self._problem, tol=_CUTOFF_SHARE * self._problem.tol)
         return replace(self.convergence, problem=strict).best()
 
     @property

@@ -1,0 +1,122 @@
+"""The arguments of a call, checked before any long work."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ..errors import SizeLimitError
+from ..integrators.integrator import Integrator
+from ..light.ladder import FORMS, Light
+from ..light.pulse import checked_pulses
+from ..model.system import System
+from ..sources.merging import arranged
+from .arguments import Arguments
+from .options import checked_options, chosen_integrator, forks_workers, integrator_keys
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Setup:
+    """A system, its light, and how well to solve. It has no first state and no times yet.
+
+    Attributes
+    ----------
+    given, pulses
+        The light as the user listed it, and as it is solved: Gaussian light that is on together in
+        a channel has become one source.
+    fixed
+        The levels of each light that ``n_max`` prescribes.
+    options
+        All that the solver knows, with the user's in place of the defaults.
+    ode_options
+        Those that overrule the integrator's own choices.
+    integrator
+        The one that the user asked for, if any.
+    is_quiet
+        Whether the user turned the progress line off.
+    """
+
+    system: System
+    given: tuple[Light, ...]
+    pulses: tuple[Light, ...]
+    fixed: dict[Light, tuple[int, ...]]
+    form: str
+    tol: float
+    options: dict[str, Any]
+    ode_options: dict[str, Any]
+    integrator: type[Integrator] | None
+    is_quiet: bool
+
+    @staticmethod
+    def checked(
+        arguments: Arguments, *, known: Mapping[str, Any], tlist: np.ndarray | None
+    ) -> "Setup":
+        """``known`` holds the options that the solver takes, with their defaults.
+
+        ``tlist`` gives the times of any coefficient that is an array.
+        """
+        system = System(
+            arguments.H, arguments.L, arguments.S, arguments.c_ops, arguments.args, tlist
+        )
+        given = checked_pulses(arguments.pulse, system.channels)
+        form = _checks.choice("form", arguments.form, ("auto", *FORMS))
+        tol = _checks.real("tol", _checks.positive("tol", arguments.tol), 0, 1)
+        options = checked_options(arguments.options, known)
+        integrator = chosen_integrator(options.get("integrator"))
+        # A solver with fixed steps accepts the options of QuTiP's integrators, and ignores them.
+        is_adaptive = "atol" in known and "dt" not in known
+        ode_keys = integrator_keys(arguments.options) if is_adaptive else {}
+        keeps_pulses = arguments.n_max is not None or bool(options.get("store_hierarchy"))
+        pulses, fixed = arranged(given, form, arguments.n_max, keeps_pulses)
+        setup = Setup(
+            system=system,
+            given=given,
+            pulses=pulses,
+            fixed=fixed,
+            form=form,
+            tol=tol,
+            options=options,
+            ode_options={key: options[key] for key in ode_keys if options.get(key) is not None},
+            integrator=integrator,
+            is_quiet=not options["progress_bar"] and "progress_bar" in (arguments.options or {}),
+        )
+        setup.require_sendable("`H`, `L`, `c_ops` and `args`", system)
+        setup.require_sendable("`pulse`", pulses)
+        return setup
+
+    def edges(self, start: float, end: float) -> np.ndarray:
+        """Two times, and the user's breakpoints between them."""
+        inner = sorted({t for t in self.options["breakpoints"] if start < t < end})
+        return np.array([start, *inner, end])
+
+    def admit(self, memory: float, purpose: str, remedy: str) -> None:
+        """Refuse a result that would not fit."""
+        if memory > (limit := self.options["max_memory"]):
+            raise SizeLimitError.of(memory, limit, purpose, remedy)
+
+    def require_sendable(self, names: str, value: Any) -> None:
+        """Refuse what the chosen map cannot send to its workers."""
+        chosen = self.options.get("map")
+        if chosen not in ("parallel", "mpi"):
+            return
+        if not _checks.pickles(value):
+            raise ValueError(
+                f"{names} must pickle for options['map'] = {chosen!r}, which lambdas "
+                "and local functions do not. Define them at the top level, or use the map 'loky'."
+            )
+        if not forks_workers(chosen) and (unknown := _checks.defined_interactively(value)):
+            raise ValueError(
+                f"{names} must be known to the workers of options['map'] = {chosen!r}, which "
+                f"start afresh here and cannot see {unknown[0]!r} of a notebook or a prompt. "
+                "Import it from a file, or use the map 'loky'."
+            )
+
+    def channel(self, name: str, value: Any) -> int:
+        return _checks.channel(name, value, self.system.channels)
+
+    @property
+    def max_step(self) -> float:
+        return float(self.options["max_step"] or math.inf)
