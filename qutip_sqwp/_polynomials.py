@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -49,6 +50,43 @@ def subdivide(edges: np.ndarray, width: float | np.ndarray) -> np.ndarray:
     panel = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(panel)) - (counts.cumsum() - counts)[panel]
     return np.append(edges[panel] + within * (np.diff(edges) / counts)[panel], edges[-1])
+
+
+def fit_adaptive(
+    edges: np.ndarray,
+    fit: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Sequence[np.ndarray]]],
+    cuts: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Adaptive bisection: splits the panels between ``edges`` until none is rough.
+
+    Parameters
+    ----------
+    fit
+        Takes the left and right ends of some panels, in rising order. It returns which of them are
+        rough, and arrays that have an entry for each panel along their first axis.
+    cuts
+        Takes the ends of the rough panels, and says where to split each. The default is the middle.
+
+    Returns
+    -------
+    The final edges, and each of the arrays for the final panels.
+    """
+    left = edges[:-1]
+    right = edges[1:]
+    accepted = []
+    while left.size:
+        is_rough, arrays = fit(left, right)
+        if not (accepted or is_rough.any()):
+            return edges, list(arrays)
+        accepted.append([array[~is_rough] for array in (left, *arrays)])
+        left = left[is_rough]
+        right = right[is_rough]
+        inner = (left + right) / 2 if cuts is None else cuts(left, right)
+        left = np.column_stack([left, inner]).ravel()
+        right = np.column_stack([inner, right]).ravel()
+    starts, *joined = (np.concatenate(parts) for parts in zip(*accepted, strict=True))
+    order = starts.argsort()
+    return np.append(starts[order], edges[-1]), [array[order] for array in joined]
 
 
 @cache

@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from . import _checks, defaults
-from ._polynomials import gauss_points, legendre_series
+from ._polynomials import fit_adaptive, gauss_points, legendre_series
 
 # A function is first sampled at this many even times, so a feature of 1/10,000 of the run is hit.
 # The number is prime, so that no round period hides between the samples.
@@ -104,7 +104,7 @@ class Scan:
         end = edges[-1]
         count = SCAN_SAMPLES
         # Closer than this, rounding hides on which side of a jump a time lies.
-        self._blur = 8 * math.ulp(max(abs(start), abs(end)))
+        self._time_resolution = 8 * math.ulp(max(abs(start), abs(end)))
         self._spacing = (end - start) / count
         joints = np.unique(np.clip(knots, start, end))
         self._knots = joints[(start < joints) & (joints < end)]
@@ -119,8 +119,7 @@ class Scan:
         self._fit = np.clip(30 * noise / self._peak, wanted, most_noise)
         self._least_jump = _SCAN_NOISE * (wanted if callable(fit) else SCAN_FIT)
         self.breakpoints: list[float] = edges[1:-1].tolist()
-        self._cover(edges[:-1], edges[1:], MOST_PANELS + len(edges) + len(joints))
-        self.edges = np.append(self.edges, end)
+        self._cover(edges, MOST_PANELS + len(edges) + len(joints))
         self.mesh = Mesh(self.edges, np.diff(self.edges), self.breakpoints)
         del self._sample  # the user's function need not pickle
 
@@ -131,35 +130,31 @@ class Scan:
         series[..., 0] -= series[0, :, 0]
         return bool((np.abs(series).max(axis=2) <= _FINEST_FIT * self._peak).all())
 
-    def _cover(self, left: np.ndarray, right: np.ndarray, most: int) -> None:
-        done = []
-        count = 0
+    def _cover(self, edges: np.ndarray, most: int) -> None:
+        """Fits the function on at ``most`` so many panels, and notes its jumps."""
+        count = len(edges) - 1
         self.is_complete = True
-        while left.size:
-            inset = np.minimum(self._blur, (right - left) / 2)
+
+        def fit(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+            nonlocal count
+            inset = np.minimum(self._time_resolution, (right - left) / 2)
             # A jump can hide between the outermost node and the end of its panel.
-            nodes = np.column_stack(
-                [left + inset, gauss_points(left, right, self._order)[0], right - inset]
-            )
+            inner = gauss_points(left, right, self._order)[0]
+            nodes = np.column_stack([left + inset, inner, right - inset])
             values = self._sample(nodes.ravel()).reshape(*nodes.shape, -1)
             series = legendre_series(values[:, 1:-1].swapaxes(1, 2))
-            rough = self._is_rough(left, right, nodes, values, series)
-            if count + len(left) + rough.sum() > most:
+            is_rough = self._is_rough(left, right, nodes, values, series)
+            count += int(is_rough.sum())
+            if count > most:
                 self.is_complete = False
-                rough = np.zeros_like(rough)
-            done.append([each[~rough] for each in (left, series, nodes, values)])
-            count = count + (~rough).sum()
-            left = left[rough]
-            right = right[rough]
-            cuts = self._cuts(left, right)
-            left, right = (np.column_stack(pair).ravel() for pair in ((left, cuts), (cuts, right)))
-        starts, series, nodes, values = (np.concatenate(each) for each in zip(*done, strict=True))
-        self.edges = np.sort(starts)
-        self.series = series[starts.argsort()]
+                is_rough[:] = False
+            return is_rough, [series, nodes, values]
+
+        self.edges, (self.series, nodes, values) = fit_adaptive(edges, fit, self._cuts)
         # A jump that a cut in the middle happens to hit leaves two smooth panels.
-        sides = values[starts.argsort()][:, [0, -1]] / self._peak
+        sides = values[:, [0, -1]] / self._peak
         jumps = np.abs(sides[1:, 0] - sides[:-1, 1]) > np.maximum(self._least_jump, 2 * self._fit)
-        self.breakpoints += np.setdiff1d(self.edges[1:][jumps.any(1)], self.breakpoints).tolist()
+        self.breakpoints += np.setdiff1d(self.edges[1:-1][jumps.any(1)], self.breakpoints).tolist()
         self.times = np.append(self.times, nodes[:, 1:-1])
         self.values = np.vstack([self.values, *values[:, 1:-1]])
 
@@ -174,7 +169,9 @@ class Scan:
         width = right - left
         magnitude = np.abs(values)
         # Far from the origin of time, the rounding of a time shows in a steep function.
-        jitter = np.median(np.abs(np.diff(values, axis=1)), axis=1) * self._order * self._blur
+        jitter = (
+            np.median(np.abs(np.diff(values, axis=1)), axis=1) * self._order * self._time_resolution
+        )
         allowed = self._fit * np.maximum(self._peak, magnitude.max(axis=1))
         # In a panel narrower than the samples' spacing, what counts is the area of the misfit.
         allowed = (allowed * np.maximum(width, self._spacing)[:, None] + jitter) / width[:, None]
@@ -188,12 +185,12 @@ class Scan:
             x = 2 * (self.times[inside] - left[panel]) / width[panel] - 1
             fitted = np.einsum("tko,to->tk", series[panel], legendre.legvander(x, self._order - 1))
             rough[panel[(np.abs(fitted - self.values[inside]) > allowed[panel]).any(axis=1)]] = True
-        return rough & (width > 16 * self._blur)
+        return rough & (width > 16 * self._time_resolution)
 
     def _cuts(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Where to split each panel: at a knot, at a jump or kink, or else in the middle."""
-        low = left + 2 * self._blur
-        high = right - 2 * self._blur
+        low = left + 2 * self._time_resolution
+        high = right - 2 * self._time_resolution
         first = self._knots.searchsorted(low)
         last = self._knots.searchsorted(high)
         found = np.full(len(left), np.nan)
@@ -220,7 +217,7 @@ class Scan:
             low = times[rows, place]
             high = times[rows, place + 4]
             is_sharp = (size * _SMOOTH_FALL > before) & ((size > self._fit.min()) | (before > 0))
-            cornered = (high - low < self._blur / 2) | (size < 1e-5 * self._fit.min())
+            cornered = (high - low < self._time_resolution / 2) | (size < 1e-5 * self._fit.min())
             # What is sharp only towards an end of the interval lies outside it.
             inner = is_sharp & cornered & (low > bounds[0][live]) & (high < bounds[1][live])
             found[live[inner]] = (low + high)[inner] / 2

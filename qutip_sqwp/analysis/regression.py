@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .. import defaults
-from .._polynomials import fourier_integral, gauss_points, legendre_series
+from .._polynomials import fit_adaptive, fourier_integral, gauss_points, legendre_series
 from ..integrators.integrator import Integrator
 from ..model.equation import Equation
 from ..model.model import Model
@@ -164,20 +164,24 @@ def one_time(problem: Problem, model: Model, times: np.ndarray, observe: Action)
 
 def panels(step: Integrator, observe: Action) -> Iterator[SeriesOnPanel]:
     """Series that follow ``observe`` through a smooth step."""
-    pending = [(step.start, step.end)] if step.end > step.start else []
+    if step.end <= step.start:
+        return
     peak = 0.0
-    while pending:
-        start, end = pending.pop()
-        nodes, _ = gauss_points(np.array(start), np.array(end), _SERIES_TERMS)
-        values = np.array([observe(step.equation, t, step.at(t)) for t in nodes.tolist()]).T
-        series = legendre_series(values)
+    tolerance = max(step.resolution.target, defaults.ROUNDING_FLOOR)
+    # What is still rough in a small part of a step is rounding error.
+    narrowest = (step.end - step.start) / 5
+
+    def fit(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        nonlocal peak
+        nodes = gauss_points(left, right, _SERIES_TERMS)[0]
+        values = np.array([observe(step.equation, t, step.at(t)) for t in nodes.ravel().tolist()])
         peak = max(peak, np.abs(values).max())
-        allowed = max(step.resolution.target, defaults.ROUNDING_FLOOR) * peak
-        # What is still rough in a small part of a step is rounding error.
-        if np.abs(series[:, -2:]).max() > allowed and end - start > (step.end - step.start) / 5:
-            pending += [((start + end) / 2, end), (start, (start + end) / 2)]
-        else:
-            yield start, end, series
+        series = legendre_series(values.reshape(*nodes.shape, -1).swapaxes(1, 2))
+        misfit = np.abs(series[..., -2:]).max(axis=(1, 2))
+        return (misfit > tolerance * peak) & (right - left > narrowest), [series]
+
+    edges, (series,) = fit_adaptive(np.array([step.start, step.end]), fit)
+    yield from zip(edges[:-1].tolist(), edges[1:].tolist(), series, strict=True)
 
 
 def _values_at(step: Integrator, times: np.ndarray, observe: Action) -> np.ndarray:

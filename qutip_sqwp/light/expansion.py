@@ -7,7 +7,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from .. import defaults
-from .._polynomials import PiecewisePolynomial, gauss_points, legendre_series, mean_to_end_matrix
+from .._polynomials import (
+    PiecewisePolynomial,
+    fit_adaptive,
+    gauss_points,
+    legendre_series,
+    mean_to_end_matrix,
+)
 from .._saved import Fields
 from .packet import Packet
 from .shapes import Shape
@@ -23,26 +29,22 @@ _EXPANSION_REACH = 6
 @lru_cache(maxsize=4)
 def expanded(packets: tuple[Packet, ...]) -> PiecewisePolynomial:
     """A column for each packet. No panel holds a corner of any of them."""
-    edges = _first_edges(packets)
-    left = edges[:-1]
-    right = edges[1:]
-    done = []
     peaks = np.zeros(len(packets))
-    while left.size:
+
+    def fit(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         times = gauss_points(left, right, EXPANSION_ORDER)[0]
         values = np.stack([packet.values(times) for packet in packets], axis=-1)
-        peaks = np.maximum(peaks, np.abs(values).max(axis=(0, 1)))
-        misfit = np.abs(legendre_series(values.swapaxes(1, 2))[..., -2:]).max(axis=2)
+        np.maximum(peaks, np.abs(values).max(axis=(0, 1)), out=peaks)
+        last_terms = np.abs(legendre_series(values.swapaxes(1, 2))[..., -2:]).max(axis=2)
+        misfit = (last_terms / np.maximum(peaks, 1e-300)).max(axis=1)
         # Where a packet is itself only piecewise smooth, what counts is the area of the misfit.
         area = np.minimum((right - left) * peaks.max() ** 2 * 30, 1)
+        # Far from the origin of time, the rounding of a node shows in the values.
         jitter = 30 * np.spacing(np.abs(times).max(axis=1)) / (right - left)
-        rough = (misfit / np.maximum(peaks, 1e-300)).max(axis=1) * area > _EXPANSION_FIT + jitter
-        done.append((left[~rough], values[~rough]))
-        middle = (left + right)[rough] / 2
-        left = np.append(left[rough], middle)
-        right = np.append(middle, right[rough])
-    starts, panels = (np.concatenate(each) for each in zip(*done, strict=True))
-    return PiecewisePolynomial(np.append(np.sort(starts), edges[-1]), panels[starts.argsort()])
+        return misfit * area > _EXPANSION_FIT + jitter, [values]
+
+    edges, (values,) = fit_adaptive(_first_edges(packets), fit)
+    return PiecewisePolynomial(edges, values)
 
 
 def factor(packets: tuple[Packet, ...]) -> np.ndarray:
