@@ -18,6 +18,7 @@ from ..model.model import Model
 from ..solvers.evolution import Evolution
 from ..solvers.options import progress_bar
 from ..solvers.problem import Problem
+from .regression import principal_combinations
 
 # The flux is sampled this often in each step, to find light that falls between the nodes.
 FLUX_SAMPLES = 3
@@ -54,7 +55,7 @@ def emission(
     source = Evolution(model, problem.rho0[None])
     resolution = model.resolution
     source.ask(times=nodes)
-    rows = _Rows(problem, model, len(nodes)) if len(nodes) else None
+    rows = _CompressedRows(problem, model, len(nodes)) if len(nodes) else None
     bar = progress_bar(problem.options, len(nodes), resolution.final)
     upper = np.zeros((len(nodes),) * 2, complex)
     done = 0
@@ -96,7 +97,7 @@ def _samples(step: Integrator) -> list[tuple[float, float]]:
     return list(zip((step.start + times).ravel().tolist(), widths.ravel().tolist(), strict=True))
 
 
-class _Rows:
+class _CompressedRows:
     """The rows so far are ``evolution.states`` times ``mix``, whose own rows are orthonormal."""
 
     def __init__(self, problem: Problem, model: Model, count: int) -> None:
@@ -111,14 +112,11 @@ class _Rows:
         size = len(row)
         resolution = self._resolution
         states = np.concatenate([self.evolution.states, row], axis=1)
-        scaled = members = states.swapaxes(0, 1).reshape(-1, size**2)
-        if resolution.floor < 1:
-            # Each entry counts in its own unit, so that the faint ones stay exact.
-            scaled = members / np.clip(np.abs(members).max(axis=0), resolution.floor, 1)
-        _, values, turn = np.linalg.svd(np.linalg.qr(scaled.T, mode="r"), full_matrices=False)
+        columns = states.swapaxes(0, 1).reshape(-1, size**2).T
+        values, combinations = principal_combinations(columns, resolution.floor)
         rank = int((values > self._cut).sum())
         # Once nothing is left, a single zero matrix takes the longest steps.
-        turn = turn[:rank] if rank else 0 * turn[:1]
-        resolution.admit(size // resolution.system_size, len(turn))
-        self.evolution.states = turn.conj() @ states
-        self.mix = np.hstack([turn[:, :-1] @ self.mix, turn[:, -1:]])
+        combinations = combinations[:rank] if rank else 0 * combinations[:1]
+        resolution.admit(size // resolution.system_size, len(combinations))
+        self.evolution.states = combinations.conj() @ states
+        self.mix = np.hstack([combinations[:, :-1] @ self.mix, combinations[:, -1:]])

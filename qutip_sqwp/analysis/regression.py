@@ -110,15 +110,29 @@ class Regression:
         columns = basis.swapaxes(1, 2).reshape(size**2, -1)
         mix = np.pad(self._mix[:, needed], ((0, 1), (0, 1)))
         mix[-1, -1] = 1
-        # Each entry counts in its own unit, so that the faint ones stay exact.
-        units = np.clip(np.abs(columns).max(axis=1, keepdims=True), resolution.floor, 1)
-        triangle = np.linalg.qr(columns / units, mode="r")
-        _, values, right = np.linalg.svd(triangle @ mix, full_matrices=False)
+        values, right = principal_combinations(columns, resolution.floor, mix)
         self._mix = right[: max(int((values > resolution.target).sum()), 1)]
         resolution.admit(size // self._problem.system.size, len(self._mix))
         basis = (columns @ (mix @ self._mix.conj().T)).reshape(size, size, -1)
         self.evolution.states = np.ascontiguousarray(basis.swapaxes(1, 2))
         self.active = np.append(self.active[needed], row)
+
+
+def principal_combinations(
+    columns: np.ndarray, floor: float, mix: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values and right singular vectors of ``columns``, or of that times ``mix``.
+
+    ``columns`` has the shape (entries, matrices). Each entry counts in its own unit, down to
+    ``floor``, so that a cut of the small singular values leaves the faint entries exact.
+    """
+    if floor < 1:
+        columns = columns / np.clip(np.abs(columns).max(axis=1, keepdims=True), floor, 1)
+    triangle = np.linalg.qr(columns, mode="r")
+    _, values, right = np.linalg.svd(
+        triangle if mix is None else triangle @ mix, full_matrices=False
+    )
+    return values, right
 
 
 def two_time(
