@@ -7,7 +7,9 @@ import numpy as np
 
 from .. import defaults
 from .._algebra import Matrix, left
-from .batch import Batch, Kets, Matrices, scaled
+from .batch import Batch, scaled
+from .kets import Kets
+from .matrices import Matrices
 from .series import crossing
 from .step import Step
 

@@ -18,10 +18,11 @@ from typing import Any
 import numpy as np
 
 from .._algebra import Matrix, left
-from .batch import Batch, Kets, scaled
+from .batch import Batch, scaled
 from .diffusive import CurrentSimulator, Quadratures
 from .factors import Factors
 from .grid import Grid
+from .kets import Kets
 from .series import SERIES_PRECISION
 from .step import Step, StepBlock
 

@@ -18,9 +18,11 @@ from ..model.equation import Equation
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
 from ..solvers.setup import Setup
-from .batch import CUT_STRIDE, Batch, Kets, Matrices, first_columns
+from .batch import Batch
 from .factors import Factors
 from .grid import BATCH_MEMORY, Grid
+from .kets import CUT_STRIDE, Kets, first_columns
+from .matrices import Matrices
 from .series import SERIES_PRECISION
 from .step import Step
 
