@@ -73,11 +73,11 @@ def fit_adaptive(
     """
     left = edges[:-1]
     right = edges[1:]
-    accepted = []
+    accepted: list[list[np.ndarray]] = []
     while left.size:
         is_rough, arrays = fit(left, right)
         if not (accepted or is_rough.any()):
-            return edges, list(arrays)
+            return edges.copy(), list(arrays)
         accepted.append([array[~is_rough] for array in (left, *arrays)])
         left = left[is_rough]
         right = right[is_rough]

@@ -61,6 +61,7 @@ class System:
         # What was built from the entries. It serves every copy that differs only in coefficients.
         self._built: dict[Hashable, Any] = {}
         self._adopt(self.operators)
+        self._check_hermitian(is_scanned=False)
 
     def _collect_entries(self) -> None:
         """Sets H, L, c_ops and the superoperator over one list of coefficients."""
@@ -150,7 +151,8 @@ class System:
                 operator.resolved(edges, tol, resolved._power(operator))
                 for operator in resolved.operators
             ]
-            resolved._adopt(scanned, check=True)
+            resolved._adopt(scanned)
+            resolved._check_hermitian(is_scanned=True)
         resolved._require_conjugates(edges[-1] - edges[0], tol)
         return resolved
 
@@ -304,12 +306,13 @@ class System:
             whole = whole.toarray() if whole.shape[0] <= defaults.DENSE_STATE else whole
         return internals.qobj_like(self.template, whole, hermitian or None)
 
-    def _adopt(self, operators: Iterable[Operator], check: bool = False) -> None:
+    def _adopt(self, operators: Iterable[Operator]) -> None:
         self.operators = list(operators)
         self._varying = [operator for operator in self.operators if operator.count]
         self.feedback = any(operator.feedback for operator in self.operators)
-        if hasattr(self, "keeps_hermitian") and not check:
-            return
+
+    def _check_hermitian(self, is_scanned: bool) -> None:
+        """Refuses an H that is not Hermitian, and notes whether superoperators keep states so."""
         self.keeps_hermitian = all(
             operator.asymmetry()[0] <= defaults.ROUNDING_FLOOR
             for operator in self.operators
@@ -317,7 +320,7 @@ class System:
         )
         H = self.operators[0]
         # One time says little of the size of an H that depends on time, so that waits for the scan.
-        if not H.template.issuper and (check or not H.count or self._tlist is None):
+        if not H.template.issuper and (is_scanned or not H.count or self._tlist is None):
             gap, t = H.asymmetry()
             if gap > defaults.INPUT_SLACK:
                 raise _not_hermitian(t)
