@@ -1,12 +1,11 @@
 """All compiled code: the kernel that applies a generator to a batch of matrices.
 
-Numba compiles it on the first call after an installation, and keeps the result on disk. It holds no
-lock and starts no threads, so it is safe after a fork and from several threads.
+Numba compiles it on the first import after an installation, and keeps the result on disk. It holds
+no lock and starts no threads, so it is safe after a fork and from several threads.
 """
 
 import sys
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
@@ -207,11 +206,14 @@ class _Announcer(event.Listener):
         pass
 
 
-@cache
-def term_kernel() -> Callable[..., None]:
-    """:func:`_apply_terms`, compiled."""
+def _compile(function: Callable[..., None]) -> Callable[..., None]:
     with event.install_listener("numba:compile", _Announcer()):
         try:
-            return numba.njit(_SIGNATURE, cache=True, nogil=True, **_SETTINGS)(_apply_terms)
+            return numba.njit(_SIGNATURE, cache=True, nogil=True, **_SETTINGS)(function)
         except (RuntimeError, OSError):  # no folder can be written to
-            return numba.njit(_SIGNATURE, nogil=True, **_SETTINGS)(_apply_terms)
+            return numba.njit(_SIGNATURE, nogil=True, **_SETTINGS)(function)
+
+
+# Numba's first load takes some tens of megabytes. On import that falls outside the `max_memory` of
+# any call, and the workers that a map forks inherit the kernel.
+apply_terms = _compile(_apply_terms)

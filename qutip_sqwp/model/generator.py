@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra import Entries, Matrix, adjoint, identity, multiply
-from .._compiled import IDENTITY, term_kernel
+from .._compiled import IDENTITY, apply_terms
 from .table import Table
 
 # Small operators are evaluated at many times in one product, while that stays in the cache.
@@ -142,7 +142,7 @@ class Generator:
         """
         states = np.ascontiguousarray(states, complex)
         out = np.empty_like(states) if out is None else out
-        term_kernel()(
+        apply_terms(
             *self._pattern,
             snapshot.values,
             *self._term_arrays,
