@@ -40,12 +40,18 @@ def steady(generator):
     return solved(generator + trace_term(generator), first + 0j)
 
 
+def _for_superlu(matrix):
+    """SciPy 1.11 factorises only a matrix with 32-bit indices, which a `csc_matrix` chooses."""
+    listed = matrix.tocoo()
+    return sparse.csc_matrix((listed.data, (listed.row, listed.col)), listed.shape)
+
+
 def solved(matrix, vector):
     """The factors of a large generator are nearly dense, so there they only precondition."""
     matrix = sparse.csc_array(matrix)
     if len(vector) < 1000:
-        return splu(matrix).solve(vector)
-    near = splu(sparse.csc_array(sparse.triu(matrix)), "NATURAL", diag_pivot_thresh=0)
+        return splu(_for_superlu(matrix)).solve(vector)
+    near = splu(_for_superlu(sparse.triu(matrix)), "NATURAL", diag_pivot_thresh=0)
     rough, found = LinearOperator(matrix.shape, near.solve, dtype=complex), 0 * vector
     for _ in range(6):
         rest = vector - matrix @ found

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -55,11 +56,18 @@ def as_qobjevo(
         operator, second = part
         if isinstance(second, Qobj | list | tuple):
             return [operator, prepared(second)]
+        if isinstance(second, np.ufunc):
+            second = partial(_of_time, second)
         if _checks.is_array(second):
             return [operator, _interpolated(second, tlist)]
         return [operator, coefficients.postponed(second, args or {}) if may_wait else second]
 
     return QobjEvo(prepared(value), args=args, compress=False)
+
+
+def _of_time(function: np.ufunc, t: float) -> Any:
+    """QuTiP needs a function's signature, which older versions of NumPy do not give for a ufunc."""
+    return function(t)
 
 
 def _interpolated(samples: Any, tlist: np.ndarray | None) -> Any:

@@ -95,6 +95,6 @@ def two_time(
     signed = np.nanmin(grid.real, initial=0) < -1e-3 * top
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
     mesh = ax.pcolormesh(delays, times, grid.real, shading="nearest", rasterized=True, **colours)
-    figure.colorbar(mesh, ax=ax, label=f"Re {label}" if np.iscomplexobj(grid) else label)
+    figure.colorbar(mesh, ax=ax, label=f"Re {label}" if np.iscomplexobj(grid) else str(label))
     ax.set(xlabel=r"delay $\tau$", ylabel=TIME)
     return figure, ax

@@ -100,7 +100,7 @@ def test_a_copy_of_an_estimate_keeps_its_truncation(duplicate):
 def test_an_observable_of_a_form_may_depend_on_time(kind):
     form = kind(IDLE, LOWER, PHOTON, n_max=1)
     for widened in (form.observable, form.lifted):
-        varying = widened(qutip.QobjEvo([qutip.sigmay(), [NUMBER, np.cos]]))
+        varying = widened(qutip.QobjEvo([qutip.sigmay(), [NUMBER, lambda t: np.cos(t)]]))
         close(varying(0.7).full(), widened(qutip.sigmay() + np.cos(0.7) * NUMBER).full(), 1e-14)
 
 

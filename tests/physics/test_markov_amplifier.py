@@ -115,7 +115,8 @@ def test_the_pictures_of_sources():
     close(curves["exact"], found.pulse.expect[0], 0)
     w = np.linspace(-8, 8, 65)
     jsa = np.exp(-(np.add.outer(w, w) ** 2) / 2 - np.subtract.outer(w - 1, w) ** 2 / 8)
-    close(sqwp.plot.joint_spectrum(w, 2j * jsa)[1].collections[0].get_array(), jsa.T, 1e-12)
+    shown = sqwp.plot.joint_spectrum(w, 2j * jsa)[1].collections[0].get_array()
+    close(shown.ravel(), jsa.T.ravel(), 1e-12)
     light = sqwp.sources.down_conversion(w, jsa, db=9, channel=(0, 1))
     _, ax = sqwp.plot.source_modes(light, count=3)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["9 dB", "3 dB", "1 dB"]

@@ -38,7 +38,10 @@ class Reference:
             exchange = qutip.tensor(coupling.dag() * turn, field)
             self.H += (exchange - exchange.dag()) / 2j
             self.outputs.append(qutip.tensor(coupling, other) + qutip.tensor(turn, field))
-        self.generator = qutip.liouvillian(self.H, self.outputs + self.losses).to("csr")
+        # QuTiP 5.1 makes the superoperator of a dense operator dense, which takes minutes to solve.
+        self.outputs = [X.to("csr") for X in self.outputs]
+        jumps = self.outputs + [loss.to("csr") for loss in self.losses]
+        self.generator = qutip.liouvillian(self.H.to("csr"), jumps)
         is_steady = state is None
         self.start = qutip.steadystate(self.generator(0)) if is_steady else RHO0 & state
 

@@ -24,7 +24,9 @@ def cascaded(H, system, H_source, fields, losses):
     for coupling, field in zip(L, SC, strict=True):
         whole += (coupling.dag() * field - field.dag() * coupling) / 2j
     unseen = [each & other for each in system.get("c_ops", [])] + [one & each for each in losses]
-    return whole, [coupling + field for coupling, field in zip(L, SC, strict=True)], unseen
+    outputs = [coupling + field for coupling, field in zip(L, SC, strict=True)]
+    # QuTiP 5.1 makes the superoperator of a dense operator dense, which takes minutes to solve.
+    return whole.to("csr"), [x.to("csr") for x in outputs], [x.to("csr") for x in unseen]
 
 
 def cavities(gamma, gain, phi, detuning, efficiency, levels, count=1):
