@@ -31,14 +31,15 @@ OPTIONS = {**QUIET, "dt": 1e-3, "store_measurement": True}
 def virtual_cavity(H, rho0, system, efficiency, heterodyne, method):
     one, a = qutip.qeye(LEVELS), qutip.qeye(H.dims[0]) & qutip.destroy(LEVELS)
     C = qutip.QobjEvo([a, lambda t: np.exp(-0.8j * t) / np.sqrt(DURATION - t)])
-    L, S = system["L"] & one, system["S"] & one
+    # QuTiP 5.1 makes the superoperator of a dense operator dense, which takes minutes to solve.
+    L, S, loss, H = ((x & one).to("csr") for x in (system["L"], system["S"], system["c_ops"][0], H))
     X, exchange = L + S * C, L.dag() * S * C
     light = qutip.squeeze(LEVELS, R * np.exp(2j * PHI)) * qutip.basis(LEVELS, 0)
     return qutip.smesolve(
-        (H & one) + (exchange - exchange.dag()) / 2j,
+        H + (exchange - exchange.dag()) / 2j,
         rho0 & light.proj(),
         TIMES,
-        [system["c_ops"][0] & one, np.sqrt(1 - efficiency) * X],
+        [loss, np.sqrt(1 - efficiency) * X],
         [np.sqrt(efficiency) * np.exp(-1j * PHASE) * X],
         heterodyne,
         options={**OPTIONS, "method": method},
