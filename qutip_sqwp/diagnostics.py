@@ -15,7 +15,7 @@ from qutip import Qobj
 from scipy.special import betainc
 
 from . import _checks, defaults, states
-from ._numerics.threads import one_blas_thread
+from ._numerics.blas import one_blas_thread
 from ._saved import Saved
 from ._types import EOps, Keywords, OperatorLike, OperatorsLike, ScatteringLike
 from .errors import EmptyLadderError, SizeLimitError, UnphysicalStateError

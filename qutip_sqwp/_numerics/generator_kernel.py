@@ -1,23 +1,22 @@
 """The compiled kernel that applies any generator, dRᵢ/dt = Σ w A Rⱼ B†.
 
-It multiplies only from the left, where a sparse operator adds up whole rows. The change is
-
-    dR/dt = direct + mirrored†
-    direct = Σ w A R  over the terms with B = 1,    mirrored = Σ w* B (A R)†  over the others
-
-For Hermitian matrices the two are one matrix, Σ w A R + ½ Σ w* B (A R)†, which leaves out the terms
-R B†. Its sum with its adjoint is exactly Hermitian, so rounding errors of the other kind cannot
-grow.
-
 A state is stored as a list of tiles, and a Hermitian one only as those of its upper triangle. The
-kernel spreads the tiles into dense blocks of R and R†, runs a list of products on those blocks, and
-gathers the tiles of the result. ``model/storage.py`` lays the blocks out, and ``model/program.py``
-lists the products. A block lies in memory as upright *bands* of a few columns, so that the rows
-which a product adds up stay in the processor's cache. With bands of 4 columns, a block of 2 × 6
-entries would lie in this order:
+kernel first spreads the tiles into dense blocks of R and R†. A block lies in memory as upright
+*bands* of a few columns. With bands of 4 columns, a block of 2 × 6 entries would lie in this order:
 
     0  1  2  3 │  8  9
     4  5  6  7 │ 10 11
+
+It then makes the change band by band, with all the terms of one band while that is in the
+processor's cache. It multiplies only from the left, where a sparse operator adds up whole rows. So
+a band of R B† is the adjoint of a few rows of B R†, and A then multiplies that band.
+
+In a Hermitian matrix a band ends with its square on the diagonal. There the terms R B† are left
+out, the terms A R count twice, and the Hermitian part of the sum is kept. So the result is exactly
+Hermitian, and rounding errors of the other kind cannot grow.
+
+The bands are the tasks that threads share. ``model/storage.py`` lays the blocks out, and
+``model/program.py`` lists the products.
 """
 
 from typing import NamedTuple, TypeVar
@@ -28,7 +27,6 @@ from .compiling import (
     Compiled,
     Complex1,
     Complex2,
-    Complex3,
     Integer1,
     Integer2,
     Real1,
@@ -38,15 +36,76 @@ from .compiling import (
     part,
 )
 from .sparse_kernel import Row, multiply_row
-from .vectors import TILE, add_multiple, load, load_tile, store, store_tile, tile_adjoint, zeros
+from .tasks import finish_task, take_task, wait_for_tasks
+from .vectors import (
+    TILE,
+    add_multiple,
+    load,
+    load_tile,
+    store,
+    store_tile,
+    tile_adjoint,
+    times,
+    zeros,
+)
 
 # The columns of one band. A block's last band may be narrower.
 BAND = 32
-# What a product does with its target: overwrite it, add to it, or overwrite it with the adjoint.
-SET, ADD, SET_ADJOINT = range(3)
+# Stands for the identity, in place of the number of an operator.
+IDENTITY = -1
 _TILE_ENTRIES = TILE**2
 
 Places = TypeVar("Places", int, np.ndarray)
+
+
+class Band(NamedTuple):
+    """One band of a block of the change.
+
+    Attributes
+    ----------
+    left, width, top, bottom
+        Its first column and how many it has, and the rows that are needed of it.
+    is_mirrored
+        Whether it ends with a square on the diagonal of a Hermitian matrix.
+    first_tile, tile_stop
+        Its tiles, among those that are stored.
+    slot
+        Where the same block of the state starts in the workspace.
+    """
+
+    left: int
+    width: int
+    top: int
+    bottom: int
+    is_mirrored: int
+    first_tile: int
+    tile_stop: int
+    slot: int
+
+
+class Product(NamedTuple):
+    """One term, A R B†, that acts on one block of one member.
+
+    Attributes
+    ----------
+    left, right
+        The numbers of A and B. At most one is ``IDENTITY``.
+    source, adjoint, height, width
+        Where the blocks of R and of R† start in the workspace, and the shape of the first.
+    first_row, row_stop, first_column, column_stop
+        Where the rows and the columns of the result lie in ``Program.levels``.
+    """
+
+    left: int
+    right: int
+    source: int
+    adjoint: int
+    height: int
+    width: int
+    first_row: int
+    row_stop: int
+    first_column: int
+    column_stop: int
 
 
 class Program(NamedTuple):
@@ -60,36 +119,34 @@ class Program(NamedTuple):
     levels
         The levels of one block after another.
     tiles
-        For each stored tile: its place in the workspace and the distance between its rows; and the
-        same two numbers for its adjoint.
-    products
-        For each: the operator's number; where its rows start and stop in ``levels``; the places of
-        the source and of the target in the workspace; the source's height; their common width; its
-        mode; and whether only the tiles on the target's diagonal are needed.
-    weights
-        The factor of each product.
-    extra_products
-        For each element of a superoperator on the system, and each member: the element's place
-        among the values; the member's place in the workspace; and the first row and column of the
-        square that it reads, and of the one that it adds to.
-    extra_side, extra_weight
-        The side of those squares, and their factor.
-    result, strip
-        The workspace holds the blocks of the state, from ``result`` on those of its change, and
-        from ``strip`` on a few rows of a product.
+        For each stored tile: its place in the workspace and the distance between its rows; the same
+        two numbers for its adjoint; and its first row and column in its block.
+    bands, products, weights
+        The fields of each :class:`Band` and of each :class:`Product`, and the factor of each
+        product.
+    shares
+        For each band, where its own ``products`` start and stop, and where its ``extra_products``
+        do.
+    extra_products, extra_side
+        For each element of a superoperator on the system: its place among the values, and the first
+        row and column of the square that it reads, and of the one that it adds to. The side of
+        those squares is the same for all.
+    work_size, tallest
+        The size of all blocks of one group of members, and the height of the tallest.
     """
 
     row_starts: Unsigned1
     columns: Unsigned1
     levels: Integer1
     tiles: Integer2
+    bands: Integer2
     products: Integer2
     weights: Complex1
+    shares: Integer2
     extra_products: Integer2
     extra_side: int
-    extra_weight: float
-    result: int
-    strip: int
+    work_size: int
+    tallest: int
 
 
 @inlined
@@ -100,133 +157,221 @@ def address(height: int, width: int, row: Places, column: Places) -> tuple[Place
     return first_column * height + row * stride + column - first_column, stride
 
 
+def scratch_size(program: Program) -> int:
+    """What each thread needs: a band of the change, one of R B†, and a few rows of B R†."""
+    return (2 * program.tallest + TILE) * BAND
+
+
 @Compiled
 def apply_generator(
     program: Program,
     values: Complex2,
-    work: Complex1,
     factors: Real2,
     states: Complex2,
     changes: Complex2,
+    work: Complex1,
+    scratch: Complex1,
+    counters: Integer1,
 ) -> None:
     """changes[k] = Gₖ Σⱼ factors[k, j] states[j], for each k in turn.
 
-    Each state holds the tiles of one group of members after another. ``changes`` may be a part of
-    ``states``, so one call can take all the stages of a Runge-Kutta step. ``values`` has the
-    elements of the operators for each k, or one row for all. ``work`` must start as zeros, since a
-    block of the result that no product writes is still gathered.
+    Each state holds the tiles of one group of members after another, and ``work`` the blocks of
+    each group. ``changes`` may be a part of ``states``, so one call can take all the stages of a
+    Runge-Kutta step. ``values`` has the elements of the operators for each k, or one row for all.
+    Several threads may make the same call at once, each with a ``scratch`` of its own.
     """
-    for k in range(len(changes)):
-        own_values = values[min(k, len(values) - 1)]
-        for group in range(0, changes.shape[1], len(program.tiles) * TILE**2):
-            _spread(program.tiles, factors[k], states, group, work)
-            for number in range(len(program.products)):
-                _multiply_block(program, number, own_values, work)
-            _add_superoperator(program, own_values, work)
-            _gather(program.tiles, work[program.result :], changes[k, group:])
+    group_size = len(program.tiles) * _TILE_ENTRIES
+    bands = len(program.bands)
+    # Each k has two rounds of this many tasks: the first spreads the state, the second multiplies.
+    tasks = changes.shape[1] // group_size * bands
+    task = take_task(counters)
+    while task < 2 * tasks * len(changes):
+        rounds = task // tasks
+        group = task % tasks // bands
+        # The last bands of a triangle are the tallest, and should not be left to the end.
+        number = bands - 1 - task % bands
+        k = rounds // 2
+        band = _band(program.bands[number])
+        blocks = work[group * program.work_size :]
+        wait_for_tasks(counters, rounds * tasks)
+        if rounds % 2 == 0:
+            _spread(program.tiles, band, factors[k], states, group * group_size, blocks)
+        else:
+            _sum_band(program, number, band, values[min(k, len(values) - 1)], blocks, scratch)
+            _gather(program.tiles, band, scratch, changes[k, group * group_size :])
+        finish_task(counters)
+        task = take_task(counters)
 
 
-@part
-def _spread(tiles: Integer2, factors: Real1, states: Complex2, group: int, work: Complex1) -> None:
-    """Writes a sum of ``states``, and its adjoint, into the blocks of the workspace."""
-    for k in range(len(tiles)):
+@inlined
+def _band(row: Integer1) -> Band:
+    return Band(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7])
+
+
+@inlined
+def _product(row: Integer1) -> Product:
+    return Product(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8], row[9])
+
+
+@inlined
+def _spread(
+    tiles: Integer2, band: Band, factors: Real1, states: Complex2, first: int, blocks: Complex1
+) -> None:
+    """Writes a sum of ``states``, from their entry ``first`` on, and its adjoint to ``blocks``."""
+    for k in range(band.first_tile, band.tile_stop):
         tile = zeros(_TILE_ENTRIES)
         for j in range(len(factors)):
             if factors[j] != 0:
-                part = load(tile, states, j * states.shape[1] + group + k * _TILE_ENTRIES)
+                part = load(tile, states, j * states.shape[1] + first + k * _TILE_ENTRIES)
                 tile = add_multiple(tile, factors[j], part)
-        store_tile(tile, work, tiles[k, 0], tiles[k, 1])
-        store_tile(tile_adjoint(tile), work, tiles[k, 2], tiles[k, 3])
+        store_tile(tile, blocks, tiles[k, 0], tiles[k, 1])
+        store_tile(tile_adjoint(tile), blocks, tiles[k, 2], tiles[k, 3])
 
 
-@part
-def _gather(tiles: Integer2, result: Complex1, change: Complex1) -> None:
-    """Writes the tiles of direct + mirrored†."""
-    for k in range(len(tiles)):
-        direct = load_tile(result, tiles[k, 0], tiles[k, 1])
-        mirrored = load_tile(result, tiles[k, 2], tiles[k, 3])
-        store(add_multiple(direct, 1.0, tile_adjoint(mirrored)), change, k * _TILE_ENTRIES)
+@inlined
+def _gather(tiles: Integer2, band: Band, total: Complex1, change: Complex1) -> None:
+    """Writes the tiles of a band, which is ``total``."""
+    for k in range(band.first_tile, band.tile_stop):
+        row = tiles[k, 4]
+        column = tiles[k, 5]
+        tile = load_tile(total, row * band.width + column - band.left, band.width)
+        if band.is_mirrored and row >= band.left:
+            mirror = load_tile(total, column * band.width + row - band.left, band.width)
+            tile = times(0.5, add_multiple(tile, 1.0, tile_adjoint(mirror)))
+        store(tile, change, k * _TILE_ENTRIES)
 
 
-@part
-def _multiply_block(program: Program, number: int, values: Complex1, work: Complex1) -> None:
-    product = program.products[number]
-    operator, first, stop, source, target, source_height, width, mode, is_diagonal = product
-    row_starts = program.row_starts[operator * len(program.levels) :]
-    levels = program.levels[first:stop]
-    weight = program.weights[number]
-    height = (len(levels) + TILE - 1) // TILE * TILE
-    for left in range(0, width, BAND):
-        origin, stride = address(source_height, width, 0, left)
-        for k in range(left, left + stride) if is_diagonal else range(height):
-            # The rows that fill the last tile up are empty.
-            begin = row_starts[levels[k]] if k < len(levels) else row_starts[0]
-            end = row_starts[levels[k] + 1] if k < len(levels) else row_starts[0]
-            skipped = (k - left) // TILE * TILE if is_diagonal else 0
-            place = target + left * height + k * stride + skipped
-            if mode == SET_ADJOINT:
-                place = program.strip + k % TILE * BAND
-            row = Row(begin, end, weight, source + origin + skipped, stride)
-            count = TILE if is_diagonal else stride
-            multiply_row(program.columns, values, row, count, work, work, place, mode == ADD)
-            if mode == SET_ADJOINT and k % TILE == TILE - 1:
-                for column in range(0, stride, TILE):
-                    tile = tile_adjoint(load_tile(work, program.strip + column, BAND))
-                    mirror, mirror_stride = address(width, height, left + column, k + 1 - TILE)
-                    store_tile(tile, work, target + mirror, mirror_stride)
-
-
-@part
-def _add_superoperator(program: Program, values: Complex1, work: Complex1) -> None:
-    size = (len(program.levels) + TILE - 1) // TILE * TILE
-    for k in range(len(program.extra_products)):
-        element, slot, row, column, new_row, new_column = program.extra_products[k]
-        factor = program.extra_weight * values[element]
-        for i in range(program.extra_side):
-            for j in range(program.extra_side):
-                source = address(size, size, row + i, column + j)[0]
-                target = address(size, size, new_row + i, new_column + j)[0]
-                work[program.result + slot + target] += factor * work[slot + source]
-
-
-@Compiled
-def move_tiles(
-    origins: Integer2,
-    levels: Integer1,
-    members: int,
-    is_hermitian: bool,
-    packs: bool,
-    matrices: Complex3,
-    state: Complex1,
+@inlined
+def _sum_band(
+    program: Program, number: int, band: Band, values: Complex1, blocks: Complex1, scratch: Complex1
 ) -> None:
-    """Copies ``matrices`` into the tiles of ``state`` if it ``packs``, and otherwise back.
+    """Writes the sum of all terms to the start of ``scratch``."""
+    for place in range(band.top * band.width, band.bottom * band.width, TILE):
+        store(zeros(TILE), scratch, place)
+    first, stop, first_extra, extra_stop = program.shares[number]
+    for k in range(first, stop):
+        product = _product(program.products[k])
+        _add_product(program, band, product, program.weights[k], values, blocks, scratch)
+    for k in range(first_extra, extra_stop):
+        _add_element(program, band, program.extra_products[k], values, blocks, scratch)
 
-    For each tile ``origins`` holds its member, and where its rows and its columns start in
-    ``levels``. There −1 fills a tile up. Of a matrix that ``is_hermitian`` only that part is kept.
+
+@inlined
+def _add_product(
+    program: Program,
+    band: Band,
+    product: Product,
+    weight: complex,
+    values: Complex1,
+    blocks: Complex1,
+    scratch: Complex1,
+) -> None:
+    """Adds one band of ``weight`` A R B† to the start of ``scratch``."""
+    rows = program.levels[product.first_row : product.row_stop]
+    bottom = min(band.bottom, len(rows))
+    has_left = product.left != IDENTITY
+    has_right = product.right != IDENTITY
+    row_starts = program.row_starts[max(product.left, 0) * len(program.levels) :]
+    # Where the band lies that A multiplies.
+    origin = program.tallest * BAND if has_right else product.source + band.left * product.height
+    if has_right:
+        first = band.top
+        stop = band.left if band.is_mirrored else band.bottom
+        if has_left:
+            first, stop = _reach(
+                row_starts, program.columns, rows[band.top : bottom], product.height
+            )
+        factor = 1 + 0j if has_left else weight.conjugate()
+        _times_adjoint(program, band, product, factor, first, stop, values, blocks, scratch)
+    if has_left:
+        source = scratch if has_right else blocks
+        for k in range(band.top, bottom):
+            counts_twice = band.is_mirrored and k >= band.left and not has_right
+            factor = 2 * weight if counts_twice else weight
+            row = Row(row_starts[rows[k]], row_starts[rows[k] + 1], factor, origin, band.width)
+            place = k * band.width
+            multiply_row(program.columns, values, row, band.width, source, scratch, place, True)
+
+
+@inlined
+def _reach(
+    row_starts: Unsigned1, columns: Unsigned1, rows: Integer1, height: int
+) -> tuple[int, int]:
+    """The range of the ``height`` rows of a matrix that these ``rows`` of an operator read."""
+    first = height
+    last = -1
+    for level in rows:
+        if row_starts[level] < row_starts[level + 1]:
+            first = min(first, int(columns[row_starts[level]]))
+            last = max(last, int(columns[row_starts[level + 1] - 1]))
+    return first // TILE * TILE, (last + TILE) // TILE * TILE
+
+
+@part
+def _times_adjoint(
+    program: Program,
+    band: Band,
+    product: Product,
+    factor: complex,
+    first: int,
+    stop: int,
+    values: Complex1,
+    blocks: Complex1,
+    scratch: Complex1,
+) -> None:
+    """The rows from ``first`` to ``stop`` of one band of (``factor`` B R†)†.
+
+    If A is the identity they are added to the first band of ``scratch``, and otherwise they are
+    written to its second.
     """
-    place = 0
-    for group in range(0, matrices.shape[1], members):
-        for k in range(len(origins)):
-            member = group + origins[k, 0]
+    levels = program.levels[product.first_column : product.column_stop]
+    row_starts = program.row_starts[product.right * len(program.levels) :]
+    adds = product.left == IDENTITY
+    target = 0 if adds else program.tallest * BAND
+    few_rows = 2 * program.tallest * BAND
+    while first < stop:
+        # These are columns of R†, which are taken up to the end of their own band.
+        count = min(stop - first, BAND - first % BAND)
+        origin, stride = address(product.width, product.height, 0, first)
+        for column in range(0, band.width, TILE):
             for i in range(TILE):
-                row = levels[origins[k, 1] + i]
-                for j in range(TILE):
-                    column = levels[origins[k, 2] + j]
-                    if row < 0 or column < 0:
-                        pass
-                    elif packs and is_hermitian:
-                        mirror = matrices[column, member, row].conjugate()
-                        state[place] = 0.5 * (matrices[row, member, column] + mirror)
-                    elif packs:
-                        state[place] = matrices[row, member, column]
-                    else:
-                        matrices[row, member, column] = state[place]
-                        if is_hermitian:
-                            matrices[column, member, row] = state[place].conjugate()
-                    place += 1
+                k = band.left + column + i
+                # The rows that fill the last tile up are empty.
+                begin = row_starts[levels[k]] if k < len(levels) else row_starts[0]
+                end = row_starts[levels[k] + 1] if k < len(levels) else row_starts[0]
+                row = Row(begin, end, factor, product.adjoint + origin, stride)
+                place = few_rows + i * BAND
+                multiply_row(program.columns, values, row, count, blocks, scratch, place, False)
+            for i in range(0, count, TILE):
+                tile = tile_adjoint(load_tile(scratch, few_rows + i, BAND))
+                place = target + (first + i) * band.width + column
+                if adds:
+                    tile = add_multiple(tile, 1.0, load_tile(scratch, place, band.width))
+                store_tile(tile, scratch, place, band.width)
+        first += count
+
+
+@inlined
+def _add_element(
+    program: Program,
+    band: Band,
+    element: Integer1,
+    values: Complex1,
+    blocks: Complex1,
+    total: Complex1,
+) -> None:
+    """Adds what one element of the system's superoperator gives to a band."""
+    number, row, column, new_row, new_column = element
+    side = program.extra_side
+    size = program.tallest
+    for i in range(max(band.top - new_row, 0), min(band.bottom - new_row, side)):
+        for j in range(
+            max(band.left - new_column, 0), min(band.left + band.width - new_column, side)
+        ):
+            entry = blocks[band.slot + address(size, size, row + i, column + j)[0]]
+            total[(new_row + i) * band.width + new_column + j - band.left] += values[number] * entry
 
 
 # Numba's first load takes some tens of megabytes. On import that falls outside the `max_memory` of
 # any call, and the workers that a map forks inherit the kernel.
 apply_generator.load()
-move_tiles.load()

@@ -1,54 +1,106 @@
-"""Keeps every BLAS on one thread while a solver runs.
+"""The threads that share the compiled work of a solver.
 
-The products here are too small to share. On a busy machine, or under a parallel map, the threads
-wait for each other and a solve takes up to twenty times as long.
+They are ordinary threads, which live only while the solver runs, so it is safe to fork afterwards.
+They run nothing but our own numerical code: the user's functions stay on the calling thread.
 """
 
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
+import multiprocessing
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from contextvars import ContextVar
+from functools import cached_property
+from itertools import count
+from typing import Any, TypeVar
 
-import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS before the libraries are listed)
-import threadpoolctl
+from qutip.settings import available_cpu_count
 
-_lock = threading.Lock()
-# The thread counts to restore, once for each solver that is running.
-_saved: list[list[int]] = []
+from .blas import one_blas_thread
+
+# It takes some tens of microseconds to wake a thread, so each must get this many of work.
+_LEAST_SHARE = 150.0
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class _Helpers:
+    """The threads beside the caller's own. They start when they are first needed."""
+
+    def __init__(self, num_cpus: float | None) -> None:
+        self._num_cpus = num_cpus
+
+    @cached_property
+    def most_threads(self) -> int:
+        # A worker of a map has its siblings on the other cores.
+        is_worker = multiprocessing.parent_process() is not None
+        wanted = self._num_cpus or (1 if is_worker else float("inf"))
+        return max(int(min(wanted, available_cpu_count())), 1)
+
+    @cached_property
+    def pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.most_threads - 1, "sqwp")
+
+    def close(self) -> None:
+        if "pool" in vars(self):
+            self.pool.shutdown()
+
+
+_helpers: ContextVar[_Helpers | None] = ContextVar("helpers", default=None)
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Solvers may overlap, in one Python thread or several. The last to end restores the counts."""
-    with _lock:
-        _saved.append(
-            _saved[0] if _saved else [library.get_num_threads() for library in _libraries()]
-        )
-        _set_threads([1] * len(_libraries()))
+def solver_threads(num_cpus: float | None) -> Iterator[None]:
+    """Inside it BLAS has one thread, and our own work at most ``num_cpus``.
+
+    None allows one for each core that QuTiP may use, or just one in a worker process.
+    """
+    helpers = _Helpers(num_cpus)
+    token = _helpers.set(helpers)
     try:
-        yield
+        with one_blas_thread():
+            yield
     finally:
-        with _lock:
-            counts = _saved.pop()
-            if not _saved:
-                _set_threads(counts)
+        _helpers.reset(token)
+        helpers.close()
 
 
-@cache
-def _libraries() -> list[Any]:
-    """Listing them takes milliseconds, so it is done once."""
-    with warnings.catch_warnings():
-        # About OpenMP libraries that others have loaded, which are no business of a solver.
-        warnings.simplefilter("ignore")
-        return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+def threads_for(microseconds: float) -> int:
+    """How many threads should share work that takes about this long on one."""
+    useful = int(microseconds / _LEAST_SHARE)
+    if useful < 2 or (helpers := _helpers.get()) is None:
+        return 1
+    return min(useful, helpers.most_threads)
 
 
-def _set_threads(counts: Sequence[int]) -> None:
-    for library, count in zip(_libraries(), counts, strict=True):
-        library.set_num_threads(count or 1)
-        # From threadpoolctl 3.8 on, the Python thread that sets OpenBLAS's count owns it until it
-        # lets go, and the other threads' calls are ignored.
-        if hasattr(library, "clear_controlling_thread"):
-            library.clear_controlling_thread()
+def together(threads: int, work: Callable[[int], None]) -> None:
+    """Calls ``work`` with each number below ``threads`` at once, and with 0 on this thread.
+
+    The calls must share their tasks, so that none is left when any call returns. A call that has
+    not begun by then is dropped.
+    """
+    if threads == 1:
+        work(0)
+        return
+    helpers = _helpers.get()
+    assert helpers is not None
+    calls = [helpers.pool.submit(work, number) for number in range(1, threads)]
+    try:
+        work(0)
+    finally:
+        for call in calls:
+            if not call.cancel():
+                call.result()
+
+
+def shared_map(function: Callable[[T], U], items: Sequence[T], microseconds: float) -> list[U]:
+    """``function`` of each item, on as many threads as pay if all of them take so long."""
+    results: list[Any] = [None] * len(items)
+    places = count()
+
+    def work(_: int) -> None:
+        while (place := next(places)) < len(items):
+            results[place] = function(items[place])
+
+    together(max(min(threads_for(microseconds), len(items)), 1), work)
+    return results

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
-from .._numerics.threads import one_blas_thread
+from .._numerics.threads import solver_threads
 from .._qutip.maps import MAPS, map_settings
 from .._qutip.options import IGNORED_BY_CORRELATIONS, integrator_keys, stock_names
 from .._types import Keywords, OperatorLike, OperatorsLike, ScatteringLike
@@ -250,7 +250,6 @@ def _convergence(
     return ConvergenceLoop(problem, solve, meshes=B.meshes)
 
 
-@one_blas_thread()
 def _share(
     task: tuple[np.ndarray, list[np.ndarray]],
     problem: Problem,
@@ -259,4 +258,6 @@ def _share(
     observe: Action,
     shown: bool,
 ) -> tuple[list[np.ndarray], Occupancy | None]:
-    return two_time(problem, model, *task, prepare, observe, shown), model.occupancy
+    options = problem.options
+    with solver_threads(options["num_cpus"] if options["map"] == "serial" else 1):
+        return two_time(problem, model, *task, prepare, observe, shown), model.occupancy

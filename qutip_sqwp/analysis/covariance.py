@@ -22,13 +22,14 @@ import numpy as np
 
 from .._numerics.batches import left
 from .._numerics.entries import Entries, identity
+from .._numerics.generator_kernel import IDENTITY
 from .._numerics.polynomials import PiecewisePolynomial
 from ..light.packet import Packet
 from ..model.coupling import Coupling
 from ..model.equation import Equation
 from ..model.generator import Generator
 from ..model.model import Model
-from ..model.program import IDENTITY, Term
+from ..model.program import Term
 from ..solvers.evolution import Evolution
 from ..solvers.problem import Problem
 from .regression import panels

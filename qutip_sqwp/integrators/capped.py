@@ -32,9 +32,10 @@ from ..light.ladder import ModeFactors
 from ..model.equation import Equation
 from ..model.model import Segment
 from ..model.system import System
+from ..model.timeline import Instant, Timeline
 from ..resolution import Resolution
 from . import costs
-from .kernels import Instant, Kernel, combined
+from .kernels import Kernel, combined
 from .request import Request
 from .runge_kutta import RungeKutta
 
@@ -67,7 +68,9 @@ class Capped(RungeKutta):
 
     def _start(self) -> np.ndarray:
         members = self.states.shape[1]
-        kernel = CappedKernel(self.equation, self.resolution, self.request.is_one_state, members)
+        kernel = CappedKernel(
+            self.equation, self._timeline, self.resolution, self.request.is_one_state, members
+        )
         self._kernel = kernel
         return kernel.pack(self.states)
 
@@ -88,9 +91,14 @@ class CappedKernel(Kernel):
     """The coordinates M, and their derivative."""
 
     def __init__(
-        self, equation: Equation, resolution: Resolution, is_hermitian: bool, members: int
+        self,
+        equation: Equation,
+        timeline: Timeline,
+        resolution: Resolution,
+        is_hermitian: bool,
+        members: int,
     ) -> None:
-        super().__init__(equation)
+        super().__init__(equation, timeline)
         (self._ladder,) = equation.ladders
         system = equation.system
         levels = self._ladder.size
@@ -138,9 +146,10 @@ class CappedKernel(Kernel):
         return traces.T.dot(self._sigmas).reshape(-1, size, size)
 
     def stages(
-        self, instants: Sequence[Instant], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
+        self, offsets: Sequence[float], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
     ) -> None:
         work = self._work
+        instants = list(map(self._timeline.instant, offsets))
         for stage, own, slope in zip(self._at_each(instants), factors, slopes, strict=True):
             work.flat_M[:] = combined(own, rows)
             np.matmul(stage.lefts, work.M, out=work.left_products)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model.model import Segment
+from ..model.timeline import Timeline
 from ..resolution import Resolution
 from .controller import STEP_ERROR, StepController
 from .request import Request
@@ -90,7 +91,7 @@ class Integrator:
 
     def limit(self, t: float) -> float:
         """The longest step that cannot miss a feature of a coefficient."""
-        return min((mesh.limit(t) for mesh in self.segment.meshes), default=math.inf)
+        return self.segment.limit(t)
 
     def system_states(self, times: np.ndarray) -> np.ndarray:
         """Of shape (times, members, system, system)."""
@@ -99,6 +100,10 @@ class Integrator:
     def sampled_system_states(self) -> np.ndarray:
         """At enough times of the latest step to show how full each state has been."""
         return self.system_states(np.array([self.end]))
+
+    def timeline(self) -> Timeline:
+        """The coefficients during its window."""
+        return Timeline(self.segment, self.start, self.end, self._margin())
 
     def _margin(self) -> float:
         """How far inside the window a coefficient is read, to be on this side of a jump."""

@@ -5,36 +5,38 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._numerics.generator_kernel import apply_generator
 from ..model.equation import Equation
-
-# A time, and what rounding took off it.
-Instant = tuple[float, float]
+from ..model.model import Segment
+from ..model.program import Workspace
+from ..model.timeline import Timeline
 
 
 class Kernel(ABC):
-    """Chooses the coordinates y of a batch, a real vector, and gives their derivative."""
+    """Chooses the coordinates y of a batch, a real vector, and gives their derivative.
 
-    def __init__(self, equation: Equation) -> None:
+    Its times are offsets on the ``timeline``.
+    """
+
+    def __init__(self, equation: Equation, timeline: Timeline) -> None:
         self._equation = equation
+        self._timeline = timeline
 
     @abstractmethod
     def unpack(self, y: np.ndarray) -> np.ndarray:
         """The batch, of shape (dimension, members, dimension)."""
 
-    def derivative(self, instant: Instant, y: np.ndarray, out: np.ndarray) -> None:
-        """Writes f(t, y) into ``out``. A kernel implements this, or all of ``stages``."""
-        self.stages([instant], np.ones((1, 1)), y[None], out[None])
-
+    @abstractmethod
     def stages(
-        self, instants: Sequence[Instant], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
+        self, offsets: Sequence[float], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
     ) -> None:
-        """slopes[k] = f(instants[k], Σⱼ factors[k, j] rows[j]), for each k in turn.
+        """slopes[k] = f(offsets[k], Σⱼ factors[k, j] rows[j]), for each k in turn.
 
         The ``slopes`` may be among the ``rows``. A row whose factor is zero may hold anything.
         """
-        for instant, own, slope in zip(instants, factors, slopes, strict=True):
-            self.derivative(instant, combined(own, rows), slope)
+
+    def values(self, offsets: Sequence[float]) -> np.ndarray:
+        """For each of the ``offsets``, the elements of the operators."""
+        return self._equation.generator.at_each(self._timeline.coefficients(offsets))
 
     def count(self, y: np.ndarray) -> int:
         """How many numbers of ``y`` stand for entries of the states. The others stay zero."""
@@ -48,19 +50,20 @@ class MatrixKernel(Kernel):
     """Any batch under its generator, packed into the blocks that ``states`` can fill."""
 
     def __init__(
-        self, equation: Equation, states: np.ndarray, is_hermitian: bool, is_constant: bool
+        self, segment: Segment, timeline: Timeline, states: np.ndarray, is_hermitian: bool
     ) -> None:
-        super().__init__(equation)
+        equation = segment.equation
+        super().__init__(equation, timeline)
         # A weighted trace reads more than the diagonal.
         traced = equation.coupling.traced if equation.coupling and equation.weight is None else 0
         self._generator = equation.generator.packed(states, is_hermitian, traced)
         self._storage = self._generator.storage
-        self._work = self._generator.workspace()
         self._groups = states.shape[1] // equation.members
+        self._work = Workspace(self._generator, self._groups)
         # The mean number of the entries that a row of one member holds.
         entries = 2 * self._storage.entries if is_hermitian else self._storage.entries
         self.width = entries / equation.members / equation.dimension
-        self._is_constant = is_constant
+        self._is_constant = segment.is_constant
         self._values: np.ndarray | None = None
 
     def pack(self, states: np.ndarray) -> np.ndarray:
@@ -73,27 +76,25 @@ class MatrixKernel(Kernel):
         return 2 * self._groups * self._storage.entries
 
     def stages(
-        self, instants: Sequence[Instant], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
+        self, offsets: Sequence[float], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
     ) -> None:
-        equation = self._equation
         if self._values is None or not self._is_constant:
-            wanted = instants[:1] if self._is_constant else instants
-            self._values = equation.generator.at_each([equation.coefficients(*x) for x in wanted])
-        program = self._generator.program
-        apply_generator(
-            program, self._values, self._work, factors, rows.view(complex), slopes.view(complex)
-        )
+            self._values = self.values(offsets[:1] if self._is_constant else offsets)
+        self._work.apply_in_turn(self._values, factors, rows.view(complex), slopes.view(complex))
 
 
 class FeedbackKernel(MatrixKernel):
     """One matrix, on which the coefficients depend. So it takes the stages one by one."""
 
-    stages = Kernel.stages
-
-    def derivative(self, instant: Instant, y: np.ndarray, out: np.ndarray) -> None:
-        equation = self._equation.fed(instant[0], self.system_states(y)[0])
-        values = self._equation.generator.at(equation.coefficients(*instant))
-        self._generator.apply(values, self._work, y.view(complex), out.view(complex))
+    def stages(
+        self, offsets: Sequence[float], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
+    ) -> None:
+        for offset, own, slope in zip(offsets, factors, slopes, strict=True):
+            t, round_off = self._timeline.instant(offset)
+            y = combined(own, rows)
+            equation = self._equation.fed(t, self.system_states(y)[0])
+            values = self._equation.generator.at(equation.coefficients(t, round_off))
+            self._work.apply(values, y.view(complex), slope.view(complex))
 
 
 def combined(factors: np.ndarray, rows: np.ndarray) -> np.ndarray:

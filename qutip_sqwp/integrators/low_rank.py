@@ -23,9 +23,10 @@ from .._numerics.batch_kernel import apply_operator
 from .._numerics.linalg import add_product, gram, overlaps
 from ..model.equation import Equation
 from ..model.model import Segment
+from ..model.timeline import Timeline
 from ..resolution import Resolution
 from . import costs
-from .kernels import Instant, Kernel, combined
+from .kernels import Kernel, combined
 from .request import Request
 from .runge_kutta import RungeKutta
 
@@ -43,17 +44,12 @@ _HYSTERESIS = 1.2
 class FactorKernel(Kernel):
     """The coordinates Y, and their derivative. Cholesky's factorisation of Y†Y gives T."""
 
-    def __init__(self, equation: Equation) -> None:
-        super().__init__(equation)
+    def __init__(self, equation: Equation, timeline: Timeline) -> None:
+        super().__init__(equation, timeline)
         self.is_closed = is_closed(equation)
 
     def pack(self, factor: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(factor).reshape(-1).view(float)
-
-    def values(self, instants: Sequence[Instant]) -> np.ndarray:
-        """For each instant, the elements of the operators."""
-        equation = self._equation
-        return equation.generator.at_each([equation.coefficients(*x) for x in instants])
 
     def unpack(self, y: np.ndarray) -> np.ndarray:
         factor = self.factor(y)
@@ -67,9 +63,9 @@ class FactorKernel(Kernel):
         return (wide @ wide.conj().T)[None]
 
     def stages(
-        self, instants: Sequence[Instant], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
+        self, offsets: Sequence[float], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray
     ) -> None:
-        for values, own, slope in zip(self.values(instants), factors, slopes, strict=True):
+        for values, own, slope in zip(self.values(offsets), factors, slopes, strict=True):
             self._derivative(values, self.factor(combined(own, rows)), self.factor(slope))
 
     def jumped(self, values: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -142,7 +138,7 @@ class LowRank(RungeKutta):
     def _start(self) -> np.ndarray | None:
         equation = self.equation
         state = self.states[:, 0]
-        self._kernel: FactorKernel = FactorKernel(equation)
+        self._kernel: FactorKernel = FactorKernel(equation, self._timeline)
         # The cuts are counted, so further refinements need not make them smaller.
         targets = self.resolution.targets
         trace = float(state.trace().real)
@@ -180,7 +176,7 @@ class LowRank(RungeKutta):
         # The weight that this step may cut, seed or leak. Each gets only a part of it.
         self._allowed = self._unit * (_RANK_CUT + size / self.controller.span)
         factor, weights = _principal_axes(self._kernel.factor(self._y))
-        (values,) = self._kernel.values([self._instant(self._now)])
+        (values,) = self._kernel.values([self._now])
         images = self._kernel.jumped(values, factor)[0]
         basis = factor / np.sqrt(weights)
         inside = overlaps(basis, images)
@@ -197,14 +193,12 @@ class LowRank(RungeKutta):
         self._restart(self._kernel.pack(factor))
         return True
 
-    def _scale(self, y: np.ndarray, atol: float) -> np.ndarray:
+    def _allowed_errors(self, atol: float) -> tuple[np.ndarray, float]:
         """An error in a column changes the state by that much times the column's norm."""
         norms = np.sqrt(self._weights)
         budget = self._budget * self.controller.allowance
-        allowed = np.minimum(budget / (norms * math.sqrt(len(norms))), 0.1 * norms) / math.sqrt(
-            len(y)
-        )
-        return np.tile(allowed.repeat(2) * _RANK_SLACK, self.equation.dimension)
+        allowed = np.minimum(budget / (norms * math.sqrt(len(norms))), 0.1 * norms)
+        return allowed.repeat(2) * _RANK_SLACK / math.sqrt(len(self._y)), 0.0
 
     def _attempt(self, h: float, atol: float) -> tuple[float, np.ndarray]:
         error, y = super()._attempt(h, atol)
@@ -217,8 +211,8 @@ class LowRank(RungeKutta):
             self.controller.bounds.append(lost)
         return error, y
 
-    def _interpolation_error(self, scale: np.ndarray, reduced: bool = False) -> float:
-        return super()._interpolation_error(scale, False)
+    def _interpolation_error(self, y: np.ndarray, atol: float, reduced: bool = False) -> float:
+        return super()._interpolation_error(y, atol, False)
 
     def _cost(self) -> float:
         return min(self._dense_cost, costs.low_rank_step(self.equation, 10))

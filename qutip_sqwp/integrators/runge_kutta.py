@@ -6,7 +6,7 @@ the dense output. See Hairer, Nørsett and Wanner, "Solving Ordinary Differentia
 chapter II.
 
 SciPy's own stepper controls only the end of a step, while the error inside a stiff one is 100 times
-larger. This one controls both, and lets the kernel prepare all the stages of a step at once.
+larger. This one controls both, and hands all the stages of a step to compiled code at once.
 """
 
 import math
@@ -17,6 +17,7 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from .. import defaults
+from .._numerics.error_kernel import result_and_errors
 from .._numerics.scan import time_resolution
 from .._numerics.vectors import aligned_zeros
 from ..errors import UnphysicalStateError
@@ -54,15 +55,16 @@ def _tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 _WEIGHTS, _ERRORS, _DENSE_OUTPUT = _tableau()
 # For the new state and the two errors. The first column is left for the old state.
 _RESULTS = np.pad([_WEIGHTS[_STAGES, :_STAGES], *_ERRORS], [(0, 0), (1, 0)])
-_NODES = DOP853.C[1:].tolist()
+_NODES = [*DOP853.C[1:].tolist(), 1.0]
+_ONE = np.ones((1, 1))
 _EXTRA_NODES = DOP853.C_EXTRA.tolist()
 
 
 class RungeKutta(Integrator):
-    """Its times are offsets from the end of the window, where a source's rate can be singular.
+    """Its times are offsets on a ``Timeline``.
 
     A subclass takes the same steps in other coordinates. It overrides ``_start`` and ``_cost``, and
-    may override ``_prepare``, ``_scale``, ``_attempt`` and ``_interpolation_error``.
+    may override ``_prepare``, ``_allowed_errors``, ``_attempt`` and ``_interpolation_error``.
     """
 
     name = "dop853"
@@ -82,7 +84,7 @@ class RungeKutta(Integrator):
         is_hierarchy = self.request.is_one_state and self.equation.weight is not None
         is_watched = is_hierarchy and not (resolution.fixed or self.equation.coupling)
         while self._now and not self.should_stop:
-            t = self._instant(self._now)[0]
+            t = self._timeline.instant(self._now)[0]
             limit = self.limit(t)
             self._atol, self._rtol = self.tolerances(self.states.size)
             with np.errstate(all="ignore"):
@@ -122,9 +124,7 @@ class RungeKutta(Integrator):
     def _start(self) -> np.ndarray | None:
         """Choose the kernel, and return the state in its coordinates; None declines the window."""
         kind = FeedbackKernel if self.equation.system.feedback else MatrixKernel
-        kernel = kind(
-            self.equation, self.states, self.request.is_one_state, self.segment.is_constant
-        )
+        kernel = kind(self.segment, self._timeline, self.states, self.request.is_one_state)
         self._kernel: Kernel = kernel
         return kernel.pack(self.states)
 
@@ -133,13 +133,12 @@ class RungeKutta(Integrator):
         return True
 
     def _begin(self) -> bool:
+        self._timeline = self.timeline()
         if (y := self._start()) is None:
             return False
         self._stop = self.end
         self._length = self.end - self.start
-        margin = self._margin()
-        self._inside = self.start + margin, self.end - margin
-        self._least = max(2 * margin, 8 * time_resolution(self.start, self.end))
+        self._least = max(2 * self._margin(), 8 * time_resolution(self.start, self.end))
         self._before = self._now = -self._length
         self._restart(y)
         return True
@@ -152,7 +151,7 @@ class RungeKutta(Integrator):
         self._factors = np.ones((_SLOPES, 1 + _SLOPES))
         self._has_extra_slopes = False
         with np.errstate(all="ignore"):
-            self._kernel.derivative(self._instant(self._now), y, self._rows[1 + _STAGES])
+            self._kernel.stages([self._now], _ONE, y[None], self._rows[1 + _STAGES, None])
 
     def _step(self, size: float, limit: float) -> float | None:
         """Takes a step of at most ``size``, and returns its error; None if none is small enough."""
@@ -191,7 +190,7 @@ class RungeKutta(Integrator):
         floor = self.resolution.floor
         if (
             floor < 1
-            and h * (self._rate(self._instant(self._before)[0]) + 1 / limit) < _EXACT_ANGLE
+            and h * (self._rate(self._timeline.instant(self._before)[0]) + 1 / limit) < _EXACT_ANGLE
         ):
             return 1.0
         return floor
@@ -204,41 +203,27 @@ class RungeKutta(Integrator):
         np.multiply(_WEIGHTS, h, out=self._factors[:, 1:])
         self._has_extra_slopes = False
         self._slopes(1, _NODES)
-        # One pass over the slopes gives the new state and its two errors.
         factors = h * _RESULTS
         factors[0, 0] = 1
-        results = factors.dot(self._rows[: 1 + _STAGES])
-        y = results[0]
-        errors = results[1:]
-        scale = self._scale(y, atol)
-        errors /= scale
-        fifth, third = (float(error.dot(error)) for error in errors)
+        y, fifth, third = result_and_errors(factors, self._rows, *self._allowed_errors(atol))
         error = fifth / math.sqrt((fifth + 0.01 * third) * self._kernel.count(y)) if fifth else 0.0
         if error < 1:
             self._end_error = error
-            self._kernel.derivative(self._instant(self._now), y, self._rows[1 + _STAGES])
             if self._is_wanted():
-                error = max(error, self._interpolation_error(scale, self.request.system_only))
+                error = max(error, self._interpolation_error(y, atol, self.request.system_only))
         return error, y
 
-    def _scale(self, y: np.ndarray, atol: float) -> np.ndarray:
-        return atol + self._rtol * np.abs(y)
+    def _allowed_errors(self, atol: float) -> tuple[np.ndarray, float]:
+        """The absolute tolerances, which repeat along y, and the relative one."""
+        return np.array([atol]), self._rtol
 
     def _slopes(self, first: int, nodes: Sequence[float]) -> None:
         """Fills in the slopes at these ``nodes`` of the step, from the number ``first`` on."""
         h = self._now - self._before
         offsets = [self._before + node * h if node < 1 else self._now for node in nodes]
         stop = first + len(nodes)
-        instants = list(map(self._instant, offsets))
         slopes = self._rows[1 + first : 1 + stop]
-        self._kernel.stages(instants, self._factors[first:stop], self._rows, slopes)
-
-    def _instant(self, offset: float) -> tuple[float, float]:
-        """The time, and what rounding took off it."""
-        t = self._stop + offset
-        first, last = self._inside
-        t = first if t < first else last if t > last else t
-        return t, offset - (t - self._stop)
+        self._kernel.stages(offsets, self._factors[first:stop], self._rows, slopes)
 
     def _is_wanted(self) -> bool:
         wanted = self.request.times
@@ -254,13 +239,15 @@ class RungeKutta(Integrator):
             self._has_extra_slopes = True
         return ((self._now - self._before) * weights).dot(self._rows[1:])
 
-    def _interpolation_error(self, scale: np.ndarray, reduced: bool) -> float:
+    def _interpolation_error(self, y: np.ndarray, atol: float, reduced: bool) -> float:
         highest = self._dense_output(_DENSE_OUTPUT[-1])
         if reduced:
             size = np.linalg.norm(self._kernel.system_states(highest)) / (self._atol + self._rtol)
         else:
-            size = np.linalg.norm(highest / scale)
-        per_entry = float(size) / math.sqrt(self._kernel.count(scale))
+            absolute, relative = self._allowed_errors(atol)
+            scale = absolute + relative * np.abs(y).reshape(-1, len(absolute))
+            size = np.linalg.norm(highest / scale.ravel())
+        per_entry = float(size) / math.sqrt(self._kernel.count(y))
         return per_entry * _INTERPOLATION_ERROR / _INTERPOLATION_SLACK
 
     def _dense_output_basis(self, t: Any) -> tuple[Any, ...]:

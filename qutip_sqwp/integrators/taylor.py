@@ -13,6 +13,7 @@ import numpy as np
 
 from .._numerics.vectors import aligned_zeros
 from ..model.model import Segment
+from ..model.timeline import Timeline
 from ..resolution import Resolution
 from . import costs
 from .integrator import Integrator, impassable
@@ -36,10 +37,10 @@ class Taylor(Integrator):
 
     def steps(self) -> Iterator[None]:
         stop = self.end
-        middle = ((self.start + stop) / 2, 0.0)
-        self._kernel = kernel = MatrixKernel(
-            self.equation, self.states, self.request.is_one_state, True
-        )
+        middle = (self.start + stop) / 2
+        timeline = Timeline(self.segment, middle, middle)
+        kernel = MatrixKernel(self.segment, timeline, self.states, self.request.is_one_state)
+        self._kernel = kernel
         y = kernel.pack(self.states)
         self._cost = costs.taylor_step(self.equation, 1, kernel.width)
         # Each run has a series of its own length, so that no two share an error.
@@ -47,14 +48,14 @@ class Taylor(Integrator):
         self._factorials = np.cumprod(np.maximum(self._orders, 1), dtype=float)
         self._terms = terms = aligned_zeros(len(self._orders) * len(y), float).reshape(-1, len(y))
         # The generator acts in units of its fastest rate, so that its powers cannot overflow.
-        self._rate = costs.fastest_rate(self.equation, middle[0]) or 1 / (stop - self.start)
+        self._rate = costs.fastest_rate(self.equation, middle) or 1 / (stop - self.start)
         from_the_last = np.eye(len(terms) - 1, len(terms)) / self._rate
 
         self.end = self.start
         while self.end < stop and not self.should_stop:
             t = self.end
             terms[0] = y
-            kernel.stages([middle] * len(from_the_last), from_the_last, terms, terms[1:])
+            kernel.stages([0.0] * len(from_the_last), from_the_last, terms, terms[1:])
             size = min(self._longest_angle() / self._rate, self.resolution.max_step)
             self.start = t
             self.end = min(t + max(size, 64 * math.ulp(t)), stop)

@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 
 from .._numerics.cache import Cache
 from .._numerics.entries import Entries, identity
+from .._numerics.generator_kernel import IDENTITY
 from .._numerics.table import Table
 from .blocks import block_labels, destinations, reached_entries
-from .program import IDENTITY, PackedGenerator, Term, evolving_members
+from .program import PackedGenerator, Term, Workspace, evolving_members
 from .storage import Blocks, Storage
 
 # Up to this dimension the search for blocks takes longer than they save.
@@ -101,7 +102,7 @@ class Generator:
         generator = self.packed(None, is_hermitian)
         packed = generator.storage.pack(states)
         change = np.empty_like(packed)
-        generator.apply(values, generator.workspace(), packed, change)
+        Workspace(generator, states.shape[1] // self.members).apply(values, packed, change)
         return generator.storage.unpack(change)
 
     def packed(

@@ -35,6 +35,10 @@ class Segment(NamedTuple):
     margin: float
     is_constant: bool
 
+    def limit(self, t: float) -> float:
+        """The longest step from ``t`` that cannot miss a feature of a coefficient."""
+        return min([mesh.limit(t) for mesh in self.meshes], default=math.inf)
+
     def coupled(self, coupling: Coupling) -> "Segment":
         is_constant = coupling.is_constant_on(self.start + self.margin, self.end - self.margin)
         return self._replace(

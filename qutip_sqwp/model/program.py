@@ -1,19 +1,33 @@
 """Writes the terms of a generator as the list of block products that the compiled kernel runs."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._numerics.entries import Entries
-from .._numerics.generator_kernel import ADD, BAND, SET, SET_ADJOINT, Program, apply_generator
+from .._numerics.generator_kernel import (
+    IDENTITY,
+    Product,
+    Program,
+    apply_generator,
+    scratch_size,
+)
 from .._numerics.table import Table
-from .._numerics.vectors import TILE, aligned_zeros
+from .._numerics.tasks import new_counters
+from .._numerics.threads import threads_for, together
+from .._numerics.vectors import aligned_zeros
 from .storage import Pair, Storage
 
-# Stands for the identity, in place of the number of an operator.
-IDENTITY = -1
 _ONE = np.ones((1, 1))
+# The microseconds of one complex product in the kernel, on a typical core.
+_PRODUCT_TIME = 2e-4
+# Each entry of a state is also summed, spread and gathered, which costs as much as so many
+# products.
+_MOVES = 8
+# Threads wait for each other twice in each application, which must take this many microseconds.
+_LEAST_SHARED = 20.0
 
 
 class Term(NamedTuple):
@@ -27,14 +41,6 @@ class Term(NamedTuple):
     weights: Entries
 
 
-class _Block(NamedTuple):
-    """Its place in the workspace, and the numbers of the blocks of its rows and its columns."""
-
-    slot: int
-    rows: int
-    columns: int
-
-
 def evolving_members(terms: Sequence[Term]) -> Entries:
     """The projector on the members that the drift acts on."""
     return Entries.join(term.weights for term in terms if term[:2] == (0, IDENTITY))
@@ -45,6 +51,11 @@ class PackedGenerator:
 
     The storage must hold all that the terms can fill. ``destinations`` gives for each operator the
     block that it takes each block to, or −1; its last row is that of the identity.
+
+    Attributes
+    ----------
+    cost
+        About the microseconds that it takes on one group of members.
     """
 
     def __init__(
@@ -56,114 +67,138 @@ class PackedGenerator:
         destinations: np.ndarray,
     ) -> None:
         self.storage = storage
-        self._destinations: list[list[int]] = destinations.tolist()
         blocks = storage.blocks
-        largest = int(blocks.widths.max())
-        # After the state and its change come one block for (A R)†, and a strip of rows.
-        self._spare = 2 * storage.work_size
-        strip = self._spare + largest**2
-        self._work_size = strip + TILE * BAND
-
-        self._products: list[list[int]] = []
-        self._weights: list[complex] = []
-        self._written: set[int] = set()
-        for term in terms:
-            for pair in storage.slots:
-                self._add_term(term, pair)
         row_starts, columns = operators.pattern
-        evolving = evolving_members(terms).row.tolist()
-        extra, side = self._superoperator_products(superoperator, len(columns), evolving)
+        by_block = _products_by_block(terms, storage, destinations.tolist())
+        extra, side = _superoperator_products(superoperator, len(columns), len(blocks.labels))
+        evolving = evolving_members(terms).row.tolist() if len(extra) else []
+        new_columns = extra[:, -1]
+        # The elements in an average row of each operator, and at the end of the identity.
+        lengths = [*(count / operators.size for count in operators.counts), 0]
+
+        listed: list[tuple[Product, complex]] = []
+        shares = []
+        operations: float = len(extra) * side**2 * len(evolving)
+        for pair, bands in storage.bands.items():
+            own = by_block[pair]
+            length = _MOVES + sum(lengths[x.left] + lengths[x.right] for x, _ in own)
+            for band in bands:
+                extra_share = [0, 0]
+                if pair[0] in evolving:
+                    ends = band.left - side + 1, band.left + band.width
+                    extra_share = new_columns.searchsorted(ends).tolist()
+                shares.append([len(listed), len(listed) + len(own), *extra_share])
+                operations += length * band.width * (band.bottom - band.top)
+            listed += own
+        self.cost = _PRODUCT_TIME * operations
+        self.is_zero = not (listed or evolving)
+        products = np.array([product for product, _ in listed], np.int64)
         self.program = Program(
             row_starts=row_starts.astype(np.uint32),
             columns=blocks.places[columns].astype(np.uint32),
             levels=blocks.levels,
             tiles=storage.tiles,
-            products=np.array(self._products, np.int64).reshape(-1, 9),
-            weights=np.array(self._weights, complex),
+            bands=np.array([band for own in storage.bands.values() for band in own], np.int64),
+            products=products.reshape(-1, len(Product._fields)),
+            weights=np.array([weight for _, weight in listed], complex),
+            shares=np.array(shares, np.int64),
             extra_products=extra,
             extra_side=side,
-            extra_weight=0.5 if storage.is_hermitian else 1.0,
-            result=storage.work_size,
-            strip=strip,
+            work_size=storage.work_size,
+            tallest=int(blocks.widths.max()),
         )
 
-    def workspace(self) -> np.ndarray:
-        """Memory for :meth:`apply`. Each thread needs its own."""
-        return aligned_zeros(self._work_size)
 
-    def apply(
-        self, values: np.ndarray, work: np.ndarray, packed: np.ndarray, out: np.ndarray
-    ) -> None:
+class Workspace:
+    """The memory in which a ``generator`` acts on so many ``groups`` of members.
+
+    It serves one caller at a time.
+    """
+
+    def __init__(self, generator: PackedGenerator, groups: int) -> None:
+        self.program = generator.program
+        self.blocks = aligned_zeros(groups * self.program.work_size)
+        self.scratches = [aligned_zeros(scratch_size(self.program))]
+        self._length = groups * generator.storage.size
+        self._tasks = groups * len(self.program.bands)
+        self._cost = groups * generator.cost
+
+    def apply(self, values: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
         """Writes dR/dt to ``out``, for the ``values`` that ``Generator.at`` gives."""
-        apply_generator(self.program, values[None], work, _ONE, packed[None], out[None])
+        self.apply_in_turn(values[None], _ONE, packed[None], out[None])
 
-    def _add_term(self, term: Term, pair: Pair) -> None:
-        """The products with which one term acts on one block of one member."""
-        storage = self.storage
-        member, rows, columns = pair
-        new_rows = self._destinations[term.left][rows]
-        new_columns = self._destinations[term.right][columns]
-        weights = term.weights.where(term.weights.column == member)
-        is_implied = storage.is_hermitian and term.left == IDENTITY
-        if min(new_rows, new_columns) < 0 or is_implied or not len(weights.row):
-            return
-        source = _Block(storage.slots[pair], rows, columns)
-        adjoint = _Block(storage.adjoint_slots[pair], columns, rows)
-        if IDENTITY not in (term.left, term.right):
-            self._add_product(term.left, source, self._spare, 1, SET_ADJOINT)
-            adjoint = _Block(self._spare, columns, new_rows)
-        share = 0.5 if storage.is_hermitian else 1.0
-        for receiver, w in zip(weights.row.tolist(), weights.value.tolist(), strict=True):
-            filled = (receiver, new_rows, new_columns)
-            is_traced = receiver >= storage.first_traced
-            if is_traced and new_rows != new_columns:
-                continue
-            if term.right == IDENTITY:
-                direct = storage.work_size + storage.slots[filled]
-                self._add_product(term.left, source, direct, w, ADD, is_traced)
-            else:
-                mirrored = storage.work_size + storage.adjoint_slots[filled]
-                self._add_product(
-                    term.right, adjoint, mirrored, share * w.conjugate(), ADD, is_traced
-                )
-
-    def _add_product(
-        self,
-        operator: int,
-        source: _Block,
-        target: int,
-        weight: complex,
-        mode: int,
-        is_diagonal: bool = False,
+    def apply_in_turn(
+        self, values: np.ndarray, factors: np.ndarray, states: np.ndarray, changes: np.ndarray
     ) -> None:
-        if mode == ADD and target not in self._written:
-            mode = SET
-        self._written.add(target)
-        blocks = self.storage.blocks
-        new_rows = self._destinations[operator][source.rows]
-        rows = blocks.starts[new_rows : new_rows + 2]
-        shape = blocks.widths[[source.rows, source.columns]]
-        self._products.append([operator, *rows, source.slot, target, *shape, mode, is_diagonal])
-        self._weights.append(weight)
+        """As ``apply_generator``, on as many threads as pay."""
+        # Compiled code checks no index.
+        if not states.shape[1] == changes.shape[1] == self._length:
+            raise ValueError(f"The workspace is for packed batches of {self._length} numbers.")
+        given = self.program, values, factors, states, changes, self.blocks
+        counters = new_counters()
+        threads = self.threads(len(changes))
+        together(threads, lambda number: apply_generator(*given, self.scratches[number], counters))
 
-    def _superoperator_products(
-        self, table: Table | None, skipped: int, members: list[int]
-    ) -> tuple[np.ndarray, int]:
-        """The kernel's ``extra_products`` and ``extra_side``. Here the levels are a single block.
+    def threads(self, applications: int) -> int:
+        """How many should share so many ``applications`` in a row. Each then has its scratch."""
+        if self._cost < _LEAST_SHARED:
+            return 1
+        most = min(self._tasks, int(2 * self._cost / _LEAST_SHARED))
+        threads = min(threads_for(applications * self._cost), most)
+        while len(self.scratches) < threads:
+            self.scratches.append(aligned_zeros(scratch_size(self.program)))
+        return threads
 
-        The superoperator's elements come after ``skipped`` others. It acts on these ``members``.
-        """
-        if table is None:
-            return np.zeros((0, 6), np.int64), 0
-        storage = self.storage
-        system_size = round(table.size**0.5)
-        side = len(storage.blocks.labels) // system_size
-        starts, sources = table.pattern
-        targets = np.repeat(np.arange(table.size), np.diff(starts))
-        # QuTiP stacks the columns of a matrix.
-        columns, rows = side * np.array(np.divmod([sources, targets], system_size))
-        elements = skipped + np.arange(len(sources))
-        corners = rows[0], columns[0], rows[1], columns[1]
-        slots = [np.full(len(sources), storage.slots[member, 0, 0]) for member in members]
-        products = [np.column_stack([elements, slot, *corners]) for slot in slots]
-        return np.concatenate(products).astype(np.int64, order="C"), side
+
+def _products_by_block(
+    terms: Sequence[Term], storage: Storage, destinations: list[list[int]]
+) -> dict[Pair, list[tuple[Product, complex]]]:
+    """For each block of the change, the products that add to it, each with its weight."""
+    starts = storage.blocks.starts.tolist()
+    widths = storage.blocks.widths.tolist()
+    of_member = defaultdict(list)
+    for pair in storage.slots:
+        of_member[pair[0]].append(pair)
+    products = defaultdict(list)
+    for left, right, weights in terms:
+        entries = zip(weights.row.tolist(), weights.column.tolist(), weights.value, strict=True)
+        for receiver, member, weight in entries:
+            for pair in of_member[member]:
+                _, rows, columns = pair
+                new_rows = destinations[left][rows]
+                new_columns = destinations[right][columns]
+                if weight and min(new_rows, new_columns) >= 0:
+                    product = Product(
+                        left=left,
+                        right=right,
+                        source=storage.slots[pair],
+                        adjoint=storage.adjoint_slots[pair],
+                        height=widths[rows],
+                        width=widths[columns],
+                        first_row=starts[new_rows],
+                        row_stop=starts[new_rows + 1],
+                        first_column=starts[new_columns],
+                        column_stop=starts[new_columns + 1],
+                    )
+                    products[receiver, new_rows, new_columns].append((product, weight))
+    return products
+
+
+def _superoperator_products(
+    table: Table | None, skipped: int, dimension: int
+) -> tuple[np.ndarray, int]:
+    """The kernel's ``extra_products``, sorted by their new column, and its ``extra_side``.
+
+    The superoperator's elements come after ``skipped`` others. The levels are a single block.
+    """
+    if table is None:
+        return np.zeros((0, 5), np.int64), 0
+    system_size = round(table.size**0.5)
+    side = dimension // system_size
+    starts, sources = table.pattern
+    targets = np.repeat(np.arange(table.size), np.diff(starts))
+    # QuTiP stacks the columns of a matrix.
+    columns, rows = side * np.array(np.divmod([sources, targets], system_size))
+    elements = skipped + np.arange(len(sources))
+    products = np.column_stack([elements, rows[0], columns[0], rows[1], columns[1]])
+    return products.astype(np.int64, order="C"), side

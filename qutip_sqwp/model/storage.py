@@ -7,7 +7,8 @@ cut into the square tiles that the compiled kernel takes.
 
 import numpy as np
 
-from .._numerics.generator_kernel import BAND, address, move_tiles
+from .._numerics.generator_kernel import BAND, Band, address
+from .._numerics.tile_kernel import move_tiles
 from .._numerics.vectors import TILE
 
 # A member of a batch, the block of its rows, and the block of its columns.
@@ -51,8 +52,8 @@ class Storage:
         does. For Hermitian matrices the second is the first of the mirrored pair.
     work_size
         The size of all those blocks together.
-    tiles
-        As the kernel's ``Program`` takes them.
+    tiles, bands
+        As the kernel's ``Program`` takes them; and for each pair that is stored, its bands.
     size, entries
         The length of one packed group, and its stored entries without those that fill tiles up.
     """
@@ -79,10 +80,21 @@ class Storage:
         self._padded_levels = np.full(self._padded_starts[-1], -1, np.int64)
         padded_places = self._padded_starts[blocks.labels] + blocks.places
         self._padded_levels[padded_places] = np.arange(len(padded_places))
-        tiles, origins = zip(*map(self._tiles_of, pairs), strict=True)
-        self.tiles = np.concatenate(tiles, dtype=np.int64)
-        self.size = len(self.tiles) * TILE**2
-        self._origins = np.concatenate(origins, dtype=np.int64)
+        self.bands: dict[Pair, list[Band]] = {}
+        tiles = []
+        origins = []
+        count = 0
+        for pair in pairs:
+            if pair[0] < self.first_traced or pair[1] == pair[2]:
+                row, column = self._corners(pair)
+                self.bands[pair] = self._bands_of(pair, column, count)
+                tiles.append(self._tiles_of(pair, row, column))
+                starts = self._padded_starts[list(pair[1:])]
+                origins.append([np.full_like(row, pair[0]), starts[0] + row, starts[1] + column])
+                count += len(row)
+        self.tiles = np.hstack(tiles).T.astype(np.int64, order="C")
+        self.size = count * TILE**2
+        self._origins = np.hstack(origins).T.astype(np.int64, order="C")
         used = np.count_nonzero(self._padded_levels.reshape(-1, TILE) >= 0, axis=1)
         _, first_rows, first_columns = self._origins.T
         self.entries = int(used[first_rows // TILE] @ used[first_columns // TILE])
@@ -109,26 +121,49 @@ class Storage:
         layout = self._origins, self._padded_levels, self.members, self.is_hermitian
         move_tiles(*layout, packs, states, packed)
 
-    def _tiles_of(self, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
-        """The kernel's ``tiles`` and ``origins`` for one block, each with a row for each tile."""
+    def _corners(self, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
+        """The first row and column of each tile that is stored of one block, band by band."""
         member, row_block, column_block = pair
-        height = self.blocks.widths[row_block]
-        width = self.blocks.widths[column_block]
-        row, column = TILE * np.indices((height // TILE, width // TILE)).reshape(2, -1)
-        # Square by square, so that the tiles and their mirror images lie close together.
-        order = np.lexsort((row // BAND, column // BAND))
+        height, width = self.blocks.widths[[row_block, column_block]] // TILE
         if member >= self.first_traced:
-            order = order[(row[order] == column[order]) & (row_block == column_block)]
+            is_stored = np.eye(height, dtype=bool)
         elif self.is_hermitian and row_block == column_block:
-            order = order[row[order] <= column[order]]
-        row = row[order]
-        column = column[order]
+            is_stored = np.arange(height)[:, None] <= np.arange(width)
+        else:
+            is_stored = np.ones((height, width), bool)
+        row, column = is_stored.nonzero()
+        order = (TILE * column // BAND).argsort(kind="stable")
+        return TILE * row[order], TILE * column[order]
+
+    def _bands_of(self, pair: Pair, columns: np.ndarray, earlier: int) -> list[Band]:
+        """For a block whose tiles start in these ``columns``, and follow so many ``earlier``."""
+        member, row_block, column_block = pair
+        height, width = self.blocks.widths[[row_block, column_block]].tolist()
+        is_traced = member >= self.first_traced
+        is_mirrored = self.is_hermitian and row_block == column_block
+        bands = []
+        for number, count in enumerate(np.bincount(columns // BAND).tolist()):
+            left = number * BAND
+            right = min(left + BAND, width)
+            band = Band(
+                left=left,
+                width=right - left,
+                top=left if is_traced else 0,
+                bottom=right if is_traced or is_mirrored else height,
+                is_mirrored=is_mirrored,
+                first_tile=earlier,
+                tile_stop=earlier + count,
+                slot=self.slots[pair],
+            )
+            bands.append(band)
+            earlier += count
+        return bands
+
+    def _tiles_of(self, pair: Pair, row: np.ndarray, column: np.ndarray) -> list[np.ndarray]:
+        """The columns of the kernel's ``tiles``, for the tiles of one block with these corners."""
+        height, width = self.blocks.widths[list(pair[1:])].tolist()
         place, stride = address(height, width, row, column)
         adjoint_place, adjoint_stride = address(width, height, column, row)
         place += self.slots[pair]
         adjoint_place += self.adjoint_slots[pair]
-        first_row = self._padded_starts[row_block] + row
-        first_column = self._padded_starts[column_block] + column
-        tiles = np.column_stack([place, stride, adjoint_place, adjoint_stride])
-        origins = np.column_stack([np.full_like(row, member), first_row, first_column])
-        return tiles, origins
+        return [place, stride, adjoint_place, adjoint_stride, row, column]

@@ -8,7 +8,6 @@ be faint, with the next form if one does not converge, and with whatever the cal
 asks.
 """
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +17,6 @@ import numpy as np
 
 from .. import defaults
 from .._numerics.scan import Mesh
-from .._numerics.threads import one_blas_thread
 from ..errors import (
     ImpossibleRecordError,
     SizeLimitError,
@@ -99,12 +97,11 @@ class ConvergenceLoop(Generic[T]):
         """The best run, with a warning if it is not good enough."""
         return self.judged(self.best())
 
-    @one_blas_thread()
     def best(self) -> Run[T]:
         """The run with the smallest error, among those that had enough levels if any did."""
         attempts: list[Attempt[T]] = []
         start: Resolution | None = self.base
-        with contextlib.closing(self.problem.progress):
+        with self.problem.solving():
             while start is not None:
                 attempts.append(self._attempt(start))
                 start = self.retry(attempts) if self.retry else None

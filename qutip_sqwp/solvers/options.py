@@ -18,13 +18,14 @@ COMMON: dict[str, Any] = {
     "max_step": 0,
     "breakpoints": (),
     "oscillators": None,
+    "num_cpus": None,
 }
 STORAGE: dict[str, Any] = {
     "store_states": None,
     "store_final_state": False,
     "normalize_output": False,
 }
-MAP: dict[str, Any] = {"map": "serial", "num_cpus": None, "mpi_options": {}}
+MAP: dict[str, Any] = {"map": "serial", "mpi_options": {}}
 ANALYSIS: dict[str, Any] = {**COMMON, "integrator": "", **dict.fromkeys(COMMON_OPTIONS)}
 
 

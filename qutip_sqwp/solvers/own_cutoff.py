@@ -8,7 +8,6 @@ answer on the user's levels is the error.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, TypeVar
@@ -17,7 +16,6 @@ import numpy as np
 
 from .. import defaults
 from .._numerics.entries import Entries
-from .._numerics.threads import one_blas_thread
 from ..errors import (
     CutoffWarning,
     ImpossibleRecordError,
@@ -191,7 +189,6 @@ class CutoffCheck:
     def _top(self, oscillator: Oscillator, clicks: int) -> float:
         return float(np.linalg.norm(self._by_headroom(oscillator)[: oscillator.depth + clicks]))
 
-    @one_blas_thread()
     def _measured(
         self,
         suspects: Sequence[Oscillator],
@@ -212,11 +209,11 @@ class CutoffCheck:
         }
         try:
             enlargement = Enlargement(self._space, extra, problem.system.decay_rate)
-            larger = problem.enlarged(enlargement)
-            if larger is None:
-                return 0.0
-            convergence, best = solved()
-            with closing(problem.progress):
+            with problem.solving():
+                larger = problem.enlarged(enlargement)
+                if larger is None:
+                    return 0.0
+                convergence, best = solved()
                 return self._difference(
                     convergence, best, convergence_for, larger, enlargement, top
                 )

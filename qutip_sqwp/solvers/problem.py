@@ -1,7 +1,8 @@
 """An initial value problem: a setup with its first state and its times."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from qutip import Qobj
 from .. import _checks, defaults
 from .._numerics.entries import ZERO, Entries
 from .._numerics.progress import Progress
+from .._numerics.threads import solver_threads
 from ..light.ladder import Light
 from ..light.pulse import warn_of_lost_light
 from ..model.equation import Equation
@@ -186,6 +188,12 @@ class Problem(Setup):
         rho0 = np.zeros((len(kept), len(kept)), complex)
         rho0[np.ix_(places, places)] = matrix
         return replace(self, system=system, rho0=rho0, given_state=(occupied, matrix))
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """For any long work on it: provides the threads, and then closes the progress line."""
+        with solver_threads(self.options["num_cpus"]), closing(self.progress):
+            yield
 
     def first_state_on(self, system: System) -> np.ndarray:
         """``rho0`` on the states of the problem's own system that ``system`` keeps."""

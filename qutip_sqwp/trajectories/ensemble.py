@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from numpy.random import Generator, SeedSequence
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._numerics.threads import one_blas_thread
+from .._numerics.threads import solver_threads
 from .._qutip import ensembles, stochastic
 from .._qutip.maps import MAPS, map_settings, progress_bar
 from .._types import EOps, Keywords, SeedsLike
@@ -61,22 +60,24 @@ class Job:
     # The size of the ensemble, if it is sure to run to its end.
     count: int = 0
 
-    @one_blas_thread()
     def __call__(
         self, task: tuple[int, list[SeedSequence]], deadline: float, flag: str | None
     ) -> tuple[int, BatchRecord | None]:
         first, seeds = task
-        bits = getattr(np.random, self.loop.problem.options["bitgenerator"] or "PCG64")
+        options = self.loop.problem.options
+        bits = getattr(np.random, options["bitgenerator"] or "PCG64")
         detector = self.simulator.anew([Generator(bits(seed)) for seed in seeds], self.loop.grid)
         if first:
             self.loop.grid.keep()
         ends = first, first + len(seeds)
         self.loop.span = (ends[0] / self.count, ends[1] / self.count) if self.count else None
         # The first batch always finishes, so that there is something to return.
-        batch_record = self.loop.run(detector, deadline if first else math.inf, flag)
-        detector.finish()
-        if batch_record is not None and self.audit is not None:
-            self.audit(batch_record)
+        deadline = deadline if first else math.inf
+        with solver_threads(options["num_cpus"] if options["map"] == "serial" else 1):
+            batch_record = self.loop.run(detector, deadline, flag)
+            detector.finish()
+            if batch_record is not None and self.audit is not None:
+                self.audit(batch_record)
         return first, batch_record
 
 
@@ -133,7 +134,7 @@ class Sampler:
         if loop.samples and not (loop.has_jumps_only and not simulator.needs_matrices):
             found = "a hierarchy, a superoperator or this options['method'] has no kets"
             raise ValueError(_checks.must("options['sample_unobserved']", "be False here", found))
-        with closing(problem.progress):
+        with problem.solving():
             return self.unconditional.stepped(loop, simulator)
 
     def run(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._numerics.batches import Matrix, adjoint, norm, right, sandwich
-from .._numerics.generator_kernel import apply_generator
 from ..model.equation import Equation
 from ..model.generator import Generator, lindblad_terms
 from ..model.model import carry
+from ..model.program import Workspace
 from .batch import Batch, Series, scaled
 from .step import Map, Step
 
@@ -50,28 +50,27 @@ class Matrices(Batch):
     def unobserved(self, step: Step) -> Batch:
         """exp(U h/2) to second order."""
         generator = self._generator(step.equation, with_drift=False).packed(None, True)
-        if not len(generator.program.products):
+        if generator.is_zero:
             return self
         h = step.duration
         powers = np.empty((3, self.array.shape[1] * generator.storage.size), complex)
         powers[0] = generator.storage.pack(self.array)
         values = step.block.mean_values[step.index, None]
-        apply_generator(
-            generator.program, values, generator.workspace(), _IN_TURN, powers, powers[1:]
-        )
+        work = Workspace(generator, self.array.shape[1])
+        work.apply_in_turn(values, _IN_TURN, powers, powers[1:])
         return self.like(generator.storage.unpack(np.dot([1, h / 2, h**2 / 8], powers)))
 
     def series(self, step: Step) -> Series:
         generator = self._generator(step.equation, with_drift=True).packed(None, True)
         storage = generator.storage
-        work = generator.workspace()
+        work = Workspace(generator, self.array.shape[1])
         values = step.block.values_at(step.index, np.zeros(1) if step.is_constant else _PLACES)
         factors = np.ones((1, 1)) if step.is_constant else _LAGRANGE
 
         def derivative(y: np.ndarray, xy: np.ndarray, xxy: Callable[[], np.ndarray]) -> np.ndarray:
             states = y.reshape(1, -1) if step.is_constant else np.reshape([y, xy, xxy()], (3, -1))
             changes = np.empty_like(states)
-            apply_generator(generator.program, values, work, factors, states, changes)
+            work.apply_in_turn(values, factors, states, changes)
             return changes.sum(axis=0).reshape(y.shape)
 
         # A hierarchy's own jumps have no counterpart in its drift.

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
-from .._numerics.threads import one_blas_thread
 from .._qutip.options import IGNORED_BY_MCSOLVE, integrator_keys, stock_names
 from .._qutip.results import HOLDS_CERTAIN_RUNS
 from .._types import EOps, Keywords, OperatorLike, OperatorsLike, ScatteringLike, SeedsLike
@@ -129,10 +128,10 @@ def counting_grid(problem: Problem, model: Model, cuts: Sequence[float] = ()) ->
     )
 
 
-@one_blas_thread()
 def _without_clicks(loop: TrajectoryLoop) -> tuple[BatchRecord, float] | None:
     try:
-        batch_record = loop.follow(RecordedClicks([[]]))
+        with loop.problem.solving():
+            batch_record = loop.follow(RecordedClicks([[]]))
     except ImpossibleRecordError:
         return None
     return batch_record, min(math.exp(batch_record.detector.log_likelihood[0]), 1)

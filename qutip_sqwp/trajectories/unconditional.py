@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import defaults
 from .._numerics.batches import left, right
-from .._numerics.threads import one_blas_thread
 from ..errors import ImpossibleRecordError, UnphysicalStateError
 from ..model.equation import Equation
 from ..model.model import Model
@@ -109,7 +108,6 @@ class UnconditionalSolution:
         solve = partial(self._solve, problem, Observables(self._fields.given, problem))
         return ConvergenceLoop(problem, solve, self._base, positive=True)
 
-    @one_blas_thread()
     def stepped(self, loop: TrajectoryLoop, simulator: Simulator) -> TrajectoryLoop:
         """The loop with steps that meet ``tol``. Their error is added, and that of its cuts.
 

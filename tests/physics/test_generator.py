@@ -9,13 +9,14 @@ import qutip
 
 from qutip_sqwp import Pulse, packets, sources, states
 from qutip_sqwp._numerics.entries import Entries, identity, unpack
+from qutip_sqwp._numerics.generator_kernel import IDENTITY
 from qutip_sqwp._numerics.table import Table
 from qutip_sqwp.analysis.covariance import CovarianceTerms
 from qutip_sqwp.model.counters import CountedChannel, Counters
 from qutip_sqwp.model.equation import Equation
 from qutip_sqwp.model.generator import Generator
 from qutip_sqwp.model.model import Model
-from qutip_sqwp.model.program import IDENTITY, Term
+from qutip_sqwp.model.program import Term, Workspace
 from qutip_sqwp.model.system import System
 from qutip_sqwp.resolution import FormKind, Resolution
 
@@ -112,7 +113,7 @@ def test_blocks_give_what_full_matrices_give(state, shift, coupling, is_hermitia
     assert storage.blocks.count > 1
     packed = storage.pack(random_batch(2, equation.dimension, equation.members))
     change = np.empty_like(packed)
-    generator.apply(equation.generator_at(T), generator.workspace(), packed, change)
+    Workspace(generator, 1).apply(equation.generator_at(T), packed, change)
     expected = by_superoperator(
         equation.generator, equation.coefficients(T), storage.unpack(packed)
     )
@@ -137,6 +138,7 @@ def test_the_kernel_works_where_it_cannot_be_cached():
 import numba.core.caching, qutip
 numba.core.caching.CacheImpl._locator_classes = []  # as if no folder could be written to
 import qutip_sqwp as sqwp
+from qutip_sqwp.model.program import Workspace
 H = [[qutip.sigmax(), lambda t: t]]
 print(f"{sqwp.mesolve(H, qutip.basis(2, 0), [0, 1], L=0, pulse=None).final_state[1, 1].real:.5f}")
 """

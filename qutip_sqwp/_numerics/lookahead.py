@@ -1,0 +1,88 @@
+"""Reads a smooth function from a polynomial that is fitted just ahead of where it is needed.
+
+A stepper asks for its coefficients at many close points, and each call of Python costs more than
+a small system's whole derivative. So the function is interpolated at the n Chebyshev-Lobatto points
+of a panel that spans many steps. For a smooth function the error is about the size of the series'
+last terms, and it falls as the n-th power of the panel's width. Where no panel both fits and pays,
+as near a singularity or for a noisy function, the function itself is called.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .polynomial_kernel import sum_series
+
+_TERMS = 20
+# The last terms must lie below this part of each column's peak on the panel. That is just above
+# the rounding of the function itself, so no estimate of an error needs to count it.
+_FIT = 1e-13
+# A panel must save this many calls of the function, since some fits fail.
+_FEWEST_CALLS = 2.5 * _TERMS
+# The limits of the factor between the widths of two panels that are tried in turn.
+_LEAST_GROWTH = 0.25
+_MOST_GROWTH = 4.0
+# While no panel pays, the next one to try grows by this factor with each request.
+_RECOVERY = 1.05
+
+_NODES = chebyshev.chebpts2(_TERMS)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
+
+
+class Lookahead:
+    """For a ``function`` that gives a list of numbers, and is needed up to the point ``end``.
+
+    ``longest`` gives the width of the longest panel from a point on which cannot miss a narrow
+    feature between its nodes.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[float], Sequence[complex]],
+        longest: Callable[[float], float],
+        end: float,
+    ) -> None:
+        self._function = function
+        self._longest = longest
+        self._end = end
+        self._panel = (math.inf, -math.inf)
+        self._width = 0.0
+
+    def __call__(self, points: Sequence[float]) -> np.ndarray:
+        """A row for each of some close ``points``. The next request is expected just after them."""
+        low = min(points)
+        high = max(points)
+        left, right = self._panel
+        if not ((left <= low and high <= right) or self._fit(low, high, len(points))):
+            return np.array([self._function(x) for x in points], complex)
+        values = np.empty((len(points), self._series.shape[1]), complex)
+        sum_series(self._series, *self._panel, np.array(points), values)
+        return values
+
+    def _fit(self, low: float, high: float, count: int) -> bool:
+        """Whether a new panel now holds ``count`` points from ``low`` to ``high``."""
+        least = (high - low) * max(_FEWEST_CALLS / count, 1)
+        if not 0 < least <= self._end - low:
+            return False
+        self._width = _RECOVERY * self._width or least
+        if self._width < least or (longest := self._longest(low)) < least:
+            return False
+        right = min(low + min(self._width, longest), self._end)
+        width = right - low
+        nodes = np.minimum(low + width / 2 * (1 + _NODES), right)
+        values = np.array([self._function(x) for x in nodes.tolist()], complex)
+        # Without its first value a constant column is exact.
+        series = _TO_SERIES @ (values - values[0])
+        series[0] += values[0]
+        peaks = np.maximum(np.abs(values).max(axis=0), 1e-290)
+        misfit = float((np.abs(series[-3:]) / peaks).max()) / _FIT
+        growth = 0.9 * misfit ** (-1 / _TERMS) if misfit > 0.01 else _MOST_GROWTH
+        if not misfit <= 1:
+            self._width = width * max(min(growth, 0.5), _LEAST_GROWTH)
+            return False
+        self._width = width * max(growth, _RECOVERY)
+        self._panel = low, right
+        self._series = series
+        return high <= right
