@@ -27,20 +27,18 @@ def application(equation: Equation, members: int = 1, width: float | None = None
     drift, *jumps = equation.table.counts
     width = width or size
     products = (drift + 2 * sum(jumps) + size * (7 + 2 * len(jumps))) * width * members
-    # A larger state falls out of the processor's cache.
-    slowdown = 2 if size * width * members > 2e5 else 1
-    return 2.2e-4 * slowdown * products
+    return 1.8e-4 * products
 
 
 def explicit_step(equation: Equation, members: int = 1, width: float | None = None) -> float:
-    return 12 * (20 + application(equation, members, width))
+    return 12 * (5 + application(equation, members, width))
 
 
 def low_rank_step(equation: Equation, rank: int) -> float:
     size = equation.dimension
     counts = equation.table.counts
-    products = 2 * len(counts) * (size + 2 * rank) * rank**2 * 2.2e-4
-    return 15 * (120 + products + 1.3e-3 * (sum(counts) + 8 * size) * rank)
+    products = 2 * len(counts) * (size + 2 * rank) * rank**2 * 1.1e-4
+    return 15 * (50 + products + 6.5e-4 * (sum(counts) + 8 * size) * rank)
 
 
 def implicit_step(equation: Equation, entries: int, members: int, is_constant: bool) -> float:

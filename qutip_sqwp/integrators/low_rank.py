@@ -32,11 +32,15 @@ from .runge_kutta import RungeKutta
 
 # A step may cut this part of the run's target from the state.
 _RANK_CUT = 4e-3
+# The cuts are counted, so they need follow no target below this part of the first run's.
+_FINEST_CUTS = 1 / 300
 # Its error may be this many times a dense step's, since the columns' errors are all but
 # independent, and mostly turn them into each other.
 _RANK_SLACK = 3.0
 # The mean of a jump is taken out once it makes this part of its rate.
 _COHERENT_SHARE = 0.01
+# About this part of the columns of a pivoted factor stay once they are made orthogonal.
+_PIVOTED_SHARE = 0.7
 # It cannot come back, so it hands over only once it costs this many times the dense steps.
 _HYSTERESIS = 1.2
 
@@ -132,6 +136,13 @@ class LowRank(RungeKutta):
         is_normwise = resolution.floor == 1 and not {"atol", "rtol"} & set(resolution.options)
         return is_lindblad and system.superoperator is None and is_state and is_normwise
 
+    def at(self, t: float) -> np.ndarray:
+        """Rounding mixes the blocks of a conserved number, and dense steps need them apart."""
+        states = super().at(t)
+        if self._storage.blocks.count == 1:
+            return states
+        return self._storage.unpack(self._storage.pack(states))
+
     def system_states(self, times: np.ndarray) -> np.ndarray:
         return np.array([self._kernel.system_states(self._packed(t)) for t in times.tolist()])
 
@@ -139,12 +150,12 @@ class LowRank(RungeKutta):
         equation = self.equation
         state = self.states[:, 0]
         self._kernel: FactorKernel = FactorKernel(equation, self._timeline)
-        # The cuts are counted, so further refinements need not make them smaller.
         targets = self.resolution.targets
         trace = float(state.trace().real)
-        self._unit = min(targets[:2]) * trace
+        self._unit = max(targets[-1], _FINEST_CUTS * targets[0]) * trace
         self._budget = targets[-1] * trace
-        width = 2 * equation.generator.packed(self.states, True).storage.entries / len(state)
+        self._storage = equation.generator.packed(self.states, True).storage
+        width = 2 * self._storage.entries / len(state)
         self._dense_cost = (
             math.inf if self.resolution.integrator else costs.explicit_step(equation, 1, width)
         )
@@ -157,16 +168,21 @@ class LowRank(RungeKutta):
         # A pivot in the errors of a dense step would make a column out of nothing.
         if not rank or not missed < self._unit:
             return None
+        # The pivoted columns show roughly how many will stay, before the dear eigenvalues do.
+        tails = (np.abs(factor) ** 2).sum(axis=0)[::-1].cumsum()
+        if not self._pays(int(_PIVOTED_SHARE * np.count_nonzero(tails > self._unit * _RANK_CUT))):
+            return None
         weights, axes = np.linalg.eigh(gram(factor))
         kept = weights.cumsum() > self._unit * _RANK_CUT
-        if (
-            not self._kernel.is_closed
-            and costs.low_rank_step(equation, int(kept.sum()) + 2) > self._dense_cost
-        ):
+        if not self._pays(int(kept.sum()) + 2):
             return None
         self._weights = weights[kept]
         self.controller.bounds.append(missed + float(weights[~kept].sum()))
         return self._kernel.pack(factor @ axes[:, kept])
+
+    def _pays(self, rank: int) -> bool:
+        cost = costs.low_rank_step(self.equation, rank)
+        return self._kernel.is_closed or cost <= self._dense_cost
 
     def _prepare(self, t: float, size: float) -> bool:
         """Adapts the rank for a step of this ``size``. False if the new rank does not pay."""

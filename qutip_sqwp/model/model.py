@@ -78,6 +78,8 @@ class Model:
         self._attached = self._ladders_by_segment(ladders)
         sizes = [math.prod(ladder.size for ladder in group) for group in self._attached.values()]
         resolution.admit(max(sizes, default=1))
+        # That of its largest equation.
+        self.dimension = system.size * max(sizes, default=1)
 
         # The weight of the light that every run loses alike.
         self.shared_error = sum(ladder.shared_error for ladder in ladders)

@@ -3,11 +3,13 @@
 A run aims at one target, which sets its cutoffs, its ε and its step tolerance together. The
 difference between a coarse and a fine run therefore covers every source of error at once.
 
-The loop refines the target by itself. It starts afresh with lower floors if an output turns out to
-be faint, with the next form if one does not converge, and with whatever the caller's ``retry``
-asks.
+The loop refines the target by itself. Where runs are dear, a rough one first shows how far the
+second target must lie from the first, so that a third run is rare. The loop starts afresh with
+lower floors if an output turns out to be faint, with the next form if one does not converge, and
+with whatever the caller's ``retry`` asks.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -28,6 +30,7 @@ from ..model.model import Model
 from ..model.system import System
 from ..resolution import FormKind, Resolution
 from ..sources.planner import converges_steadily, forms_to_try, has_cascade
+from .calibration import ROUGH_RUN_FAILURES, SCOUTED_DIMENSION, SCOUTED_LEVELS, calibrated, scouting
 from .problem import Problem
 from .run import Agreement, Floors, Run
 from .truncation import Truncation
@@ -38,6 +41,10 @@ _STEADY_TARGETS = (30.0, 0.1)
 # The first two targets for a hierarchy. Its error can grow again, so the coarse run must itself
 # meet `tol`.
 _OTHER_TARGETS = (0.3, 0.01)
+# A run at a larger target than this says little of the next. A larger `tol` than the second number
+# gains nothing, since the runs then have hardly any levels or steps left.
+_ROUGHEST_TARGET = 3e-2
+_LOOSEST_TOL = 1e-2
 # Each refinement costs more than all before it, so a form gets only a few.
 MOST_REFINEMENTS = 4
 # A coarse run takes about this part of the time of the run that it checks.
@@ -199,8 +206,9 @@ class ConvergenceLoop(Generic[T]):
         """The resolution of the second run. The first has all but its last target."""
         factors = _STEADY_TARGETS if self._is_steady(form) else _OTHER_TARGETS
         reachable = max(tol, defaults.ROUNDING_FLOOR, 10 * self._least_error)
-        unit = min(reachable, defaults.TRAJECTORY_TOL)
-        return replace(start, form=form, targets=tuple(factor * unit for factor in factors))
+        unit = min(reachable, _LOOSEST_TOL)
+        targets = tuple(min(factor * unit, _ROUGHEST_TARGET) for factor in factors)
+        return replace(start, form=form, targets=targets)
 
     def _refine(self, resolution: Resolution, tol: float) -> Run[T]:
         """Finer and finer runs of one form, until two agree or that no longer helps."""
@@ -208,12 +216,18 @@ class ConvergenceLoop(Generic[T]):
         floors = Floors.of(resolution)
         # The fine model comes first, so that a problem too large is refused at once.
         model = self.model(resolution)
-        first = coarse = self.repeat(replace(resolution, targets=resolution.targets[:-1]))
+        coarse_model = self.model(replace(resolution, targets=resolution.targets[:-1], final=False))
+        scout = self._scout(coarse_model, model)
+        first = coarse = self.run(coarse_model)
         # The steps ignore what lies below the floor, so two runs could agree on it by chance.
         if not floors.covers(coarse.floors) and (
             run := self._lower(resolution, coarse.floors, tol)
         ):
             return run
+        if scout is not None:
+            with contextlib.suppress(SizeLimitError):
+                model = self.model(calibrated(resolution, scout, coarse, tol))
+                resolution = replace(resolution, targets=model.resolution.targets)
 
         best: Run[T] | None = None
         best_strict_error = math.inf
@@ -253,6 +267,21 @@ class ConvergenceLoop(Generic[T]):
                 break
         assert best is not None
         return best
+
+    def _scout(self, coarse: Model, fine: Model) -> Run[T] | None:
+        """A rough run ahead of these two, where it may save a third."""
+        has_served = len(self.base.targets) > 1
+        if has_served or not (self.may_be_rough and self._is_steady(fine.resolution.form)):
+            return None
+        if fine.dimension < SCOUTED_DIMENSION:
+            return None
+        rough = self.model(scouting(coarse.resolution))
+        if coarse.n_max < rough.n_max + SCOUTED_LEVELS:
+            return None
+        try:
+            return self.run(rough)
+        except ROUGH_RUN_FAILURES:
+            return None
 
     def _lower(self, resolution: Resolution, needed: Floors, tol: float) -> Run[T] | None:
         """Starts again with the ``needed`` floors; None if that does not fit in memory."""

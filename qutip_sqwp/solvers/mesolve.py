@@ -150,7 +150,7 @@ class PulseSolver:
         self._served = served
         if best.error <= setup.tol:
             # What one hard run needed should not slow down all later ones.
-            is_ample = len(found.targets) > 2 and best.error < setup.tol / _AMPLE
+            is_ample = best.error < setup.tol / _AMPLE
             self._served = {
                 "form": found.form,
                 "targets": found.targets[:-1] if is_ample else found.targets,

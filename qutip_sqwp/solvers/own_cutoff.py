@@ -18,14 +18,10 @@ from .. import defaults
 from .._numerics.entries import Entries
 from ..errors import (
     CutoffWarning,
-    ImpossibleRecordError,
-    NoSteadyStateError,
-    SizeLimitError,
-    UndampedError,
-    UnphysicalStateError,
     warn,
 )
 from ..model.truncated import Enlargement, Oscillator, spoilt_part
+from .calibration import ROUGH_RUN_FAILURES
 from .convergence_loop import ConvergenceLoop
 from .problem import Problem
 from .run import Run
@@ -54,14 +50,6 @@ _LARGEST_ERROR = 1e3
 _FLAT_TAIL = 0.97
 # The levels that a warning asks for aim this far below `tol`, since tails flatten as they go on.
 _MARGIN = 3
-# What can befall the larger system, or a rough run, although the user's question has an answer.
-_UNSOLVABLE = (
-    SizeLimitError,
-    UnphysicalStateError,
-    NoSteadyStateError,
-    ImpossibleRecordError,
-    UndampedError,
-)
 
 
 def converged(problem: Problem, convergence_for: ConvergenceFor[T], clicks: int = 0) -> Run[T]:
@@ -217,7 +205,7 @@ class CutoffCheck:
                 return self._difference(
                     convergence, best, convergence_for, larger, enlargement, top
                 )
-        except _UNSOLVABLE:
+        except ROUGH_RUN_FAILURES:
             return None
 
     def _difference(

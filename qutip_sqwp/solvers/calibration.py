@@ -1,0 +1,65 @@
+"""Chooses the target of the second run from a *scout*, a rough run ahead of the first.
+
+The cutoffs of the light aim at the population that they leave out, and for an atom that is about
+the error. A cavity keeps the photons long enough to be entangled with the source's top levels, so
+its error lies between that population and its root. The second run would then miss ``tol``, and a
+third would cost more than both. The scout only guides the choice: the error is still measured by
+comparing the two later runs.
+"""
+
+from dataclasses import replace
+from typing import TypeVar
+
+from ..errors import (
+    ImpossibleRecordError,
+    NoSteadyStateError,
+    SizeLimitError,
+    UndampedError,
+    UnphysicalStateError,
+)
+from ..resolution import Resolution
+from .run import Run
+
+# Below this dimension a run costs mostly its set-up, so a scout is as dear as a third run.
+SCOUTED_DIMENSION = 200
+# The first run must have this many levels more than the scout, or their difference shows no trend.
+SCOUTED_LEVELS = 3
+# What can befall a rough run, or one on more levels, although the user's question has an answer.
+ROUGH_RUN_FAILURES = (
+    SizeLimitError,
+    UnphysicalStateError,
+    NoSteadyStateError,
+    ImpossibleRecordError,
+    UndampedError,
+)
+
+# The scout's target is this many times the first run's, but at most the second number.
+_ROUGHER = 100
+_ROUGHEST_TARGET = 1e-2
+# For Kerr cavities and for a qubit in a cavity at 10 dB, the error falls as the power 0.66 to 0.73
+# of the target.
+_POWER = 0.65
+# The part of `tol` that it aims at. The rest is for the errors that are only bounded.
+_SHARE = 0.9
+# The second target is at least this part of the first, whatever the scout says.
+_LEAST_RATIO = 1e-6
+
+T = TypeVar("T")
+
+
+def scouting(first: Resolution) -> Resolution:
+    """The resolution of the scout, from that of the ``first`` run."""
+    return replace(first, targets=(min(_ROUGHER * first.target, _ROUGHEST_TARGET),))
+
+
+def calibrated(second: Resolution, scout: Run[T], first: Run[T], tol: float) -> Resolution:
+    """The ``second`` run's resolution, with a lower target if the scout has missed its own."""
+    rough = scout.model.resolution.target
+    coarse, fine = second.targets
+    rough_error = first.distance(scout, tol)
+    if rough_error <= rough:
+        return second
+    expected = rough_error * (coarse / rough) ** _POWER
+    # The second run is credited with the first one's error times the root of their targets' ratio.
+    ratio = max((_SHARE * tol / expected) ** 2, _LEAST_RATIO)
+    return replace(second, targets=(coarse, min(fine, ratio * coarse)))
