@@ -13,6 +13,10 @@ import scipy.sparse
 
 # With more entries than this in the dense factor, SciPy's sparse product beats QuTiP's.
 _WIDE_PRODUCT = 2000
+# A part of a batch has about this many entries, and a multiple of the number of columns that the
+# sparse kernel takes at once.
+_PART_ENTRIES = 4096
+_PART_COLUMNS = 16
 
 
 # A dense array, or if the dimension is large a CSR matrix of QuTiP's or of SciPy's.
@@ -69,6 +73,21 @@ def adjoint(states: np.ndarray) -> np.ndarray:
 def sandwich(operator: Matrix, states: np.ndarray) -> np.ndarray:
     """operator · R · operator† for each R."""
     return right(left(operator, states), operator)
+
+
+def member_slices(states: np.ndarray) -> list[slice]:
+    """Parts of a batch that stay in the processor's cache, and that threads can share.
+
+    They depend on nothing but its shape, so no result depends on the number of threads.
+    """
+    size, members, columns = states.shape
+    step = max(_PART_ENTRIES // (size * _PART_COLUMNS), 1) * _PART_COLUMNS
+    step = max(step // columns, 1)
+    return [slice(first, min(first + step, members)) for first in range(0, members, step)]
+
+
+def joined_members(parts: Sequence[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def equally_wide(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:

@@ -177,7 +177,7 @@ def apply_generator(
 
     Each state holds the tiles of one group of members after another, and ``work`` the blocks of
     each group. ``changes`` may be a part of ``states``, so one call can take all the stages of a
-    Runge-Kutta step. ``values`` has the elements of the operators for each k, or one row for all.
+    Runge-Kutta step. The rows of ``values``, the operators' elements, serve in turn and repeat.
     Several threads may make the same call at once, each with a ``scratch`` of its own.
     """
     group_size = len(program.tiles) * _TILE_ENTRIES
@@ -197,7 +197,7 @@ def apply_generator(
         if rounds % 2 == 0:
             _spread(program.tiles, band, factors[k], states, group * group_size, blocks)
         else:
-            _sum_band(program, number, band, values[min(k, len(values) - 1)], blocks, scratch)
+            _sum_band(program, number, band, values[k % len(values)], blocks, scratch)
             _gather(program.tiles, band, scratch, changes[k, group * group_size :])
         finish_task(counters)
         task = take_task(counters)

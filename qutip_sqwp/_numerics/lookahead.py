@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .polynomial_kernel import sum_series
+from .polynomial_kernel import chebyshev_sums
 
 _TERMS = 20
 # The last terms must lie below this part of each column's peak on the panel. That is just above
@@ -32,21 +32,17 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
 
 
 class Lookahead:
-    """For a ``function`` that gives a list of numbers, and is needed up to the point ``end``.
+    """For a ``function`` that gives a list of numbers, and is needed at points up to zero.
 
     ``longest`` gives the width of the longest panel from a point on which cannot miss a narrow
     feature between its nodes.
     """
 
     def __init__(
-        self,
-        function: Callable[[float], Sequence[complex]],
-        longest: Callable[[float], float],
-        end: float,
+        self, function: Callable[[float], Sequence[complex]], longest: Callable[[float], float]
     ) -> None:
         self._function = function
         self._longest = longest
-        self._end = end
         self._panel = (math.inf, -math.inf)
         self._width = 0.0
 
@@ -57,19 +53,19 @@ class Lookahead:
         left, right = self._panel
         if not ((left <= low and high <= right) or self._fit(low, high, len(points))):
             return np.array([self._function(x) for x in points], complex)
-        values = np.empty((len(points), self._series.shape[1]), complex)
-        sum_series(self._series, *self._panel, np.array(points), values)
-        return values
+        left, right = self._panel
+        x = [((point - left) - (right - point)) / (right - left) for point in points]
+        return chebyshev_sums(self._series, np.zeros(len(x), int), np.array(x)).view(complex)
 
     def _fit(self, low: float, high: float, count: int) -> bool:
         """Whether a new panel now holds ``count`` points from ``low`` to ``high``."""
         least = (high - low) * max(_FEWEST_CALLS / count, 1)
-        if not 0 < least <= self._end - low:
+        if not 0 < least <= -low:
             return False
         self._width = _RECOVERY * self._width or least
         if self._width < least or (longest := self._longest(low)) < least:
             return False
-        right = min(low + min(self._width, longest), self._end)
+        right = min(low + min(self._width, longest), 0.0)
         width = right - low
         nodes = np.minimum(low + width / 2 * (1 + _NODES), right)
         values = np.array([self._function(x) for x in nodes.tolist()], complex)
@@ -77,12 +73,12 @@ class Lookahead:
         series = _TO_SERIES @ (values - values[0])
         series[0] += values[0]
         peaks = np.maximum(np.abs(values).max(axis=0), 1e-290)
-        misfit = float((np.abs(series[-3:]) / peaks).max()) / _FIT
+        misfit = float((np.abs(series[-3:]) / peaks).max(initial=0)) / _FIT
         growth = 0.9 * misfit ** (-1 / _TERMS) if misfit > 0.01 else _MOST_GROWTH
         if not misfit <= 1:
             self._width = width * max(min(growth, 0.5), _LEAST_GROWTH)
             return False
         self._width = width * max(growth, _RECOVERY)
         self._panel = low, right
-        self._series = series
+        self._series = series.view(float)[None]
         return high <= right

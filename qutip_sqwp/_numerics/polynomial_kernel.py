@@ -1,22 +1,33 @@
-"""The compiled sum of a series of Chebyshev's polynomials."""
+"""Series of Chebyshev's polynomials at many points, by their compiled recurrence."""
 
-from .compiling import Compiled, Complex2, Real1
+import numpy as np
+
+from .compiling import Compiled, Integer1, Real1, Real2, Real3
+
+
+def chebyshev_sums(series: np.ndarray, panels: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Σₖ series[panel, k] Tₖ(x), with a row for each pair of a panel and a place x on it.
+
+    ``series`` has the shape (panels, terms, columns). A place beyond ±1 is taken for that end.
+    """
+    sums = np.zeros((len(x), series.shape[2]))
+    _add_sums(series, panels.astype(np.int64), x, sums)
+    return sums
 
 
 @Compiled
-def sum_series(series: Complex2, left: float, right: float, points: Real1, out: Complex2) -> None:
-    """Σₖ series[k] Tₖ(x) at the ``points``, where x goes from −1 at ``left`` to 1 at ``right``."""
-    for row in range(len(points)):
-        x = ((points[row] - left) - (right - points[row])) / (right - left)
-        for column in range(series.shape[1]):
-            out[row, column] = series[0, column]
-        lower = 1.0
-        polynomial = x
-        for k in range(1, len(series)):
-            for column in range(series.shape[1]):
-                out[row, column] += polynomial * series[k, column]
-            lower, polynomial = polynomial, 2 * x * polynomial - lower
+def _add_sums(series: Real3, panels: Integer1, places: Real1, sums: Real2) -> None:
+    for row in range(len(places)):
+        x = -1.0 if places[row] < -1 else 1.0 if places[row] > 1 else places[row]
+        own = series[panels[row]]
+        # T₋₁ is T₁.
+        lower = x
+        value = 1.0
+        for k in range(len(own)):
+            for column in range(own.shape[1]):
+                sums[row, column] += value * own[k, column]
+            lower, value = value, 2 * x * value - lower
 
 
 # As for the generator's kernel, the workers that a map forks then inherit it.
-sum_series.load()
+_add_sums.load()

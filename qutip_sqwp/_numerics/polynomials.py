@@ -2,8 +2,7 @@
 
 A polynomial with n terms is known by its values at the n Gauss-Legendre nodes of its panel. The
 same nodes give its Legendre series, cₖ = (k + ½) Σᵢ wᵢ Pₖ(xᵢ) f(xᵢ), whose last terms show how well
-it
-fits.
+it fits.
 """
 
 import math
@@ -15,6 +14,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike
 from scipy.special import spherical_jn
+
+from .polynomial_kernel import chebyshev_sums
 
 # Gauss's rule with this many nodes is exact for the product of two packets on a panel.
 QUADRATURE_ORDER = 12
@@ -35,8 +36,25 @@ def gauss_points(left: np.ndarray, right: np.ndarray, order: int) -> tuple[np.nd
 def legendre_series(values: np.ndarray) -> np.ndarray:
     """Coefficients from values at the Gauss nodes, along the last axis."""
     order = values.shape[-1]
+    return values.reshape(-1, order).dot(_to_legendre(order)).reshape(values.shape)
+
+
+@cache
+def _to_legendre(order: int) -> np.ndarray:
     nodes, weights = _rule(order)
-    return (values * weights) @ legendre.legvander(nodes, order - 1) * (np.arange(order) + 0.5)
+    return weights[:, None] * legendre.legvander(nodes, order - 1) * (np.arange(order) + 0.5)
+
+
+def legendre_sums(series: np.ndarray, panels: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Complex series of shape (panels, columns, terms), at places x from −1 to 1 on some panels."""
+    order = series.shape[-1]
+    chebyshev_series = np.ascontiguousarray(_legendre_to_chebyshev(order) @ series.swapaxes(1, 2))
+    return chebyshev_sums(chebyshev_series.view(float), panels, x).view(complex)
+
+
+@cache
+def _legendre_to_chebyshev(order: int) -> np.ndarray:
+    return _to_chebyshev(order) @ legendre.legvander(_rule(order)[0], order - 1)
 
 
 def fourier_integral(
@@ -137,7 +155,10 @@ class PiecewisePolynomial:
         self.weights = gauss_points(cuts[:-1], cuts[1:], self.order)[1]
         # Chebyshev's polynomials are cosines, which one call gives.
         self._degrees = np.arange(self.order, dtype=float)
-        self._series = _to_chebyshev(self.order) @ self.values.view(float)
+
+    @cached_property
+    def _series(self) -> np.ndarray:
+        return _to_chebyshev(self.order) @ self.values.view(float)
 
     @classmethod
     def of_series(cls, edges: ArrayLike, series: np.ndarray) -> "PiecewisePolynomial":
@@ -160,8 +181,9 @@ class PiecewisePolynomial:
     def __call__(self, times: np.ndarray) -> np.ndarray:
         edges = np.array(self.edges)
         k = edges.searchsorted(times).clip(1, len(edges) - 1) - 1
-        basis = self._basis(2 * (times - edges[k]) / (edges[k + 1] - edges[k]) - 1)
-        return np.einsum("...o,...oc->...c", basis, self._series[k]).view(complex)
+        x = 2 * (times - edges[k]) / (edges[k + 1] - edges[k]) - 1
+        values = chebyshev_sums(self._series, np.ravel(k), np.ravel(x)).view(complex)
+        return values.reshape(*np.shape(x), self.values.shape[2])
 
     def integral_to_end(self, t: float) -> np.ndarray:
         """Of each column, from ``t`` to the last edge. The columns are zero outside the edges."""

@@ -5,15 +5,15 @@ samples. Two runs can step over a feature that neither of them sees, but not ove
 """
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from .. import _checks, defaults
-from .polynomials import fit_adaptive, gauss_points, legendre_series
+from .polynomials import fit_adaptive, gauss_points, legendre_series, legendre_sums
 
 # A function is first sampled at this many even times, so a feature of 1/10,000 of the run is hit.
 # The number is prime, so that no round period hides between the samples.
@@ -130,10 +130,21 @@ class Scan:
 
     def is_flat(self, start: float, end: float) -> bool:
         """Whether the function is constant, up to rounding, on the panels between two times."""
-        first = min(max(int(self.edges.searchsorted(start, "right")) - 1, 0), len(self.series) - 1)
-        series = self.series[first : max(int(self.edges.searchsorted(end)), first + 1)].copy()
-        series[..., 0] -= series[0, :, 0]
-        return bool((np.abs(series).max(axis=2) <= _FINEST_FIT * self._peak).all())
+        edges = self.mesh.edges
+        first = min(max(bisect_right(edges, start) - 1, 0), len(self.series) - 1)
+        stop = max(bisect_left(edges, end), first + 1)
+        if not all(self._is_level[first:stop]):
+            return False
+        if stop == first + 1:
+            return True
+        means = self.series[first:stop, :, 0]
+        return bool((np.abs(means - means[0]) <= _FINEST_FIT * self._peak).all())
+
+    @cached_property
+    def _is_level(self) -> list[bool]:
+        """For each panel, whether the function is constant on it."""
+        is_level = np.abs(self.series[..., 1:]).max(axis=2) <= _FINEST_FIT * self._peak
+        return list(is_level.all(axis=1).tolist())
 
     def _cover(self, edges: np.ndarray, most: int) -> None:
         """Fits the function on at ``most`` so many panels, and notes its jumps."""
@@ -188,7 +199,7 @@ class Scan:
         if inside.any():
             panel = panel[inside]
             x = 2 * (self.times[inside] - left[panel]) / width[panel] - 1
-            fitted = np.einsum("tko,to->tk", series[panel], legendre.legvander(x, self._order - 1))
+            fitted = legendre_sums(series, panel, x)
             rough[panel[(np.abs(fitted - self.values[inside]) > allowed[panel]).any(axis=1)]] = True
         return rough & (width > 16 * self._time_resolution)
 

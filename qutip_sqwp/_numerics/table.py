@@ -118,6 +118,14 @@ class Table:
         # Unlike a csr_array it gets the 32-bit indices that SciPy 1.11 factorises.
         return scipy.sparse.csr_matrix(parts, (self.size * len(weights),) * 2)
 
+    def norms(self, elements: np.ndarray) -> np.ndarray:
+        """The largest column sum of each operator, for each row of ``elements``."""
+        count = len(self.operators)
+        sums = np.zeros((count * self.size, len(elements)))
+        columns = self._places // self.size**2 * self.size + self._places % self.size
+        np.add.at(sums, columns, np.abs(elements).T)
+        return sums.reshape(count, self.size, -1).max(axis=1).T
+
     @cached_property
     def counts(self) -> list[int]:
         """How many elements of each operator can be other than zero."""

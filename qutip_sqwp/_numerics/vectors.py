@@ -207,5 +207,5 @@ def aligned_zeros(count: int, dtype: type = complex) -> np.ndarray:
     line = 16 * TILE
     size = count * np.dtype(dtype).itemsize
     memory = np.zeros(size + line, np.uint8)
-    skipped = -memory.ctypes.data % line
+    skipped = -memory.__array_interface__["data"][0] % line
     return memory[skipped : skipped + size].view(dtype)

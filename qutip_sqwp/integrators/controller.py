@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from .._numerics.scan import Mesh
+from ..model.timeline import Pieces
 
 # The error allowed in one step, in units of the run's target.
 STEP_ERROR = 0.3
@@ -38,6 +39,8 @@ class StepController:
         That of the implicit step to try next.
     explicit_pace
         The size and the cost of the explicit step that implicit ones took over from.
+    pieces
+        The polynomials of the ladders' coefficients, which may serve further segments.
     next_trial
         How many steps there must have been before implicit ones are tried.
     """
@@ -51,6 +54,7 @@ class StepController:
     is_stiff: bool = False
     implicit_size: float | None = None
     explicit_pace: tuple[float, float] | None = None
+    pieces: Pieces = field(default_factory=dict)
     next_trial: float = _FIRST_TRIAL
 
     @property

@@ -103,7 +103,7 @@ class Integrator:
 
     def timeline(self) -> Timeline:
         """The coefficients during its window."""
-        return Timeline(self.segment, self.start, self.end, self._margin())
+        return Timeline(self.segment, self.start, self.end, self._margin(), self.controller.pieces)
 
     def _margin(self) -> float:
         """How far inside the window a coefficient is read, to be on this side of a jump."""

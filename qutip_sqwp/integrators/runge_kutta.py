@@ -10,7 +10,7 @@ larger. This one controls both, and hands all the stages of a step to compiled c
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -55,9 +55,7 @@ def _tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 _WEIGHTS, _ERRORS, _DENSE_OUTPUT = _tableau()
 # For the new state and the two errors. The first column is left for the old state.
 _RESULTS = np.pad([_WEIGHTS[_STAGES, :_STAGES], *_ERRORS], [(0, 0), (1, 0)])
-_NODES = [*DOP853.C[1:].tolist(), 1.0]
-_ONE = np.ones((1, 1))
-_EXTRA_NODES = DOP853.C_EXTRA.tolist()
+_NODES = [*DOP853.C.tolist(), 1.0, *DOP853.C_EXTRA.tolist()]
 
 
 class RungeKutta(Integrator):
@@ -150,8 +148,7 @@ class RungeKutta(Integrator):
         # The factor of each of those rows in each stage.
         self._factors = np.ones((_SLOPES, 1 + _SLOPES))
         self._has_extra_slopes = False
-        with np.errstate(all="ignore"):
-            self._kernel.stages([self._now], _ONE, y[None], self._rows[1 + _STAGES, None])
+        self._has_first_slope = False
 
     def _step(self, size: float, limit: float) -> float | None:
         """Takes a step of at most ``size``, and returns its error; None if none is small enough."""
@@ -201,15 +198,17 @@ class RungeKutta(Integrator):
         With the root mean squares e₅ and e₃ of the embedded errors, it is e₅²/√(e₅² + 0.01 e₃²).
         """
         np.multiply(_WEIGHTS, h, out=self._factors[:, 1:])
-        self._has_extra_slopes = False
-        self._slopes(1, _NODES)
+        is_wanted = self._is_wanted()
+        self._slopes(int(self._has_first_slope), _SLOPES if is_wanted else 1 + _STAGES)
+        self._has_first_slope = True
+        self._has_extra_slopes = is_wanted
         factors = h * _RESULTS
         factors[0, 0] = 1
         y, fifth, third = result_and_errors(factors, self._rows, *self._allowed_errors(atol))
         error = fifth / math.sqrt((fifth + 0.01 * third) * self._kernel.count(y)) if fifth else 0.0
         if error < 1:
             self._end_error = error
-            if self._is_wanted():
+            if is_wanted:
                 error = max(error, self._interpolation_error(y, atol, self.request.system_only))
         return error, y
 
@@ -217,11 +216,11 @@ class RungeKutta(Integrator):
         """The absolute tolerances, which repeat along y, and the relative one."""
         return np.array([atol]), self._rtol
 
-    def _slopes(self, first: int, nodes: Sequence[float]) -> None:
-        """Fills in the slopes at these ``nodes`` of the step, from the number ``first`` on."""
-        h = self._now - self._before
-        offsets = [self._before + node * h if node < 1 else self._now for node in nodes]
-        stop = first + len(nodes)
+    def _slopes(self, first: int, stop: int) -> None:
+        """Fills in the slopes from the number ``first`` to before ``stop``."""
+        before = self._before
+        h = self._now - before
+        offsets = [before + node * h if node < 1 else self._now for node in _NODES[first:stop]]
         slopes = self._rows[1 + first : 1 + stop]
         self._kernel.stages(offsets, self._factors[first:stop], self._rows, slopes)
 
@@ -235,7 +234,7 @@ class RungeKutta(Integrator):
 
     def _dense_output(self, weights: np.ndarray) -> np.ndarray:
         if not self._has_extra_slopes:
-            self._slopes(1 + _STAGES, _EXTRA_NODES)
+            self._slopes(1 + _STAGES, _SLOPES)
             self._has_extra_slopes = True
         return ((self._now - self._before) * weights).dot(self._rows[1:])
 

@@ -79,9 +79,9 @@ def choose(
         return Exponential
     if controller.is_stiff and can_take(Implicit):
         return Implicit
-    if can_take(Capped) and _cap_pays(segment):
+    if _cap_pays(segment) and can_take(Capped):
         return Capped
-    if can_take(LowRank) and _factor_pays(segment):
+    if _factor_pays(segment) and can_take(LowRank):
         return LowRank
     if can_take(Taylor) and _series_pays(segment, request):
         return Taylor
@@ -145,7 +145,7 @@ def _cap_pays(segment: Segment) -> bool:
     """It does not depend on the cutoff, since a finer run's steps follow the coarser run's."""
     equation = segment.equation
     return (
-        equation.ladders[0].mode_photons >= _CAPPED_PHOTONS
+        any(ladder.mode_photons >= _CAPPED_PHOTONS for ladder in equation.ladders)
         and equation.system.size <= _CAPPED_SYSTEM
     )
 

@@ -18,6 +18,8 @@ from .request import Request
 class Stock(Integrator):
     @staticmethod
     def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
+        if not resolution.options:
+            return False
         method = resolution.options.get("method")
         # QuTiP's Krylov integrator cannot be stepped, and its diagonal one takes no drive.
         if method == "krylov" or (method == "diag" and not segment.is_constant):

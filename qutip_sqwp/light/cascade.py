@@ -28,6 +28,8 @@ from .state import FieldState
 _CUTOFF_MARKS = (0.97, 0.85, 0.5, 0.2, 0.1, 0.05, 0.02, 1e-2, 3e-3, 1e-3, 1e-4, 1e-6)
 # A new cutoff costs a restart, so it must change the size of the ladder by this factor.
 _CUTOFF_CHANGE = 1.2
+# Up to this dimension a restart costs more than fewer levels could save.
+_SMALL_DIMENSION = 24
 # The flux of fewer photons than this is a small population times a large rate, so it gets no cap.
 _CAPPED_PHOTONS = 0.15
 # With this many photons left the source is drained in normal order, which has no singular rate.
@@ -272,7 +274,8 @@ def _parts(
         if parts:
             merged = _widest([dims, parts[-1][2]])
             smaller = min(math.prod(dims), math.prod(parts[-1][2]))
-            if math.prod(merged) < _CUTOFF_CHANGE * smaller:
+            is_small = resolution.system_size * math.prod(merged) <= _SMALL_DIMENSION
+            if is_small or math.prod(merged) < _CUTOFF_CHANGE * smaller:
                 left = parts.pop()[0]
                 dims = merged
         parts.append((left, right, dims))

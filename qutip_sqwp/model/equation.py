@@ -122,6 +122,15 @@ class Equation:
             values += self.coupling.coefficients(t)
         return values
 
+    @property
+    def smooth(self) -> "Equation":
+        """Itself, unless a subclass adds coefficients that jump where no mesh shows it."""
+        return self
+
+    def completed(self, smooth: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """A row of its coefficients for each of the ``times``, from those of :attr:`smooth`."""
+        return smooth
+
     def operators(self, t: float) -> Operators:
         coefficients = self.coefficients(t)
         drift, *jumps = self.table.matrices(self.table.weights(coefficients))

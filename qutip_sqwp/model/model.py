@@ -24,7 +24,8 @@ from .system import System
 class Segment(NamedTuple):
     """An interval on which the equation is smooth. It reports the times up to ``last``.
 
-    Steps must respect ``meshes``. Times closer than ``margin`` are one time.
+    Steps must respect ``meshes``. Times closer than ``margin`` are one time. The whole equation may
+    be constant on it, or only the system's part.
     """
 
     start: float
@@ -34,6 +35,7 @@ class Segment(NamedTuple):
     meshes: list[Mesh]
     margin: float
     is_constant: bool
+    is_system_constant: bool
 
     def limit(self, t: float) -> float:
         """The longest step from ``t`` that cannot miss a feature of a coefficient."""
@@ -173,9 +175,11 @@ class Model:
             last = end + (-margin if is_later else margin)
             meshes = [*self._meshes, *(mesh for ladder in ladders for mesh in ladder.meshes)]
             inside = start + margin, end - margin
-            is_constant = all(ladder.is_constant_on(*inside) for ladder in ladders)
-            is_constant = is_constant and self.system.is_constant_on(*inside)
-            yield Segment(start, end, last, equation, meshes, margin, is_constant)
+            is_system_constant = self.system.is_constant_on(*inside)
+            is_constant = is_system_constant and all(x.is_constant_on(*inside) for x in ladders)
+            yield Segment(
+                start, end, last, equation, meshes, margin, is_constant, is_system_constant
+            )
 
     def _ladders(self, light: Light, start: float) -> list[Ladder]:
         key = (light, start, self.resolution.key(light))

@@ -110,7 +110,7 @@ class PackedGenerator:
 
 
 class Workspace:
-    """The memory in which a ``generator`` acts on so many ``groups`` of members.
+    """The memory in which a ``generator`` acts on up to so many ``groups`` of members.
 
     It serves one caller at a time.
     """
@@ -132,8 +132,8 @@ class Workspace:
     ) -> None:
         """As ``apply_generator``, on as many threads as pay."""
         # Compiled code checks no index.
-        if not states.shape[1] == changes.shape[1] == self._length:
-            raise ValueError(f"The workspace is for packed batches of {self._length} numbers.")
+        if not states.shape[1] == changes.shape[1] <= self._length:
+            raise ValueError(f"The workspace is for batches of up to {self._length} numbers.")
         given = self.program, values, factors, states, changes, self.blocks
         counters = new_counters()
         threads = self.threads(len(changes))

@@ -1,12 +1,16 @@
-"""Chooses the target of the second run from a *scout*, a rough run ahead of the first.
+"""The targets of the first two runs, for a system that can store the light.
 
-The cutoffs of the light aim at the population that they leave out, and for an atom that is about
-the error. A cavity keeps the photons long enough to be entangled with the source's top levels, so
-its error lies between that population and its root. The second run would then miss ``tol``, and a
-third would cost more than both. The scout only guides the choice: the error is still measured by
-comparing the two later runs.
+The cutoffs of the light aim at the population that they leave out, and for an atom the error lies
+below that. A cavity keeps the photons long enough to be entangled with the source's top levels, so
+its error lies between that population and its root. With an atom's targets the second run would
+miss ``tol``, and a third would cost more than both.
+
+So the first run is finer. Under strong light that is not enough, and a *scout*, a rough run ahead
+of the first, shows how fine the second must be. The scout only guides that choice: the error is
+still measured by comparing the two later runs.
 """
 
+import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -17,13 +21,14 @@ from ..errors import (
     UndampedError,
     UnphysicalStateError,
 )
+from ..model.model import Model
 from ..resolution import Resolution
+from .problem import Problem
 from .run import Run
 
-# Below this dimension a run costs mostly its set-up, so a scout is as dear as a third run.
-SCOUTED_DIMENSION = 200
-# The first run must have this many levels more than the scout, or their difference shows no trend.
-SCOUTED_LEVELS = 3
+# The first two targets, in units of `tol`. The second run then meets `tol` if the error of the
+# first is up to 1.4 times its target, as it mostly is for cavities up to 6 dB.
+STORING_TARGETS = (5.0, 0.08)
 # What can befall a rough run, or one on more levels, although the user's question has an answer.
 ROUGH_RUN_FAILURES = (
     SizeLimitError,
@@ -33,8 +38,14 @@ ROUGH_RUN_FAILURES = (
     UndampedError,
 )
 
+# A system with more levels than this may hold several photons.
+_ATOM_LEVELS = 4
+# Below this dimension a run costs mostly its set-up, so a scout is as dear as a third run.
+_SCOUTED_DIMENSION = 200
+# The first run must have this many levels more than the scout, or their difference shows no trend.
+_SCOUTED_LEVELS = 4
 # The scout's target is this many times the first run's, but at most the second number.
-_ROUGHER = 100
+_ROUGHER = 600
 _ROUGHEST_TARGET = 1e-2
 # For Kerr cavities and for a qubit in a cavity at 10 dB, the error falls as the power 0.66 to 0.73
 # of the target.
@@ -45,6 +56,16 @@ _SHARE = 0.9
 _LEAST_RATIO = 1e-6
 
 T = TypeVar("T")
+
+
+def may_store_light(problem: Problem) -> bool:
+    """Light with a finite number of photons needs no cutoff, and so does not count."""
+    has_cutoff = any(x.most_photons == math.inf and not x.is_classical for x in problem.pulses)
+    return has_cutoff and problem.system.size > _ATOM_LEVELS
+
+
+def scout_pays(scout: Model, first: Model, second: Model) -> bool:
+    return second.dimension >= _SCOUTED_DIMENSION and first.n_max >= scout.n_max + _SCOUTED_LEVELS
 
 
 def scouting(first: Resolution) -> Resolution:

@@ -30,7 +30,14 @@ from ..model.model import Model
 from ..model.system import System
 from ..resolution import FormKind, Resolution
 from ..sources.planner import converges_steadily, forms_to_try, has_cascade
-from .calibration import ROUGH_RUN_FAILURES, SCOUTED_DIMENSION, SCOUTED_LEVELS, calibrated, scouting
+from .calibration import (
+    ROUGH_RUN_FAILURES,
+    STORING_TARGETS,
+    calibrated,
+    may_store_light,
+    scout_pays,
+    scouting,
+)
 from .problem import Problem
 from .run import Agreement, Floors, Run
 from .truncation import Truncation
@@ -87,6 +94,9 @@ class ConvergenceLoop(Generic[T]):
     fixed_steps
         Whether the steps are fixed. Then only runs of one form compare, and nothing is
         extrapolated.
+    compares_states
+        Whether the runs must agree on the system's whole state, which needs more levels of the
+        light than a few outputs do.
     retry
         From the attempts so far, it gives a wider ``base`` to start again from, or None.
     """
@@ -98,6 +108,7 @@ class ConvergenceLoop(Generic[T]):
     system_for: Callable[[Resolution], System] | None = None
     positive: bool = False
     fixed_steps: bool = False
+    compares_states: bool = False
     retry: Callable[[Sequence[Attempt[T]]], Resolution | None] | None = None
 
     def converge(self) -> Run[T]:
@@ -175,6 +186,9 @@ class ConvergenceLoop(Generic[T]):
     def _is_steady(self, form: FormKind) -> bool:
         return not self.fixed_steps and converges_steadily(form, self.problem.pulses)
 
+    def _needs_calibration(self, form: FormKind) -> bool:
+        return self.compares_states and self._is_steady(form) and may_store_light(self.problem)
+
     def _attempt(self, start: Resolution) -> Attempt[T]:
         problem = self.problem
         forms = forms_to_try(problem.pulses, problem.fixed, self.positive)
@@ -205,6 +219,8 @@ class ConvergenceLoop(Generic[T]):
     def _first(self, start: Resolution, form: FormKind, tol: float) -> Resolution:
         """The resolution of the second run. The first has all but its last target."""
         factors = _STEADY_TARGETS if self._is_steady(form) else _OTHER_TARGETS
+        if self._needs_calibration(form):
+            factors = STORING_TARGETS
         reachable = max(tol, defaults.ROUNDING_FLOOR, 10 * self._least_error)
         unit = min(reachable, _LOOSEST_TOL)
         targets = tuple(min(factor * unit, _ROUGHEST_TARGET) for factor in factors)
@@ -271,12 +287,10 @@ class ConvergenceLoop(Generic[T]):
     def _scout(self, coarse: Model, fine: Model) -> Run[T] | None:
         """A rough run ahead of these two, where it may save a third."""
         has_served = len(self.base.targets) > 1
-        if has_served or not (self.may_be_rough and self._is_steady(fine.resolution.form)):
-            return None
-        if fine.dimension < SCOUTED_DIMENSION:
+        if has_served or not (self.may_be_rough and self._needs_calibration(fine.resolution.form)):
             return None
         rough = self.model(scouting(coarse.resolution))
-        if coarse.n_max < rough.n_max + SCOUTED_LEVELS:
+        if not scout_pays(rough, coarse, fine):
             return None
         try:
             return self.run(rough)

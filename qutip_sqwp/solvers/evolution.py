@@ -113,7 +113,8 @@ class Evolution:
             if is_final:
                 return
             self._segment = next(self._segments)
-            self.states = carry(self.states, segment.equation, self.equation, self.t)
+            if self.equation is not segment.equation:
+                self.states = carry(self.states, segment.equation, self.equation, self.t)
 
     def _across(self, segment: Segment, stop: float) -> Iterator[Integrator]:
         setup = (segment, self._resolution, self.request, self.controller)

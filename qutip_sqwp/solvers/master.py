@@ -80,7 +80,9 @@ class MasterEquation:
         if self._is_displaced_apart:
             problem, system = undisplaced(problem)
         solve = partial(self._solve, problem, observables)
-        return ConvergenceLoop(problem, solve, base, system_for=lambda _: system)
+        return ConvergenceLoop(
+            problem, solve, base, system_for=lambda _: system, compares_states=True
+        )
 
     def _first_states(self, problem: Problem) -> np.ndarray:
         """The system's matrices at the start, of shape (members, size, size)."""

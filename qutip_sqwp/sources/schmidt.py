@@ -19,10 +19,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._numerics.polynomials import (
     PiecewisePolynomial,
@@ -30,6 +30,7 @@ from .._numerics.polynomials import (
     gauss_points,
     legendre_series,
 )
+from .._numerics.threads import shared_map
 
 # The coefficients of a Gaussian source are polynomials with this many terms on each panel.
 SOURCE_ORDER = 16
@@ -39,6 +40,9 @@ FIELD_WEIGHT = 10
 _SCHMIDT_GAP = 1.3
 # A Schmidt mode this far below the strongest is rounding error.
 SCHMIDT_NOISE = 1e-14
+# About the microseconds that it takes to find the stretch of one panel, and to fit the panel.
+_STRETCH_TIME = 300
+_PANEL_TIME = 3000
 
 # Gauss's nodes on a panel from 0 to 1, and then its start, its end and its middle.
 _PLACES = np.append(gauss_points(np.zeros(1), np.ones(1), SOURCE_ORDER)[0], [0, 1, 0.5])
@@ -52,6 +56,18 @@ class Side(NamedTuple):
 
     vectors: np.ndarray
     commutators: np.ndarray
+
+
+class _Stretch(NamedTuple):
+    """The light between two times, as modes that are sorted by how far they are from vacuum.
+
+    The modes are ``shapes``† times the rows that were given. They have these ``rows``, and the
+    ``sizes`` are the norms of their correlations with all quadratures.
+    """
+
+    shapes: np.ndarray
+    sizes: np.ndarray
+    rows: np.ndarray
 
 
 @dataclass
@@ -85,6 +101,18 @@ class SourcePanel:
     strengths: np.ndarray
     opening: np.ndarray
     closing: np.ndarray
+
+    @classmethod
+    def dark(cls, start: float, end: float, outputs: int, packets: int) -> "SourcePanel":
+        """Without any mode."""
+        u, v = np.zeros((2, SOURCE_ORDER, outputs, 0), complex)
+        turn, pump, numbers = np.zeros((3, SOURCE_ORDER, 0, 0), complex)
+        ranks, groups = np.zeros((2, 0), int)
+        opening, closing = np.zeros((2, 0, 2 * packets), complex)
+        strengths = np.zeros(0)
+        return cls(
+            start, end, u, v, turn, pump, numbers, ranks, groups, strengths, opening, closing
+        )
 
     def rotate(self, unitary: np.ndarray) -> None:
         """Go over to the modes ``unitary`` · b; it may have more rows, and one for each node."""
@@ -158,9 +186,13 @@ class Decomposition:
         self._weakest = weakest * self.scale
         self._noise = SCHMIDT_NOISE * norm
         amplitudes = rows.values.reshape(-1, self._count)
-        field = np.linalg.norm(_field_vectors(amplitudes) @ excess, axis=1).max() / math.sqrt(
-            1 + norm
-        )
+        # Takes the row of a mode to its correlations with all quadratures.
+        self._correlations = _field_vectors(np.eye(self._count)) @ excess
+        # Whitening magnifies a correlation by at most the root of the widest variance, on each
+        # side.
+        self._least_correlation = max(1e-4 * self._weakest / (1 + norm), self._noise)
+        self._stretches: dict[tuple[float, float], _Stretch] = {}
+        field = np.linalg.norm(amplitudes @ self._correlations, axis=1).max() / math.sqrt(1 + norm)
         field = field or float(np.abs(amplitudes).max())  # vacuum has none
         self.allowed = fit * field
         self.field = field / self.scale
@@ -171,37 +203,72 @@ class Decomposition:
     def panels(self) -> list[SourcePanel]:
         nothing = Side(np.zeros((0, 2 * self._count)), np.zeros((0, 0)))
         edges = self._rows.edges
-        return list(self._across(edges, nothing, self._joined(nothing, self._tail(edges[-1]))))
+        future = self._joined(nothing, self._tail(edges[-1]))
+        # Each piece starts from its own stretch, which needs no other.
+        shared_map(self._stretch, list(map(list, pairwise(edges))), _STRETCH_TIME * len(edges))
+        pieces = list(self._across(edges, nothing, future))
+        fitted = shared_map(lambda piece: self._fitted(*piece), pieces, _PANEL_TIME * len(pieces))
+        return [panel for panels in fitted for panel in panels]
 
-    def _across(self, edges: list[float], past: Side, future: Side) -> Iterator[SourcePanel]:
-        """Each cut leaves only the variates that reach across it, so the matrices stay small."""
-        start = edges[0]
-        end = edges[-1]
+    def _across(
+        self, edges: list[float], past: Side, future: Side
+    ) -> Iterator[tuple[float, float, Side, Side]]:
+        """The ends of each piece between the ``edges``, with the light before and after it.
+
+        Each cut leaves only the variates that reach across it, so the matrices stay small.
+        """
         if len(edges) == 2:
-            panel = self._locally(start, end, past, future)
-            is_short = end - start < max(self._shortest, 256 * math.ulp(end), 256 * math.ulp(start))
-            if is_short or self._fits(panel):
-                yield panel
-                return
-            edges = [start, (start + end) / 2, end]
-        first = edges[: len(edges) // 2 + 1]
-        second = edges[len(edges) // 2 :]
-        before = self._joined(past, self._whole(first))
-        after = self._joined(future, self._whole(second))
+            yield edges[0], edges[1], past, future
+            return
+        first, second = _halves(edges)
+        before = self._joined(past, self._correlated_rows(first))
+        after = self._joined(future, self._correlated_rows(second))
         left, strengths, right = np.linalg.svd(self._across_cut(after, before), False)
         count = 2 * np.count_nonzero(strengths[::2] > 1e-3 * self._weakest)
         yield from self._across(first, past, _projected(after, left.T[:count]))
         yield from self._across(second, _projected(before, right[:count]), future)
 
+    def _fitted(self, start: float, end: float, past: Side, future: Side) -> list[SourcePanel]:
+        """The panels of one piece, which is halved until polynomials serve."""
+        panel = self._locally(start, end, past, future)
+        is_short = end - start < max(self._shortest, 256 * math.ulp(end), 256 * math.ulp(start))
+        if is_short or self._fits(panel):
+            return [panel]
+        pieces = self._across([start, (start + end) / 2, end], past, future)
+        return [panel for piece in pieces for panel in self._fitted(*piece)]
+
+    def _correlated_rows(self, edges: list[float]) -> np.ndarray:
+        """The light from the first of ``edges`` to the last, without its modes in vacuum."""
+        _, sizes, rows = self._stretch(edges)
+        return rows[sizes > self._least_correlation]
+
+    def _stretch(self, edges: list[float]) -> _Stretch:
+        """One panel has a row for its tail and each node. More have the modes of both halves."""
+        ends = start, end = edges[0], edges[-1]
+        if ends not in self._stretches:
+            if len(edges) == 2:
+                parts = [self._tail(start), self._part(start, end, np.zeros(1), np.ones(1))[0]]
+            else:
+                parts = [self._correlated_rows(half) for half in _halves(edges)]
+            rows = np.concatenate(parts)
+            # The triangular factor has the same left singular vectors, and is smaller.
+            triangle = np.linalg.qr((rows @ self._correlations).T, mode="r")
+            shapes, sizes, _ = np.linalg.svd(np.asarray(triangle).T, False)
+            self._stretches[ends] = _Stretch(shapes, sizes, shapes.conj().T @ rows)
+        return self._stretches[ends]
+
     def _locally(self, start: float, end: float, past: Side, future: Side) -> SourcePanel:
         """The panel, with its few correlated modes and the variates in place of the packets."""
-        rows = self._whole([start, end])
+        shapes, sizes, rows = self._stretch([start, end])
         tail = len(self._tail(start))
-        shapes, sizes, _ = np.linalg.svd(_field_vectors(rows) @ self._excess, False)
         least = 1e-3 * self._weakest * min(30 * self.field * math.sqrt(end - start), 1)
-        rank = max(int(np.count_nonzero(sizes > max(least, self._noise))), 1)
+        rank = int(np.count_nonzero(sizes > max(least, self._noise)))
         ancillas = np.vstack([past.vectors, future.vectors])
-        x, p = np.split(real_matrix(shapes[:, :rank].conj().T @ rows), 2)
+        if not (rank or len(ancillas)):
+            outputs = self._rows.values.shape[2] // self._count
+            return SourcePanel.dark(start, end, outputs, self._count)
+        rank = max(rank, 1)
+        x, p = np.split(real_matrix(rows[:rank]), 2)
         half = len(ancillas) // 2
         basis = np.vstack([x, ancillas[:half], p, ancillas[half:]])
         local = copy.copy(self)
@@ -322,7 +389,9 @@ class Decomposition:
         covariance = np.zeros((*vectors.shape[:-1], vectors.shape[-2]))
         covariance[..., known:, :] = added @ self._excess @ vectors.swapaxes(-1, -2)
         whitening = np.linalg.inv(np.linalg.cholesky(covariance + np.eye(vectors.shape[-2])))
-        commutators = block_diag(side.commutators, symplectic_form(rows.shape[-2]))
+        commutators = np.zeros(covariance.shape[-2:])
+        commutators[:known, :known] = side.commutators
+        commutators[known:, known:] = symplectic_form(rows.shape[-2])
         return _projected(Side(vectors, commutators), whitening)
 
     def _part(self, start: float, end: float, first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -332,19 +401,15 @@ class Decomposition:
         values = values * np.sqrt(weights * (end - start))[..., None]
         return values.reshape(len(first), -1, self._count)
 
-    def _whole(self, edges: list[float]) -> np.ndarray:
-        parts = [self._tail(t) for t in edges[:-1]]
-        for start, end in zip(edges, edges[1:], strict=False):
-            parts.append(self._part(start, end, np.zeros(1), np.ones(1))[0])
-        return np.concatenate(parts)
-
     def _tail(self, t: float) -> np.ndarray:
         return self._tails.get(t, np.zeros(0, complex)).reshape(-1, self._count)
 
 
 def real_matrix(matrices: np.ndarray) -> np.ndarray:
     """How a complex matrix acts on (x, p)."""
-    return np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
+    upper = np.concatenate([matrices.real, -matrices.imag], axis=-1)
+    lower = np.concatenate([matrices.imag, matrices.real], axis=-1)
+    return np.concatenate([upper, lower], axis=-2)
 
 
 @cache
@@ -360,6 +425,10 @@ def polar(matrices: np.ndarray, groups: np.ndarray) -> np.ndarray:
         left, _, right = np.linalg.svd(matrices[block])
         unitary[block] = left @ right
     return unitary
+
+
+def _halves(edges: list[float]) -> tuple[list[float], list[float]]:
+    return edges[: len(edges) // 2 + 1], edges[len(edges) // 2 :]
 
 
 def _projected(side: Side, weights: np.ndarray) -> Side:

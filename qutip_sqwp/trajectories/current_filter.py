@@ -9,8 +9,6 @@ This is the linear filter in Stratonovich's form, and the trace of R is the like
 trajectories see Jacobs and Knight, arXiv:quant-ph/9801042.
 """
 
-import math
-from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, partial
@@ -37,9 +35,9 @@ class Record(NamedTuple):
     """For each interval between ``times``: each current, and whether it was seen at all."""
 
     quadratures: Quadratures
-    times: list[float]
-    currents: list[list[float]]
-    is_seen: list[list[bool]]
+    times: np.ndarray
+    currents: np.ndarray
+    is_seen: np.ndarray
 
 
 class RecordedEquation(Equation):
@@ -55,17 +53,23 @@ class RecordedEquation(Equation):
         self._record = record
         self.key = (*equation.key, *record.quadratures.factors)
 
+    @property
+    def smooth(self) -> Equation:
+        return self._plain
+
     def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
+        smooth = np.array([self._plain.coefficients(t, round_off)], complex)
+        return list(self.completed(smooth, np.array([t]))[0])
+
+    def completed(self, smooth: np.ndarray, times: np.ndarray) -> np.ndarray:
         record = self._record
-        interval = bisect_right(record.times, t, 1, len(record.times) - 1) - 1
-        own = self._plain.coefficients(t, round_off)
-        values = list(own)
+        intervals = record.times[1:-1].searchsorted(times, "right")
+        columns = [smooth]
         for current, is_seen in zip(
-            record.currents[interval], record.is_seen[interval], strict=True
+            record.currents[intervals].T, record.is_seen[intervals].T, strict=True
         ):
-            values += [c.conjugate() if is_seen else 0 for c in own]
-            values.append(current)
-        return values
+            columns += [smooth.conj() * is_seen[:, None], current[:, None]]
+        return np.hstack(columns)
 
     def _write(self) -> tuple[Table, list[int]]:
         drift, *jumps = self._plain.table.operators
@@ -89,28 +93,30 @@ class RecordedCurrent(Diffusive):
         rows = (-1, currents.shape[-1])
         values = np.ma.filled(currents, 0).reshape(rows).T / quadratures.gain
         is_seen = ~np.ma.getmaskarray(currents).reshape(rows).T
-        self._record = Record(quadratures, grid.times.tolist(), values.tolist(), is_seen.tolist())
+        self._record = Record(quadratures, grid.times, values, is_seen)
         shares = is_seen.reshape(len(is_seen), len(quadratures.efficiency), -1).mean(axis=2)
         self._efficiencies = (shares * quadratures.efficiency).tolist()
         self.needs_matrices = not is_seen.all()
+        self._noise_bounds = _OUTLIER / np.sqrt(self._intervals)
+        self._is_suspect = (np.abs(values) > self._noise_bounds[:, None]).any(axis=1)
 
     def legs(self, grid: Grid) -> Iterable[Leg]:
         return grid.legs(cache(partial(RecordedEquation, record=self._record)))
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        self._require_plausible(step)
-        batch = replace(batch, efficiency=self._efficiencies[step.interval])
+        if self._is_suspect[step.interval]:
+            self._require_plausible(step)
+        if (efficiency := self._efficiencies[step.interval]) != batch.efficiency:
+            batch = replace(batch, efficiency=efficiency)
         return self.normalised(batch.without_click(step), step.end)
 
     def record(self, member: int) -> Keywords:
         return {"measurement": self._given}
 
     def _require_plausible(self, step: Step) -> None:
-        noise = _OUTLIER / math.sqrt(self._intervals[step.interval])
-        for j, current in enumerate(map(abs, self._record.currents[step.interval])):
-            if current > noise and current > noise + 2 * norm(
-                self.quadratures.fields(step.operators)[j]
-            ):
+        fields = self.quadratures.fields(step.operators)
+        for current, field in zip(self._record.currents[step.interval], fields, strict=True):
+            if abs(current) > self._noise_bounds[step.interval] + 2 * norm(field):
                 requirement = "be scaled so that vacuum noise has the variance 1/Δt"
                 found = f"at t = {step.start:g} it is far larger than this light can make it"
                 raise ValueError(_checks.must("measurement", requirement, found))

@@ -35,7 +35,7 @@ from .mcsolve import counting_grid
 from .records import read_clicks, read_current
 from .results import Trajectory, trajectory
 from .series import SERIES_PRECISION
-from .unconditional import MOST_FINENESS, compared_places
+from .unconditional import compared_places, usual_fineness
 
 # A filter tries at most this many spare levels for a record that is far from a typical one.
 _MOST_SPARE = 64
@@ -43,6 +43,8 @@ _MOST_SPARE = 64
 _ROUGHLY_RIGHT = 0.01
 # A recorded click may lie anywhere in a packet's tail, so there a source keeps back only this.
 _RECORD_EPSILON = 1e-26
+# The series of all steps together are summed to this part of a run's target.
+_SERIES_SHARE = 0.3
 
 _OPTIONS = {**COMMON, **STORAGE, "dt": None, "nsteps": None}
 
@@ -229,11 +231,12 @@ def _filtered(
     targets = model.resolution.targets
     bar = progress_bar(problem.options, len(problem.times) - 1, model.resolution.final)
     # The steps are of fourth order. Those of a finer run shrink with the root of its target.
-    fineness = min(max(defaults.TRAJECTORY_TOL / problem.tol, 1) ** 0.25, MOST_FINENESS)
+    fineness = usual_fineness(problem.tol, order=4)
     fineness *= (targets[0] / targets[-1]) ** 0.125
     grid = counting_grid(problem, model, clicks).refined(fineness, len(targets))
     # A click may come from a part of the state that is as faint as the tail of a packet.
-    precision = _RECORD_EPSILON if clicks else SERIES_PRECISION
+    shared_out = targets[-1] * model.resolution.floor / max(grid.step_count, 1)
+    precision = _RECORD_EPSILON if clicks else max(_SERIES_SHARE * shared_out, SERIES_PRECISION)
     is_watched = model.occupancy is not None
     loop = TrajectoryLoop(
         problem, grid, observables, efficiency, kept, precision, is_watched=is_watched

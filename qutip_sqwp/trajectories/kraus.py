@@ -6,19 +6,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from .._numerics.batch_kernel import SERIES_REACH, Pattern, pattern_of
+from .._numerics.batches import joined_members, member_slices
 from .._numerics.kraus_kernel import Dice, Log, Proposal, Steps, kraus_steps
+from .._numerics.threads import shared_map
 from ..model.equation import Equation
 from .batch import Batch
 from .diffusive import CurrentSimulator
 from .factors import Factors
 from .kets import Kets
 from .series import SERIES_PRECISION
-from .step import DENSE_PROPAGATOR, Step, jumps_of
+from .step import DENSE_PROPAGATOR, Map, Step, jumps_of, mean_values
 
 # A simulation is of second order with the Hermite terms up to 2. Those up to 4 make its error
 # smaller.
@@ -30,6 +32,8 @@ _NOISE_CHUNK = 256
 _SERIES_TERMS = 15
 # A propagator takes as long to make as to apply to this many columns for each level.
 _PROPAGATOR_COST = 8
+# About the microseconds that one step takes for each entry of a batch.
+_ENTRY_TIME = 0.1
 
 
 class SimulatedCurrent(CurrentSimulator):
@@ -56,13 +60,14 @@ class SimulatedCurrent(CurrentSimulator):
     def mean_step(self, batch: Batch, step: Step) -> Batch:
         """The mean of K R K† over vacuum noise is Σₖ hᵏ/k! Xᵏ R X†ᵏ."""
         if not batch.holds_unobserved_jumps:
-            batch = Factors.of(replace(batch, cut=SERIES_PRECISION))
+            batch = Factors.of(replace(batch, cut=max(batch.precision / 10, SERIES_PRECISION)))
         batch = batch.half_drift(step)
         batch = batch.unobserved(step) if self._has_unobserved(batch) else batch
         jumps = jumps_of(step.operators)
         fields = self._fields(step.equation)
+        (order,) = self._orders(np.array([step.duration]), step.interval).tolist()
         for number, factor in reversed(fields) if step.number % 2 else fields:
-            batch = batch.jumped(jumps[number] * factor, step.duration, self._order(step))
+            batch = batch.jumped(jumps[number] * factor, step.duration, order)
         batch = batch.unobserved(step) if self._has_unobserved(batch) else batch
         return batch.half_drift(step)
 
@@ -77,18 +82,15 @@ class SimulatedCurrent(CurrentSimulator):
         """For each current, the number of its jump operator and the factor that makes X of it."""
         return self.quadratures.factors
 
-    def _order(self, step: Step) -> int:
+    def _orders(self, durations: np.ndarray, interval: int) -> np.ndarray:
         """Where the record resolves the steps, a filter should return the same states."""
-        if self.grid.is_fine and step.duration <= self._intervals[step.interval] / 2.5:
-            return _FEWEST_TERMS
-        return _HERMITE_TERMS
+        is_resolved = self.grid.is_fine & (durations <= self._intervals[interval] / 2.5)
+        return np.where(is_resolved, _FEWEST_TERMS, _HERMITE_TERMS).astype(np.int64)
 
     def _stepped(self, batch: Batch, steps: Sequence[Step]) -> Batch:
         """Only a batch without unobserved jumps can take several steps at once."""
-        shape = (len(self.quadratures.factors), self.members)
-        log = Log(np.zeros(shape), np.zeros(shape), self.log_likelihood)
-        proposal = Proposal.blank(self.members, len(self._fields(batch.equation)))
-        given = self._compiled(batch, steps), batch.array.copy(), self._rolled(), proposal, log
+        compiled = self._compiled(batch, steps)
+        dice = self._rolled()
         if self._has_unobserved(batch):
             (step,) = steps
             middle = (step.start + step.end) / 2
@@ -96,19 +98,35 @@ class SimulatedCurrent(CurrentSimulator):
             def unobserved(array: np.ndarray) -> np.ndarray:
                 return np.ascontiguousarray(batch.like(array, middle).unobserved(step).array)
 
-            array, taken = kraus_steps.interpreted(*given, unobserved)
+            parts = [self._part(compiled, batch, dice, slice(0, self.members), unobserved)]
         else:
-            array, taken = kraus_steps(*given, None)
-        if taken < len(steps):
-            raise self.breakdown(batch.equation, steps[taken].end)
-        self.log(steps[0], log.charge, log.noise)
-        return batch.like(array, steps[-1].end)
+            cost = _ENTRY_TIME * len(steps) * batch.array.size
+            stepped = partial(self._part, compiled, batch, dice)
+            parts = shared_map(stepped, member_slices(batch.array), cost)
+        arrays, taken, charges, noises = zip(*parts, strict=True)
+        if min(taken) < len(steps):
+            raise self.breakdown(batch.equation, steps[min(taken)].end)
+        self.log(steps[0], joined_members(charges), joined_members(noises))
+        return batch.like(joined_members(arrays), steps[-1].end)
+
+    def _part(
+        self, steps: Steps, batch: Batch, dice: Dice, members: slice, unobserved: Map | None = None
+    ) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
+        """Of some ``members``: the states, the number of steps taken, the charge and its noise."""
+        array = batch.array[:, members].copy()
+        shape = (len(self.quadratures.factors), array.shape[1])
+        log = Log(np.zeros(shape), np.zeros(shape), self.log_likelihood[members])
+        proposal = Proposal.blank(array.shape[1], len(steps.fields))
+        own_dice = Dice(dice.rows[members], dice.used[members])
+        take_steps = kraus_steps if unobserved is None else kraus_steps.interpreted
+        array, taken = take_steps(steps, array, own_dice, proposal, log, unobserved)
+        return array, taken, log.charge, log.noise
 
     def _compiled(self, batch: Batch, steps: Sequence[Step]) -> Steps:
         equation = batch.equation
         numbers, factors = zip(*self._fields(equation), strict=True)
         changing = steps[:1] if steps[0].is_constant else steps
-        values = np.array([step.block.mean_values[step.index] for step in changing])
+        values = mean_values(changing)
         propagators = np.zeros((0, 0), complex)
         if _propagator_pays(steps[0], values[0], batch.array[0].size):
             matrices = [step.propagator(batch.precision, half=True) for step in steps]
@@ -116,9 +134,10 @@ class SimulatedCurrent(CurrentSimulator):
         weight_pattern, weights = _weights(equation, steps)
         holds_matrices = not isinstance(batch, Kets)
         identity = np.eye(equation.dimension if holds_matrices else 0, dtype=complex)
+        durations = np.array([step.duration for step in steps])
         return Steps(
-            durations=np.array([step.duration for step in steps]),
-            orders=np.array([self._order(step) for step in steps], np.int64),
+            durations=durations,
+            orders=self._orders(durations, steps[0].interval),
             first_number=steps[0].number,
             pattern=equation.table.compiled_pattern,
             values=values,

@@ -6,18 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.batches import Matrix, adjoint, norm, right, sandwich
+from .._numerics.batches import Matrix, adjoint, right, sandwich
 from ..model.equation import Equation
 from ..model.generator import Generator, lindblad_terms
 from ..model.model import carry
-from ..model.program import Workspace
+from ..model.program import PackedGenerator, Workspace
 from .batch import Batch, Series, scaled
+from .chunks import LAGRANGE, PLACES, through_step
+from .series import parts_of
 from .step import Map, Step
 
-# The operators of a step are linear in x, so its generator is the parabola through these three
-# places. Each row holds the factors of 1, x and x² in Lagrange's polynomial for one of them.
-_PLACES = np.array([-0.5, 0.0, 0.5])
-_LAGRANGE = np.array([[0.0, -1, 2], [1, 0, -4], [0, 1, 2]])
 # Applies a generator to one state, and then to the result.
 _IN_TURN = np.eye(2, 3)
 
@@ -49,7 +47,7 @@ class Matrices(Batch):
 
     def unobserved(self, step: Step) -> Batch:
         """exp(U h/2) to second order."""
-        generator = self._generator(step.equation, with_drift=False).packed(None, True)
+        generator = self._generator(step.equation, with_drift=False)
         if generator.is_zero:
             return self
         h = step.duration
@@ -60,12 +58,20 @@ class Matrices(Batch):
         work.apply_in_turn(values, _IN_TURN, powers, powers[1:])
         return self.like(generator.storage.unpack(np.dot([1, h / 2, h**2 / 8], powers)))
 
+    def without_click(self, step: Step) -> Batch:
+        generator = self._generator(step.equation, with_drift=True)
+        work = Workspace(generator, self.array.shape[1])
+        parts = parts_of(step.block.rates[step.index], step.duration)
+        y = generator.storage.pack(self.array)
+        y = through_step(work, _values(step), y, step.duration, parts, self.precision)
+        return self.like(generator.storage.unpack(y), step.end)
+
     def series(self, step: Step) -> Series:
-        generator = self._generator(step.equation, with_drift=True).packed(None, True)
+        generator = self._generator(step.equation, with_drift=True)
         storage = generator.storage
         work = Workspace(generator, self.array.shape[1])
-        values = step.block.values_at(step.index, np.zeros(1) if step.is_constant else _PLACES)
-        factors = np.ones((1, 1)) if step.is_constant else _LAGRANGE
+        values = _values(step)
+        factors = np.ones((1, 1)) if step.is_constant else LAGRANGE
 
         def derivative(y: np.ndarray, xy: np.ndarray, xxy: Callable[[], np.ndarray]) -> np.ndarray:
             states = y.reshape(1, -1) if step.is_constant else np.reshape([y, xy, xxy()], (3, -1))
@@ -73,11 +79,7 @@ class Matrices(Batch):
             work.apply_in_turn(values, factors, states, changes)
             return changes.sum(axis=0).reshape(y.shape)
 
-        # A hierarchy's own jumps have no counterpart in its drift.
-        operators = step.operators
-        rate = 2 * norm(operators.drift) + sum(norm(J) ** 2 for _, J in operators.unobserved) / 2
-        if operators.superoperator is not None:
-            rate += norm(operators.superoperator)
+        rate = step.block.rates[step.index]
         first = storage.pack(self.array).reshape(1, self.array.shape[1], -1)
         return Series(derivative, rate, first, lambda packed: storage.unpack(packed.ravel()))
 
@@ -102,7 +104,7 @@ class Matrices(Batch):
     def mean_populations(self) -> np.ndarray:
         return self.system_states().diagonal(axis1=1, axis2=2).real.mean(axis=0)
 
-    def _generator(self, equation: Equation, with_drift: bool) -> Generator:
+    def _generator(self, equation: Equation, with_drift: bool) -> PackedGenerator:
         """The generator between clicks, or only its jumps, which no detector sees."""
         whole = equation.generator
 
@@ -117,4 +119,10 @@ class Matrices(Batch):
                 whole, terms=(idle, *jumps) if whole.system_superoperator else tuple(jumps)
             )
 
-        return whole.cache.get(("unseen", with_drift, *self.efficiency), build)
+        key = ("unseen", with_drift, *self.efficiency)
+        return whole.cache.get(key, lambda: build().packed(None, True))
+
+
+def _values(step: Step) -> np.ndarray:
+    """The generator's elements at each of the ``PLACES``, or once if it is constant."""
+    return step.block.values_at(step.index, np.zeros(1) if step.is_constant else PLACES)

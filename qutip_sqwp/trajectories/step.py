@@ -21,16 +21,23 @@ from typing import Any
 import numpy as np
 
 from .._numerics.batch_kernel import propagate
-from .._numerics.batches import left, left_each
+from .._numerics.batches import joined_members, left, left_each, member_slices
+from .._numerics.threads import shared_map
 from ..model.equation import Operators
 from ..model.model import Segment
+from ..model.timeline import Timeline
 from .pattern import SparseOperator, patterns
 from .series import SERIES_PRECISION, Times
 
 # The matrices of as many steps as have this many entries are made together, and stay in the cache.
 _BLOCK_ELEMENTS = 16_384
+# The coefficients are read at this many nodes together. Fewer would cost more calls, and with more
+# a polynomial would less often hold them all.
+_NODES_AT_ONCE = 32
 # Up to this dimension one dense product beats the series of a sparse drift.
 DENSE_PROPAGATOR = 256
+# About the microseconds that the series of a sparse drift takes for each entry of a batch.
+_ENTRY_TIME = 0.03
 
 Map = Callable[[np.ndarray], np.ndarray]
 # Gauss's two nodes in a step, and what gives the mean and the slope from the values there.
@@ -41,10 +48,16 @@ _TAYLOR = np.array([1 / math.factorial(k) for k in range(15)]).reshape(5, 3)
 
 
 class StepBlock:
-    """The steps between ``edges``. If their matrices are dense, they come as stacks."""
+    """The steps between ``edges``. If their matrices are dense, they come as stacks.
 
-    def __init__(self, segment: Segment, edges: Sequence[float]) -> None:
+    The blocks of one segment may share a ``timeline``, and so its polynomials.
+    """
+
+    def __init__(
+        self, segment: Segment, edges: Sequence[float], timeline: Timeline | None = None
+    ) -> None:
         self.segment = segment
+        self._timeline = timeline or _timeline(segment, edges)
         self.equation = segment.equation
         self._edges = edges
         self._made: dict[Hashable, Any] = {}
@@ -57,22 +70,34 @@ class StepBlock:
         return self._made[key]
 
     @cached_property
-    def coefficients(self) -> list[list[list[complex]]]:
-        """The equation's coefficients at the two nodes of each step."""
-        coefficients = self.equation.coefficients
-        values = []
-        for start, end in pairwise(self._edges):
-            # Counted from the end, where a source's rate is singular.
-            early = NODES[1] * (start - end)
-            late = NODES[0] * (start - end)
-            first = coefficients(end + early, early - (end + early - end))
-            values.append([first, coefficients(end + late, late - (end + late - end))])
-        return values
+    def coefficients(self) -> np.ndarray:
+        """The equation's, of shape (steps, two nodes, coefficients)."""
+        timeline = self._timeline
+        edges = np.array(self._edges)
+        # Counted from the end, where a source's rate is singular.
+        nodes = (edges[1:, None] - timeline.end) - np.outer(np.diff(edges), NODES[::-1])
+        offsets = nodes.ravel().tolist()
+        firsts = range(0, len(offsets), _NODES_AT_ONCE)
+        smooth = np.vstack([timeline.coefficients(offsets[k : k + _NODES_AT_ONCE]) for k in firsts])
+        values = self.equation.completed(smooth, timeline.end + nodes.ravel())
+        return values.reshape(len(nodes), 2, -1)
+
+    @cached_property
+    def rates(self) -> list[float]:
+        """For each step, about the fastest rate of a density matrix between clicks."""
+        equation = self.equation
+        own, extra = np.split(self.mean_values, [sum(equation.table.counts)], axis=1)
+        norms = equation.table.norms(own)
+        # A hierarchy's own jumps have no counterpart in its drift.
+        rates = 2 * norms[:, 0] + (norms[:, 1 + equation.system.channels :] ** 2).sum(axis=1) / 2
+        if equation.system_superoperator is not None:
+            rates += equation.system_superoperator.norms(extra)[:, 0]
+        return list(rates.tolist())
 
     @cached_property
     def mean_values(self) -> np.ndarray:
         """The elements of the generator, averaged over each step."""
-        return self._node_values.mean(axis=1)
+        return (self._node_values[:, 0] + self._node_values[:, 1]) / 2
 
     def values_at(self, index: int, places: np.ndarray) -> np.ndarray:
         """The generator's elements at some ``places`` x of one step."""
@@ -80,7 +105,7 @@ class StepBlock:
 
     @cached_property
     def _node_values(self) -> np.ndarray:
-        coefficients = np.array(self.coefficients, complex)
+        coefficients = self.coefficients
         values = self.equation.generator.at_each(coefficients.reshape(2 * len(coefficients), -1))
         return values.reshape(len(coefficients), 2, -1)
 
@@ -193,11 +218,17 @@ class Step:
         places = (0.0,) if half or self.is_constant else (-1 / 3, 1 / 3)
         h = self.duration / (2 if half else len(places))
         pattern = self.equation.table.compiled_pattern
-        array = array.copy()
-        spare = np.empty((2, *array.shape), complex)
-        for values in self.block.values_at(self.index, np.array(places)):
-            propagate(pattern, values, h, precision, array, spare)
-        return array
+        drifts = self.block.values_at(self.index, np.array(places))
+
+        def drifted(members: slice) -> np.ndarray:
+            part = array[:, members].copy()
+            spare = np.empty((2, *part.shape), complex)
+            for values in drifts:
+                propagate(pattern, values, h, precision, part, spare)
+            return part
+
+        parts = shared_map(drifted, member_slices(array), _ENTRY_TIME * len(places) * array.size)
+        return joined_members(parts)
 
     def jumps_at(self, times: Sequence[float]) -> list[Map]:
         """Each jump operator, outputs first, as it acts on members that each have their time."""
@@ -224,6 +255,7 @@ def steps_through(
 ) -> Iterator[Step]:
     """The steps of a constant segment ``may_share`` their matrices if they are equally long."""
     table = segment.equation.table
+    timeline = _timeline(segment, edges)
     shared = dict[str, StepBlock]()
     elements = table.size**2 if table.is_dense else len(table.pattern[1]) + 1
     length = max(_BLOCK_ELEMENTS // elements, 1)
@@ -231,12 +263,23 @@ def steps_through(
         if segment.is_constant and may_share:
             if (key := f"{end - start:.13e}") not in shared:
                 shared = shared if len(shared) * table.size < _BLOCK_ELEMENTS else {}
-                shared[key] = StepBlock(segment, (start, end))
+                shared[key] = StepBlock(segment, (start, end), timeline)
             block = shared[key]
             index = 0
         elif not (index := k % length):
-            block = StepBlock(segment, edges[k : k + length + 1])
+            block = StepBlock(segment, edges[k : k + length + 1], timeline)
         yield Step(block, index, start, end, number + k, intervals[k])
+
+
+def _timeline(segment: Segment, edges: Sequence[float]) -> Timeline:
+    return Timeline(segment._replace(equation=segment.equation.smooth), edges[0], edges[-1])
+
+
+def mean_values(steps: Sequence[Step]) -> np.ndarray:
+    """A row of the generator's mean elements for each of some ``steps`` in a row."""
+    if steps[0].block is steps[-1].block and steps[-1].index - steps[0].index == len(steps) - 1:
+        return steps[0].block.mean_values[steps[0].index : steps[-1].index + 1]
+    return np.array([step.block.mean_values[step.index] for step in steps])
 
 
 def jumps_of(operators: Operators) -> list[Any]:

@@ -28,8 +28,10 @@ from .series import SERIES_PRECISION
 
 # The part of `tol` that a simulation leaves for its cutoff; the rest is for the steps.
 _CUTOFF_SHARE = 0.5
-# The steps are made at most this many times shorter to meet `tol`.
+# The steps are made at most this many times shorter to meet `tol`. For a loose one they have at
+# least the second fineness, since the error of longer steps no longer follows their order.
 MOST_FINENESS = 30
+_LEAST_FINENESS = 0.4
 # Without light, from this dimension on a few trajectories measure the steps faster than the mean.
 _PILOT_DIMENSION = 16
 # The error of a longer step than one with this error does not yet follow its order.
@@ -106,7 +108,7 @@ class UnconditionalSolution:
 
     def _convergence_for(self, problem: Problem) -> ConvergenceLoop[Run[None]]:
         solve = partial(self._solve, problem, Observables(self._fields.given, problem))
-        return ConvergenceLoop(problem, solve, self._base, positive=True)
+        return ConvergenceLoop(problem, solve, self._base, positive=True, compares_states=True)
 
     def stepped(self, loop: TrajectoryLoop, simulator: Simulator) -> TrajectoryLoop:
         """The loop with steps that meet ``tol``. Their error is added, and that of its cuts.
@@ -133,16 +135,12 @@ class UnconditionalSolution:
             fineness, self.step_error = self._refine(grid, simulator, 1, errors.sum_on)
             grid = grid.refined(fineness)
         else:
-            tighter = min(self._usual_fineness(simulator), MOST_FINENESS)
-            first = simulator.fineness * (tighter if simulator.order > 1 else 1)
+            usual = usual_fineness(problem.tol, simulator.order)
+            first = simulator.fineness * (usual if simulator.order > 1 else 1)
             grid = self._measured(loop, grid, simulator, first)
         loop = self._along(loop, grid)
         self._error += grid.step_count * loop.precision
         return loop
-
-    def _usual_fineness(self, simulator: Simulator) -> float:
-        """The fineness that meets ``tol`` if that of 1 meets the default."""
-        return max(defaults.TRAJECTORY_TOL / self._problem.tol, 1) ** (1 / simulator.order)
 
     def _along(self, loop: TrajectoryLoop, grid: Grid) -> TrajectoryLoop:
         """Small states sum their series to rounding, which costs them little."""
@@ -173,13 +171,14 @@ class UnconditionalSolution:
                 measured.append(Pilot(self._along(loop, tried), simulator).errors)
             return measured[-1].sum_on(tried)
 
-        fineness, error = self._refine(grid, simulator, 1, error_of)
+        usual = usual_fineness(self._problem.tol, simulator.order)
+        fineness, error = self._refine(grid, simulator, min(usual, 1), error_of)
         refined = grid.refined(fineness)
         # The bound adds up where the true error may not, so on a long run it is far too wide.
-        usual = self._usual_fineness(simulator)
         worth = 1 + grid.dimension / _PILOT_WORTH
         is_useful = error <= self._allowed and (
-            fineness <= worth or refined.step_count <= worth * loop.grid.refined(usual).step_count
+            fineness <= worth
+            or refined.step_count <= worth * loop.grid.refined(max(usual, 1)).step_count
         )
         # Factors count clicks with an error of their own, which density matrices would not show.
         is_needed = simulator.is_exact and loop.is_low_rank
@@ -288,6 +287,12 @@ def _field_moments(equation: Equation, t: float, states: np.ndarray) -> list[lis
         images = once, right(once, X), twice, right(right(twice, X), X)
         moments.append([equation.trace(image)[0] for image in images])
     return moments
+
+
+def usual_fineness(tol: float, order: int) -> float:
+    """The fineness at which steps of this ``order`` meet ``tol``, if 1 meets the default."""
+    fineness = (defaults.TRAJECTORY_TOL / tol) ** (1 / order)
+    return float(min(max(fineness, _LEAST_FINENESS), MOST_FINENESS))
 
 
 def compared_places(problem: Problem) -> range:
