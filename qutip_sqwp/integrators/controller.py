@@ -38,7 +38,8 @@ class StepController:
     implicit_size
         That of the implicit step to try next.
     explicit_pace
-        The size and the cost of the explicit step that implicit ones took over from.
+        The size of the explicit step that implicit ones took over from, and its cost over that of a
+        step of one full matrix. That ratio also serves the equations of later segments.
     pieces
         The polynomials of the ladders' coefficients, which may serve further segments.
     next_trial
@@ -72,10 +73,10 @@ class StepController:
     def give_up_implicit(self, wasted_steps: float) -> None:
         """The trial has cost as much as so many explicit steps; infinity forbids another.
 
-        A fast transient may have died out soon, so the next trial comes as soon as the trials cost
-        only a small part of the whole.
+        A fast transient may have died out soon, so the next trial comes as soon as explicit
+        steps have cost as much as the last.
         """
         self.is_stiff = False
         self.implicit_size = None
         taken = len(self.history)
-        self.next_trial = taken + max(taken / 4, 4 * wasted_steps)
+        self.next_trial = taken + max(taken / 4, wasted_steps)

@@ -41,12 +41,16 @@ def low_rank_step(equation: Equation, rank: int) -> float:
     return 15 * (50 + products + 6.5e-4 * (sum(counts) + 8 * size) * rank)
 
 
-def implicit_step(equation: Equation, entries: int, members: int, is_constant: bool) -> float:
-    """For so many ``entries`` of the state, with its share of the factorisations."""
-    ladder = equation.ladder_size
-    band = 4 * entries / max(ladder, equation.system.size) + 8 * (np.log2(ladder) > 5) * ladder
-    solving = (3 if is_constant else 7) * (150 + 8e-3 * entries * band * members)
-    return float(solving + 2 * (200 + entries * (3 + 1.5e-4 * band**2)))
+def implicit_step(
+    entries: int, fill: float, members: int, is_constant: bool, factorisations: float = 2.6
+) -> float:
+    """For so many ``entries`` of the state, whose sparse factors have ``fill`` entries.
+
+    A step solves with about four sets of factors, and about two steps in three make them anew.
+    """
+    factorising = 0.8 * entries + 0.04 * fill + 2.3e-4 * fill**2 / entries
+    solving = (entries + (0.025 if is_constant else 0.04) * fill) * members
+    return float(700 + solving + factorisations * factorising)
 
 
 def exponential_step(entries: int, angle: float) -> float:

@@ -13,7 +13,7 @@ the n entries of the state that can be reached, and the stages (s, n, members).
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,8 @@ _SLOW = 0.2
 # In this many steps it grows past a fast oscillation too small to matter, and damps it away.
 # That happens once, however many explicit steps have followed the oscillation before.
 _OPENING_STEPS = 6
-# It gives up once it has cost this many of its own steps more than explicit ones would have.
+# It gives up once it has cost more than explicit steps would have, by the expected cost of this
+# many of its own. So factors that fill in more than was expected end it sooner.
 _PATIENCE = 8
 # The limits of the factor by which a step changes, and the least that is worth a new factorisation.
 _LEAST_GROWTH = 0.2
@@ -103,18 +104,25 @@ class Implicit(Integrator):
         if not factors_fit(self._generators(np.array([self.start])), memory):
             controller.give_up_implicit(math.inf)
             return
-        explicit_size, explicit_cost = controller.explicit_pace or ((stop - self.start) / 100, 1)
-        break_even_size = explicit_size * self._cost() / explicit_cost
+        explicit_size, share = controller.explicit_pace or ((stop - self.start) / 100, 1)
+        explicit_cost = share * costs.explicit_step(self.equation)
+        entries, members = self._y.shape
+        cost = partial(
+            costs.implicit_step, entries, members=members, is_constant=self.segment.is_constant
+        )
+        patience = _PATIENCE * cost(self._stacked.fill)
         next_size = controller.implicit_size or 4 * explicit_size
-        # How many implicit steps have been spent beyond what the explicit method would have cost.
+        # What has been spent beyond what the explicit method would have cost.
         excess_cost = 0.0
         controller.history.append((self.start, math.inf))
         while (t := self.end) < stop:
             size = min(next_size, self.limit(t), self.resolution.max_step)
             # Equal steps to the end, so that the last one needs no factorisation of its own.
             size = (stop - t) / max(math.ceil((stop - t) / size - 1e-6), 1)
+            self._factorisations = 0
             with np.errstate(all="ignore"):
                 error = self._attempt(t, size)
+            spent = cost(self._factors[0].nnz, factorisations=self._factorisations)
             is_accepted = error < 1
             next_size = self._next_size(next_size, size, error)
             if is_accepted:
@@ -127,12 +135,13 @@ class Implicit(Integrator):
                 yield
             # A step that the end of the window has cut short counts for what it could have been.
             time_gained = max(size, min(next_size, self.limit(t)) / 2) if is_accepted else 0.0
-            excess_cost = max(excess_cost + 1 - time_gained / break_even_size, 0.0)
+            saved = time_gained / explicit_size * explicit_cost
+            excess_cost = max(excess_cost + spent - saved, 0.0)
             if next_size < 100 * math.ulp(t):
                 controller.give_up_implicit(math.inf)
                 return
-            if excess_cost > _PATIENCE and self.resolution.integrator is None:
-                controller.give_up_implicit(excess_cost * break_even_size / explicit_size)
+            if excess_cost > patience and self.resolution.integrator is None:
+                controller.give_up_implicit(excess_cost / explicit_cost)
                 return
 
     def at(self, t: float) -> np.ndarray:
@@ -155,11 +164,6 @@ class Implicit(Integrator):
         self._accepted = 0
         margin = self._margin()
         self._inside = self.start + margin, self.end - margin
-
-    def _cost(self) -> float:
-        members = self.states.shape[1]
-        entries = self._y.size // members
-        return costs.implicit_step(self.equation, entries, members, self.segment.is_constant)
 
     def _next_size(self, planned: float, size: float, error: float) -> float:
         """After a step of this ``size``, which may have been shorter than the ``planned`` one."""
@@ -249,6 +253,7 @@ class Implicit(Integrator):
         identity = scipy.sparse.identity(generator.shape[0], format="csc")
         self._factors = [splu(x / h * identity - generator, **_ORDER) for x in self._rule.shifts]
         self._factored_size = h
+        self._factorisations += len(self._factors)
 
     def _solved(self, residuals: np.ndarray) -> np.ndarray:
         """The stages' equations part into conjugate pairs, and adjoints turn one into the other."""

@@ -22,6 +22,7 @@ from .integrator import Integrator
 from .low_rank import LowRank, is_closed
 from .request import Request
 from .runge_kutta import RungeKutta
+from .stacked import Stacked
 from .stock import Stock
 from .taylor import Taylor
 
@@ -46,6 +47,11 @@ _SERIES_ENTRIES = 250_000
 _IMPLICIT_STEPS = 40
 # Past this many entries of the state their factors take gigabytes.
 _IMPLICIT_ENTRIES = 25_000
+# The factors of a generator that is small enough for its exponential have about this part of all
+# their entries.
+_SMALL_FILL = 0.2
+# To count the fill-in the generator must be written out, which may cost this part of the run.
+_WRITING_SHARE = 0.1
 # A step that the fastest rate turns by this much is held by its stability, not by its error.
 _STIFF_ANGLE = 3.0
 # The pace of this many steps tells how many are still to come.
@@ -101,7 +107,8 @@ def review(step: Integrator, stop: float) -> None:
         return
     if Implicit.can_take(step.segment, step.resolution, step.request):
         controller.next_trial = 1.25 * taken
-        controller.explicit_pace = step.end - step.start, cost * step.states.shape[1]
+        share = cost * step.states.shape[1] / costs.explicit_step(step.equation)
+        controller.explicit_pace = step.end - step.start, share
         controller.is_stiff = _implicit_pays(step, stop, cost)
         step.should_stop = controller.is_stiff
 
@@ -128,8 +135,9 @@ def _exponential_pays(segment: Segment, request: Request) -> bool:
         costs.taylor_step(equation, members), 2 * costs.explicit_step(equation, members)
     )
     explicit = (3 + angle / _TAYLOR_ANGLE) * step_cost
-    implicit = _IMPLICIT_STEPS * costs.implicit_step(equation, equation.dimension**2, members, True)
-    exponential = propagators * costs.exponential_step(_entries(segment), angle)
+    entries = _entries(segment)
+    implicit = _IMPLICIT_STEPS * costs.implicit_step(entries, _SMALL_FILL * entries**2, 1, True)
+    exponential = propagators * costs.exponential_step(entries, angle)
     return bool(exponential < min(explicit, implicit))
 
 
@@ -171,22 +179,21 @@ def _implicit_pays(step: Integrator, stop: float, cost: float) -> bool:
     explicit_cost = ahead / (size or math.inf) * cost * members
     affordable = explicit_cost / implicit_steps
     # The cheap tests come first.
-    if affordable <= costs.implicit_step(
-        equation, equation.dimension, members, segment.is_constant
-    ):
+    if affordable <= costs.implicit_step(equation.dimension, 0, members, segment.is_constant):
         return False
     # Where a faint intensity lowers the floor, explicit steps also follow transients that implicit
     # ones may damp away, and so stay far below their limit of stability.
     is_faint = step.resolution.floor < step.resolution.coherence_floor
     if size * costs.fastest_rate(equation, t) <= _STIFF_ANGLE / (10 if is_faint else 1):
         return False
-    coupled = segment.equation.members
-    if costs.writing(equation) >= explicit_cost / 2:
+    if costs.writing(equation) >= _WRITING_SHARE * explicit_cost:
         return False
-    entries = equation.generator.filled_entries(step.at(step.end))
-    # Clicks only feed the next member, so each costs about as much as it would alone.
-    implicit_cost = costs.implicit_step(equation, entries // coupled, members, segment.is_constant)
-    return entries <= _IMPLICIT_ENTRIES and implicit_cost < affordable
+    states = step.at(step.end)
+    if equation.generator.filled_entries(states) > _IMPLICIT_ENTRIES:
+        return False
+    stacked = Stacked(equation, states)
+    entries, columns = stacked.first.shape
+    return costs.implicit_step(entries, stacked.fill, columns, segment.is_constant) < affordable
 
 
 def _require_feasible(step: Integrator) -> None:

@@ -4,7 +4,9 @@ import math
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
+from .._numerics.factorise import expected_fill
 from .._numerics.table import Table
 from ..model.blocks import reached_entries
 from ..model.equation import Equation
@@ -39,6 +41,17 @@ class Stacked:
             return Table([superoperator.on(self.kept, math.prod(self._shape))], len(self.kept))
 
         return self._generator.cache.get(("stacked", self.kept.tobytes()), build)
+
+    @cached_property
+    def fill(self) -> float:
+        """About the entries of the generator's sparse factors."""
+
+        def count() -> float:
+            row_starts, columns = self.table.pattern
+            parts = np.ones(len(columns)), columns, row_starts
+            return expected_fill(scipy.sparse.csr_matrix(parts, (len(self.kept),) * 2))
+
+        return self._generator.cache.get(("fill", self.kept.tobytes()), count)
 
     def mirror(self) -> np.ndarray:
         """Where each entry goes in a transpose."""
