@@ -35,6 +35,18 @@ def atom(duration=workload.DURATION, times=41):
     return sqwp.mesolve(workload.H, workload.RHO0, tlist, L=workload.L, pulse=pulse, e_ops=e_ops)
 
 
+def shots(ntraj):
+    call = systems.atom(workload.pulse(6))
+    return sqwp.smesolve(**call, ntraj=ntraj, seeds=1, options={"progress_bar": ""})
+
+
+def long_run(duration):
+    """Under stationary light and a drive that never rests, so that no step is saved."""
+    H = [workload.H, [qutip.sigmaz(), lambda t: np.cos(3 * t)]]
+    light = {"L": workload.L, "pulse": sqwp.sources.amplifier(2, db=6), "e_ops": workload.E_OPS}
+    return sqwp.mesolve(H, workload.RHO0, np.linspace(0, duration, 41), **light)
+
+
 def alone(make, *arguments):
     """The truncation, the time, and the GB that the whole process takes."""
     result, seconds = timed(partial(sqwp.mesolve, **make(*arguments)), 0)
@@ -67,6 +79,8 @@ def main():
     size = table("levels", (2, 5, 10, 25, 50, 100), chain)
     length = table("pulse length", (4, 40), atom)
     outputs = table("output times", (41, 410, 4100), lambda times: atom(times=times))
+    run = table("length of run", (20, 200), long_run)
+    ensemble = table("trajectories", (2000, 20000), shots)
     # The state has levels² entries, and a dense superoperator would have levels⁴.
     return [
         goal("largest system, GB", largest, most=2),
@@ -75,4 +89,8 @@ def main():
         goal("time for a pulse ten times as long", length[0], most=10),
         goal("time for ten times the output times", outputs[0], most=10),
         goal("memory for ten times the output times", outputs[1], most=1.5),
+        goal("time for a run ten times as long", run[0], most=10),
+        goal("memory for a run ten times as long", run[1], most=1.5),
+        goal("time for ten times the trajectories", ensemble[0], most=10),
+        goal("memory for ten times the trajectories", ensemble[1], most=1.5),
     ]

@@ -1,82 +1,137 @@
-"""Real systems against the fastest way that we found in stock QuTiP, at an error of 1e-6."""
+"""Real systems against the fastest way that we found in stock QuTiP, and in compiled dynamiqs.
 
+A rival gets the fewest levels and the loosest tolerances with which the one observable meets `tol`.
+Neither that search, nor its set-up, nor its compilation is timed; our set-up and check are. The
+sign
+">" marks a rival that had not reached `tol` when it already took that long.
+"""
+
+import importlib.util
 import math
+import warnings
 from functools import partial
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-import qutip
 
 import qutip_sqwp as sqwp
 
-from . import systems
+from . import systems, workload, workloads
 from .measure import goal, timed, within
+from .virtual_cavity import VirtualCavity
 
 METHODS = ({"method": "tsit5", "matrix_form": True}, {"method": "adams"}, {"method": "vern7"})
 STIFF = ({"method": "bdf"}, {"method": "lsoda"})
-# Each with the rival's arguments, a cutoff that reaches the error, and any stiff methods.
-WORKLOADS = {
-    "16-level cavity, 6 dB": (systems.kerr_cavity(16, 6), None, 32, ()),
-    "7 atoms, 2 photons": (systems.chain(7), systems.chain(7, restricted=True), 2, ()),
-    "Raman memory, 6 dB": (systems.raman_memory(), None, 24, STIFF),
-    "stepwise drive, 6 dB": (systems.stepwise_drive(6), None, 24, ()),
-    "atom, no light": (systems.atom(None), None, 0, ()),
-    "40 levels, no light": (systems.kerr_cavity(40, 0, drive=2), None, 0, ()),
-    "stepwise, no light": (systems.stepwise_drive(0), None, 0, ()),
+# Squeezed light fills only the even levels.
+CUTOFFS = (4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128)
+# A rival is not pursued once it takes this many times as long as we do.
+PATIENCE = 3
+
+_OWN = {
+    "atom, 4.5 dB": lambda: systems.atom(workload.pulse(4.5)),
+    "atom, 1 dB": lambda: systems.atom(workload.pulse(1)),
+    "atom, one photon": lambda: workloads.atom(sqwp.Pulse(workloads.GAUSSIAN, sqwp.states.fock(1))),
+    "atom, 100 steps, 6 dB": lambda: systems.stepwise_drive(6, 100),
+    "Raman memory, 6 dB": systems.raman_memory,
+    "atom, no light": lambda: systems.atom(None),
+    "200 steps, no light": lambda: systems.stepwise_drive(0, 200),
+}
+WORKLOADS = _OWN | {
+    f"{kind}: {name}": make
+    for kind, makers in workloads.MASTER_EQUATIONS.items()
+    for name, make in makers.items()
+    if kind != "many packets"  # for which no rival has a source
 }
 
 
-def virtual_cavity(call, cutoff):
-    """The arguments of `qutip.mesolve`, with a cavity that emits the pulse in the number basis."""
-    H, L, pulse, rho0 = qutip.QobjEvo(call["H"]), call["L"], call["pulse"], call["rho0"]
-    if pulse is None:
-        return (H, rho0, call["tlist"], [L]), call["e_ops"]
+class Timing(NamedTuple):
+    seconds: float
+    error: float
+    method: str
 
-    def coupling(t):
-        amplitude, remaining = pulse.packet.sample(t)
-        return amplitude.real / math.sqrt(remaining + 1e-8)
-
-    one, g = qutip.qeye(cutoff + 1), qutip.coefficient(coupling)
-    a, L = (x.to("csr") for x in (qutip.qeye_like(L) & qutip.destroy(cutoff + 1), L & one))
-    H = qutip.tensor(H, qutip.QobjEvo(one)).to("csr") + qutip.QobjEvo(
-        [(L.dag() * a - a.dag() * L) / 2j, g]
-    )
-    state = (rho0.proj() if rho0.isket else rho0) & pulse.state.to_qobj(cutoff + 1).unit()
-    return (H, state, call["tlist"], [qutip.QobjEvo([L, [a, g]])]), [call["e_ops"][0] & one]
+    def cells(self, tol, ours):
+        ratio = f"{'>' * (not self.error <= tol)}{self.seconds / ours:.2f}"
+        return f"{ratio:>9}{self.error:7.0e} {self.method:8}"
 
 
-def fastest(problem, exact, methods, patience):
-    """The time, error and method of the fastest stock run that reaches 1e-6."""
-    (arguments, e_ops), best = problem, (patience, math.nan, "none in time")
-    for method in methods:
-        errors = [math.inf]
-        for rtol in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10):
-            options = {**method, "rtol": rtol, "atol": rtol / 100, "nsteps": 10**8}
-            solve = partial(qutip.mesolve, *arguments, e_ops=e_ops, options=options)
-            result, seconds = timed(partial(within, best[0] + 0.5, solve), 0.3)
-            if result is None:
+class Race:
+    """For one call of `sqwp.mesolve`."""
+
+    def __init__(self, call):
+        self.call = {**call, "options": {"progress_bar": "", "oscillators": []}}
+        self.tol = call.get("tol", 1e-6)
+        self.exact = sqwp.mesolve(**{**self.call, "tol": self.tol / 30}).expect[0]
+        result, self.seconds = timed(partial(sqwp.mesolve, **call), 1)
+        self.error = self.error_of(result.expect[0])
+        self.patience = PATIENCE * self.seconds
+        self.model = self._smallest_model()
+
+    def error_of(self, values):
+        return np.abs(values - self.exact).max() / max(np.abs(self.exact).max(), 1)
+
+    def stock(self, methods):
+        def solver(method, rtol):
+            return self.model.with_qutip({**method, "rtol": rtol, "atol": rtol / 100})
+
+        return self._fastest({method["method"]: partial(solver, method) for method in methods})
+
+    def dynamiqs(self):
+        def solver(layout, rtol):
+            solve = self.model.with_dynamiqs(rtol, layout)
+            solve()
+            return solve
+
+        size = self.model.state.shape[0]
+        layouts = ["dia"] if size > 100 else ["dia", "dense"]
+        return self._fastest({layout: partial(solver, layout) for layout in layouts})
+
+    def _smallest_model(self):
+        """The first that meets `tol`; or the last that was tried, which then gives a bound."""
+        pulse = self.call["pulse"]
+        if pulse is None or pulse.most_photons < math.inf:
+            return VirtualCavity(self.call, pulse and pulse.most_photons)
+        tight = {"method": "vern7", "rtol": self.tol / 100, "atol": self.tol / 1e4}
+        for cutoff in CUTOFFS:
+            model = VirtualCavity(self.call, cutoff)
+            values = within(6 * self.patience + 0.5, model.with_qutip(tight))
+            if values is None or self.error_of(values) < 0.8 * self.tol:
                 break
-            if (error := np.abs(result.expect[0] - exact).max() / max(exact.max(), 1)) < 1e-6:
-                best = min(best, (seconds, error, method["method"]))
-                break
-            if error > errors[-1] / 1.2 and rtol < 1e-8:
-                raise RuntimeError(f"The cutoff leaves the rival an error of {error:.1e}.")
-            errors.append(error)
-    return best
+        return model
+
+    def _fastest(self, solvers):
+        """Each of the `solvers` takes a tolerance, and gives a function that solves."""
+        timings = {}
+        for (name, solver), digits in product(solvers.items(), range(-1, 5)):
+            last = timings.get(name, Timing(0, math.inf, name))
+            if last.error > self.tol and last.seconds < self.patience:
+                solve = partial(within, 2 * self.patience + 0.5, solver(self.tol / 10**digits))
+                values, seconds = timed(solve, 0.3)
+                error = math.inf if values is None else self.error_of(values)
+                timings[name] = Timing(seconds, np.nan_to_num(error, nan=math.inf), name)
+        return min(timings.values())
 
 
 def main():
-    print(f"  {'':24}{'seconds':>10}{'error':>10}{'stock':>10}{'error':>10}{'ratio':>8}  method")
-    ratios = {True: [], False: []}
-    for name, (call, own, cutoff, stiff) in WORKLOADS.items():
-        exact = sqwp.mesolve(**call, tol=1e-8).expect[0]
-        result, seconds = timed(partial(sqwp.mesolve, **call), 1)
-        error = np.abs(result.expect[0] - exact).max() / max(exact.max(), 1)
-        problem = virtual_cavity(own or call, cutoff)
-        rival, gap, method = fastest(problem, exact, (*METHODS, *stiff), max(15 * seconds, 1))
-        ratios[call["pulse"] is None].append(rival / seconds)
-        figures = f"{seconds:10.4f}{error:10.0e}{rival:10.4f}{gap:10.0e}{rival / seconds:8.2f}"
-        print(f"  {name:24}{figures}  {method}")
-    return [
-        goal("least stock/sqwp with light", min(ratios[False]), least=1),
-        goal("largest sqwp/stock without light", 1 / min(ratios[True]), most=3),
-    ]
+    has_dynamiqs = bool(importlib.util.find_spec("dynamiqs"))
+    print(
+        f"  {'rival time over ours, and errors':48}{'seconds':>8}{'error':>7}{'stock':>9}", end=""
+    )
+    print(f"{'dynamiqs':>25}" * has_dynamiqs)
+    ratios = {"stock": [], "dynamiqs": [], "dark": []}
+    for name, make in WORKLOADS.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            race = Race(make())
+            is_stiff = "Raman" in name or "bad cavity" in name
+            timings = {"stock": race.stock(METHODS + STIFF * is_stiff)}
+            is_dark = race.call["pulse"] is None
+            if has_dynamiqs and not is_dark:
+                timings["dynamiqs"] = race.dynamiqs()
+        for rival, timing in timings.items():
+            ratios["dark" if is_dark else rival].append(timing.seconds / race.seconds)
+        cells = "".join(timing.cells(race.tol, race.seconds) for timing in timings.values())
+        print(f"  {name:48}{race.seconds:8.3f}{race.error:7.0e}{cells}")
+    dark = ratios.pop("dark")
+    met = [goal(f"least {x} / sqwp with light", min(y), least=1) for x, y in ratios.items() if y]
+    return [*met, goal("largest sqwp / stock without light", 1 / min(dark), most=2)]

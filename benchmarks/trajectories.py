@@ -1,8 +1,9 @@
 """Whole ensembles against the fastest rival: stock kets, and dynamiqs if it is installed.
 
 The rivals run the operators of `Cascade` with tabulated coefficients, and the fewest levels that
-meet 1e-4. QuTiP's current is of second order, and takes as many steps as ours. That of dynamiqs is
-of first order, so its time at those steps is scaled by how far their mean misses 1e-4.
+meet 1e-4. They first take as many steps as ours, and the error of their mean is measured. QuTiP's
+current is of second order, and is credited with fewer steps if it errs by less than 1e-4. That of
+dynamiqs is of first order, and is charged for the further steps that it needs.
 Neither their set-up nor their compilation is timed; ours is, with its check of the error.
 """
 
@@ -92,20 +93,61 @@ def evolving(case, terms):
     return qutip.QobjEvo(parts, tlist=nodes(case))
 
 
-def with_qutip(case, detector, dt):
+def stock_solver(case, detector, dt, tighter=1):
+    """The solver, the first ket and the e_ops."""
     H, jumps, ket, e_ops = joint(case)
     H, jumps = evolving(case, H), [evolving(case, each) for each in jumps]
     if detector == "homodyne":
-        solver = qutip.SSESolver(H, jumps, False, options={**QUIET, "dt": dt, "method": "platen"})
-    else:
-        accuracy = {"atol": 1e-6, "rtol": 1e-5, "max_step": 0.5, "method": "vern7"}
-        solver = qutip.MCSolver(H, jumps, options={**QUIET, **accuracy})
+        options = {**QUIET, "dt": dt / tighter, "method": "platen"}
+        return qutip.SSESolver(H, jumps, False, options=options), ket, e_ops
+    scale = tighter**-4
+    accuracy = {"atol": 1e-6 * scale, "rtol": 1e-5 * scale, "norm_tol": 1e-4 * scale}
+    options = {**QUIET, **accuracy, "max_step": 0.5, "method": "vern7", "norm_t_tol": 1e-6 * scale}
+    return qutip.MCSolver(H, jumps, options={**options, "norm_steps": 50}), ket, e_ops
+
+
+def with_qutip(case, detector, dt):
+    solver, ket, e_ops = stock_solver(case, detector, dt)
 
     def run():
         result = solver.run(ket, case.tlist, NTRAJ, e_ops=e_ops, seeds=1, timeout=RIVAL_SECONDS)
         return result.num_trajectories, result.expect[0]
 
     return run
+
+
+def stock_error(case, detector, dt, ntraj=16, tighter=4):
+    """The mean difference from far more exact steps on the same noise, and its standard error.
+
+    Both are relative to the peak of the observable, or to one.
+    """
+    (coarse, ket, e_ops), (fine, *_) = (stock_solver(case, detector, dt, x) for x in (1, tighter))
+    steps = round(case.tlist[-1] / dt)
+    stride = steps // (len(case.tlist) - 1)
+    gaps = []
+    peak = 1
+    for seed in range(ntraj):
+        if detector == "counting":
+            rough, exact = (
+                x.run(ket, case.tlist, 1, e_ops=e_ops, seeds=seed).expect[0] for x in (coarse, fine)
+            )
+        else:
+            shape = len(coarse.sc_ops), steps, tighter
+            noise = np.random.default_rng(seed).normal(size=shape) * (dt / tighter) ** 0.5
+            rough = along(coarse, ket, e_ops, noise.sum(axis=2), dt)[::stride]
+            exact = along(fine, ket, e_ops, noise.reshape(len(noise), -1), dt / tighter)
+            exact = exact[:: stride * tighter]
+        gaps.append(np.real(rough - exact))
+        peak = max(peak, np.abs(exact).max())
+    means = np.mean(gaps, axis=0)
+    worst = np.abs(means).argmax()
+    return abs(means[worst]) / peak, np.std(gaps, axis=0)[worst] / ntraj**0.5 / peak
+
+
+def along(solver, ket, e_ops, noise, dt):
+    """The observable after each step of a current with this `noise`."""
+    times = dt * np.arange(noise.shape[1] + 1)
+    return np.array(solver.run_from_experiment(ket, times, noise, e_ops=e_ops).expect[0])
 
 
 def with_dynamiqs(case, detector, dt, ntraj=32):
@@ -177,6 +219,11 @@ def compare(name, case, detector):
         noise = spread * math.sqrt(1 / count + 1 / ntraj)
         is_right = np.abs(mean - result.expect[0]).max() < 5 * noise
         line += f"{rival:>11}{1e3 * each:9.2f}" + " (strays)" * (not is_right)
+        if rival == "qutip":
+            error, uncertainty = stock_error(case, detector, dt)
+            line += f" (error {error:.0e} ± {uncertainty:.0e})"
+            if detector == "homodyne":
+                each *= min(math.sqrt(error / 1e-4), 1)
         if (rival, detector) == ("dynamiqs", "homodyne"):
             each *= (factor := max(first_order_error(case, dt) / 1e-4, 1))
             line += f" × {factor:.0f} steps"
@@ -194,7 +241,7 @@ def main():
         for detector in DETECTORS
     }
     met = [
-        goal(f"rival / sqwp, {name}, {detector}", ratio, least=1 if listed[name].pulse else 1 / 3)
+        goal(f"rival / sqwp, {name}, {detector}", ratio, least=1 if listed[name].pulse else 1 / 2)
         for (name, detector), ratio in ratios.items()
     ]
     few, many = (peak_memory(partial(ours, listed["atom"], "counting", n)) for n in (2000, 8000))

@@ -11,7 +11,7 @@ import qutip
 
 import qutip_sqwp as sqwp
 
-GAUSSIAN = sqwp.packets.gaussian(3, 0.7)
+GAUSSIAN = sqwp.packets.gaussian(3, 0.5)
 
 
 def squeezed(packet, db, **more):

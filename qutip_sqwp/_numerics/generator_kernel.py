@@ -158,7 +158,7 @@ def address(height: int, width: int, row: Places, column: Places) -> tuple[Place
 
 
 def scratch_size(program: Program) -> int:
-    """What each thread needs: a band of the change, one of R B†, and a few rows of B R†."""
+    """Each thread holds a band of the sum, then one of R B†, then a few rows of B R†."""
     return (2 * program.tallest + TILE) * BAND
 
 
@@ -197,7 +197,19 @@ def apply_generator(
         if rounds % 2 == 0:
             _spread(program.tiles, band, factors[k], states, group * group_size, blocks)
         else:
-            _sum_band(program, number, band, values[k % len(values)], blocks, scratch)
+            # Each level of calls between this and the products would add a second of compiling.
+            elements = values[k % len(values)]
+            first, stop, first_extra, extra_stop = program.shares[number]
+            _clear(band, scratch)
+            for term in range(first, stop):
+                product = _product(program.products[term])
+                weight = program.weights[term]
+                if product.right != IDENTITY:
+                    _multiply_right(program, band, product, weight, elements, blocks, scratch)
+                if product.left != IDENTITY:
+                    _multiply_left(program, band, product, weight, elements, blocks, scratch)
+            for element in range(first_extra, extra_stop):
+                _add_element(program, band, element, elements, blocks, scratch)
             _gather(program.tiles, band, scratch, changes[k, group * group_size :])
         finish_task(counters)
         task = take_task(counters)
@@ -242,22 +254,13 @@ def _gather(tiles: Integer2, band: Band, total: Complex1, change: Complex1) -> N
 
 
 @inlined
-def _sum_band(
-    program: Program, number: int, band: Band, values: Complex1, blocks: Complex1, scratch: Complex1
-) -> None:
-    """Writes the sum of all terms to the start of ``scratch``."""
+def _clear(band: Band, total: Complex1) -> None:
     for place in range(band.top * band.width, band.bottom * band.width, TILE):
-        store(zeros(TILE), scratch, place)
-    first, stop, first_extra, extra_stop = program.shares[number]
-    for k in range(first, stop):
-        product = _product(program.products[k])
-        _add_product(program, band, product, program.weights[k], values, blocks, scratch)
-    for k in range(first_extra, extra_stop):
-        _add_element(program, band, program.extra_products[k], values, blocks, scratch)
+        store(zeros(TILE), total, place)
 
 
 @inlined
-def _add_product(
+def _multiply_left(
     program: Program,
     band: Band,
     product: Product,
@@ -266,69 +269,56 @@ def _add_product(
     blocks: Complex1,
     scratch: Complex1,
 ) -> None:
-    """Adds one band of ``weight`` A R B† to the start of ``scratch``."""
+    """Adds ``weight`` A times a band to the sum: one of R, or that of R B† in ``scratch``."""
     rows = program.levels[product.first_row : product.row_stop]
-    bottom = min(band.bottom, len(rows))
-    has_left = product.left != IDENTITY
-    has_right = product.right != IDENTITY
-    row_starts = program.row_starts[max(product.left, 0) * len(program.levels) :]
-    # Where the band lies that A multiplies.
-    origin = program.tallest * BAND if has_right else product.source + band.left * product.height
-    if has_right:
-        first = band.top
-        stop = band.left if band.is_mirrored else band.bottom
-        if has_left:
-            first, stop = _reach(
-                row_starts, program.columns, rows[band.top : bottom], product.height
-            )
-        factor = 1 + 0j if has_left else weight.conjugate()
-        _times_adjoint(program, band, product, factor, first, stop, values, blocks, scratch)
-    if has_left:
-        source = scratch if has_right else blocks
-        for k in range(band.top, bottom):
-            counts_twice = band.is_mirrored and k >= band.left and not has_right
-            factor = 2 * weight if counts_twice else weight
-            row = Row(row_starts[rows[k]], row_starts[rows[k] + 1], factor, origin, band.width)
-            place = k * band.width
-            multiply_row(program.columns, values, row, band.width, source, scratch, place, True)
+    row_starts = program.row_starts[product.left * len(program.levels) :]
+    is_plain = product.right == IDENTITY
+    source = blocks if is_plain else scratch
+    origin = product.source + band.left * product.height if is_plain else program.tallest * BAND
+    for k in range(band.top, min(band.bottom, len(rows))):
+        factor = 2 * weight if is_plain and band.is_mirrored and k >= band.left else weight
+        row = Row(row_starts[rows[k]], row_starts[rows[k] + 1], factor, origin, band.width)
+        place = k * band.width
+        multiply_row(program.columns, values, row, band.width, source, scratch, place, True)
 
 
 @inlined
-def _reach(
-    row_starts: Unsigned1, columns: Unsigned1, rows: Integer1, height: int
-) -> tuple[int, int]:
-    """The range of the ``height`` rows of a matrix that these ``rows`` of an operator read."""
-    first = height
+def _needed_rows(program: Program, band: Band, product: Product) -> tuple[int, int]:
+    """Where the rows of R B† start and stop that the ``band`` needs, in whole tiles."""
+    if product.left == IDENTITY:
+        return band.top, band.left if band.is_mirrored else band.bottom
+    row_starts = program.row_starts[product.left * len(program.levels) :]
+    first = product.height
     last = -1
-    for level in rows:
-        if row_starts[level] < row_starts[level + 1]:
-            first = min(first, int(columns[row_starts[level]]))
-            last = max(last, int(columns[row_starts[level + 1] - 1]))
+    for k in range(
+        product.first_row + band.top, min(product.first_row + band.bottom, product.row_stop)
+    ):
+        begin = row_starts[program.levels[k]]
+        end = row_starts[program.levels[k] + 1]
+        if begin < end:
+            first = min(first, int(program.columns[begin]))
+            last = max(last, int(program.columns[end - 1]))
     return first // TILE * TILE, (last + TILE) // TILE * TILE
 
 
 @part
-def _times_adjoint(
+def _multiply_right(
     program: Program,
     band: Band,
     product: Product,
-    factor: complex,
-    first: int,
-    stop: int,
+    weight: complex,
     values: Complex1,
     blocks: Complex1,
     scratch: Complex1,
 ) -> None:
-    """The rows from ``first`` to ``stop`` of one band of (``factor`` B R†)†.
-
-    If A is the identity they are added to the first band of ``scratch``, and otherwise they are
-    written to its second.
-    """
+    """Writes a band of R B† to ``scratch``. If A is the identity, it goes into the sum."""
     levels = program.levels[product.first_column : product.column_stop]
     row_starts = program.row_starts[product.right * len(program.levels) :]
     adds = product.left == IDENTITY
+    factor = weight.conjugate() if adds else 1 + 0j
     target = 0 if adds else program.tallest * BAND
     few_rows = 2 * program.tallest * BAND
+    first, stop = _needed_rows(program, band, product)
     while first < stop:
         # These are columns of R†, which are taken up to the end of their own band.
         count = min(stop - first, BAND - first % BAND)
@@ -355,13 +345,13 @@ def _times_adjoint(
 def _add_element(
     program: Program,
     band: Band,
-    element: Integer1,
+    element: int,
     values: Complex1,
     blocks: Complex1,
     total: Complex1,
 ) -> None:
     """Adds what one element of the system's superoperator gives to a band."""
-    number, row, column, new_row, new_column = element
+    number, row, column, new_row, new_column = program.extra_products[element]
     side = program.extra_side
     size = program.tallest
     for i in range(max(band.top - new_row, 0), min(band.bottom - new_row, side)):
