@@ -132,7 +132,7 @@ def stock_error(case, detector, dt, ntraj=16, tighter=4):
                 x.run(ket, case.tlist, 1, e_ops=e_ops, seeds=seed).expect[0] for x in (coarse, fine)
             )
         else:
-            shape = len(coarse.sc_ops), steps, tighter
+            shape = 1 + len(case.c_ops), steps, tighter
             noise = np.random.default_rng(seed).normal(size=shape) * (dt / tighter) ** 0.5
             rough = along(coarse, ket, e_ops, noise.sum(axis=2), dt)[::stride]
             exact = along(fine, ket, e_ops, noise.reshape(len(noise), -1), dt / tighter)

@@ -4,6 +4,8 @@ A cavity emits the pulse in the number basis. The joint space is cut to the stat
 reached, as `qutip.enr_destroy` would do it for a few photons.
 """
 
+import contextlib
+import io
 import math
 
 import numpy as np
@@ -16,6 +18,8 @@ from qutip_sqwp._qutip.formats import tables
 EPSILON = 1e-8
 # For dynamiqs a packet is tabulated on so many even intervals, which leaves an error of 1e-9.
 INTERVALS = 200_000
+# Compiled code cannot be interrupted, so it gives up after this many steps.
+MOST_STEPS = 30_000
 
 
 class VirtualCavity:
@@ -75,7 +79,7 @@ class VirtualCavity:
         return lambda: qutip.mesolve(*problem, e_ops=[self.watched], options=options).expect[0]
 
     def with_dynamiqs(self, rtol, layout):
-        """A function that solves it, and compiles on its first call."""
+        """A function that solves it, or else gives None. It compiles on its first call."""
         import dynamiqs as dq
 
         dq.set_precision("double")
@@ -97,11 +101,16 @@ class VirtualCavity:
         problem = H, [jump, *map(array, self.losses)], self.state.full(), self.tlist
         settings = {
             "exp_ops": [array(self.watched)],
-            "method": dq.method.Tsit5(atol=rtol / 100, rtol=rtol, max_steps=10**7),
+            "method": dq.method.Tsit5(atol=rtol / 100, rtol=rtol, max_steps=MOST_STEPS),
             "save_states": False,
             "progress_meter": False,
         }
-        return lambda: np.asarray(dq.mesolve(*problem, **settings).expects[0]).real
+
+        def solve():
+            with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(RuntimeError):
+                return np.asarray(dq.mesolve(*problem, **settings).expects[0]).real
+
+        return solve
 
     def _tabulated_coupling(self):
         import jax.numpy as jnp

@@ -16,6 +16,8 @@ import scipy.sparse
 _CONJUGATE = np.int64(2**31)
 # Up to this many pairs of entries, comparing all of them is faster than a sparse product.
 _PAIRS_AT_ONCE = 20_000
+# Up to this many elements a matrix is read faster as a dense one.
+_SMALL_MATRIX = 4096
 
 
 class Entries(NamedTuple):
@@ -32,7 +34,8 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, operator: qutip.Qobj) -> "Entries":
-        if isinstance(operator.data, qutip.data.CSR | qutip.data.Dia):
+        is_small = math.prod(operator.shape) <= _SMALL_MATRIX
+        if isinstance(operator.data, qutip.data.CSR | qutip.data.Dia) and not is_small:
             # SciPy converts, since QuTiP would tidy up.
             matrix = operator.data.as_scipy().tocsr()
             row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

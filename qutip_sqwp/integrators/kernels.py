@@ -1,7 +1,8 @@
 """An equation as the real ODE dy/dt = f(t, y) that an explicit stepper takes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -42,8 +43,9 @@ class Kernel(ABC):
         """How many numbers of ``y`` stand for entries of the states. The others stay zero."""
         return len(y)
 
+    @abstractmethod
     def system_states(self, y: np.ndarray) -> np.ndarray:
-        return self._equation.system_states(self.unpack(y))
+        """Of shape (members, system, system)."""
 
 
 class MatrixKernel(Kernel):
@@ -74,6 +76,13 @@ class MatrixKernel(Kernel):
 
     def count(self, y: np.ndarray) -> int:
         return 2 * self._groups * self._storage.entries
+
+    def system_states(self, y: np.ndarray) -> np.ndarray:
+        return self._partial_trace(y.view(complex))
+
+    @cached_property
+    def _partial_trace(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self._storage.partial_trace(self._equation.system.size, self._equation.weight)
 
     def stages(
         self, offsets: Sequence[float], factors: np.ndarray, rows: np.ndarray, slopes: np.ndarray

@@ -70,6 +70,9 @@ class Taylor(Integrator):
     def at(self, t: float) -> np.ndarray:
         return self._kernel.unpack(self._summed_at(t))
 
+    def system_states(self, times: np.ndarray) -> np.ndarray:
+        return np.array([self._kernel.system_states(self._summed_at(t)) for t in times.tolist()])
+
     def _longest_angle(self) -> float:
         """The most that h times the fastest rate may be, for the present terms."""
         terms = self._terms

@@ -8,6 +8,9 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._numerics.entries import Entries
 
+# With up to this many edges, sweeps over all of them take less time than SciPy needs for a graph.
+_SMALL_GRAPH = 2000
+
 
 def block_labels(operators: Sequence[Entries], size: int) -> np.ndarray:
     """A label for each of ``size`` levels, for the most blocks that the operators respect.
@@ -49,7 +52,12 @@ def reached_entries(generator: Entries, occupied: np.ndarray) -> np.ndarray:
 
     ``occupied`` has the shape (dimension, dimension), or one such matrix for each member.
     """
-    first = np.flatnonzero(occupied | occupied.swapaxes(-1, -2))
+    is_reached = (occupied | occupied.swapaxes(-1, -2)).ravel()
+    if len(generator.row) <= _SMALL_GRAPH:
+        while not is_reached[fed := generator.row[is_reached[generator.column]]].all():
+            is_reached[fed] = True
+        return np.flatnonzero(is_reached)
+    first = np.flatnonzero(is_reached)
     # The search starts from one further node, which leads to all the first places.
     root = occupied.size
     sources = np.append(generator.column, np.full(len(first), root))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import qutip
@@ -230,7 +230,7 @@ class Operator:
     @cached_property
     def _probes(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Two generic matrix elements, which are conjugates if the operator is Hermitian."""
-        bra, ket = np.exp(2j * np.pi * np.random.default_rng(0).random((2, self.size)))
+        bra, ket = _generic_phases(self.size)
         if not self.template.issuper:
             return [(bra, ket), (ket.conj(), bra.conj())]
         transposed = np.arange(self.size).reshape(math.isqrt(self.size), -1).T.ravel()
@@ -254,6 +254,12 @@ class Operator:
             found = f"it is not at t = {times[~finite].min():g}"
             raise ValueError(_checks.must(self.name, "be finite", found))
         return values
+
+
+@lru_cache(maxsize=16)
+def _generic_phases(size: int) -> np.ndarray:
+    """Two rows of phase factors, which share no symmetry with any operator."""
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((2, size)))
 
 
 def packet_coefficient(

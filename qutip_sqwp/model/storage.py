@@ -5,10 +5,12 @@ of blocks. Only those are stored, and of a Hermitian matrix only the upper trian
 cut into the square tiles that the compiled kernel takes.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._numerics.generator_kernel import BAND, Band, address
-from .._numerics.tile_kernel import move_tiles
+from .._numerics.tile_kernel import move_tiles, trace_tiles
 from .._numerics.vectors import TILE
 
 # A member of a batch, the block of its rows, and the block of its columns.
@@ -111,6 +113,25 @@ class Storage:
         states = np.zeros((dimension, groups * self.members, dimension), complex)
         self._move(False, states, packed)
         return states
+
+    def partial_trace(
+        self, size: int, weight: np.ndarray | None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from a packed batch to tr₂[R (1 ⊗ W)], of shape (members, size, size).
+
+        ``size`` is that of the first tensor factor. The ``weight`` W is Hermitian; None is 1.
+        """
+        rest = len(self.blocks.labels) // size
+        factors = np.array(np.divmod(self._padded_levels, rest)).T.copy()
+        W = np.zeros((0, 0), complex) if weight is None else np.array(weight, complex, order="C")
+        layout = self._origins, factors, self.members, self.is_hermitian, W
+
+        def traced(packed: np.ndarray) -> np.ndarray:
+            matrices = np.zeros((len(packed) // self.size * self.members, size, size), complex)
+            trace_tiles(*layout, packed, matrices)
+            return matrices
+
+        return traced
 
     def _move(self, packs: bool, states: np.ndarray, packed: np.ndarray) -> None:
         # Compiled code checks no index.

@@ -1,9 +1,10 @@
-"""The targets of the first two runs, for a system that can store the light.
+"""The targets of the first two runs, where the error of a state lies above its target.
 
 The cutoffs of the light aim at the population that they leave out, and for an atom the error lies
 below that. A cavity keeps the photons long enough to be entangled with the source's top levels, so
 its error lies between that population and its root. With an atom's targets the second run would
-miss ``tol``, and a third would cost more than both.
+miss ``tol``, and a third would cost more than both. The same holds for a run without any cutoff,
+whose error is all that of its steps.
 
 So the first run is finer. Under strong light that is not enough, and a *scout*, a rough run ahead
 of the first, shows how fine the second must be. The scout only guides that choice: the error is
@@ -28,7 +29,7 @@ from .run import Run
 
 # The first two targets, in units of `tol`. The second run then meets `tol` if the error of the
 # first is up to 1.4 times its target, as it mostly is for cavities up to 6 dB.
-STORING_TARGETS = (5.0, 0.08)
+CLOSER_TARGETS = (5.0, 0.08)
 # What can befall a rough run, or one on more levels, although the user's question has an answer.
 ROUGH_RUN_FAILURES = (
     SizeLimitError,
@@ -58,10 +59,17 @@ _LEAST_RATIO = 1e-6
 T = TypeVar("T")
 
 
+def meets_its_targets(problem: Problem) -> bool:
+    """Whether it is an atom under light that needs a cutoff."""
+    return _has_cutoff(problem) and problem.system.size <= _ATOM_LEVELS
+
+
 def may_store_light(problem: Problem) -> bool:
-    """Light with a finite number of photons needs no cutoff, and so does not count."""
-    has_cutoff = any(x.most_photons == math.inf and not x.is_classical for x in problem.pulses)
-    return has_cutoff and problem.system.size > _ATOM_LEVELS
+    return _has_cutoff(problem) and problem.system.size > _ATOM_LEVELS
+
+
+def _has_cutoff(problem: Problem) -> bool:
+    return any(x.most_photons == math.inf and not x.is_classical for x in problem.pulses)
 
 
 def scout_pays(scout: Model, first: Model, second: Model) -> bool:

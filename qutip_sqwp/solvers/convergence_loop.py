@@ -31,10 +31,11 @@ from ..model.system import System
 from ..resolution import FormKind, Resolution
 from ..sources.planner import converges_steadily, forms_to_try, has_cascade
 from .calibration import (
+    CLOSER_TARGETS,
     ROUGH_RUN_FAILURES,
-    STORING_TARGETS,
     calibrated,
     may_store_light,
+    meets_its_targets,
     scout_pays,
     scouting,
 )
@@ -48,9 +49,11 @@ _STEADY_TARGETS = (30.0, 0.1)
 # The first two targets for a hierarchy. Its error can grow again, so the coarse run must itself
 # meet `tol`.
 _OTHER_TARGETS = (0.3, 0.01)
-# A run at a larger target than this says little of the next. A larger `tol` than the second number
-# gains nothing, since the runs then have hardly any levels or steps left.
-_ROUGHEST_TARGET = 3e-2
+# A run at a larger target than the first says little of the next. Outputs need the second, since
+# two runs must agree on them to a few per cent to show that they are not zero.
+_ROUGHEST_FOR_STATES = 3e-2
+_ROUGHEST_FOR_OUTPUTS = 1e-3
+# A larger `tol` gains nothing, since the runs then have hardly any levels or steps left.
 _LOOSEST_TOL = 1e-2
 # Each refinement costs more than all before it, so a form gets only a few.
 MOST_REFINEMENTS = 4
@@ -186,9 +189,6 @@ class ConvergenceLoop(Generic[T]):
     def _is_steady(self, form: FormKind) -> bool:
         return not self.fixed_steps and converges_steadily(form, self.problem.pulses)
 
-    def _needs_calibration(self, form: FormKind) -> bool:
-        return self.compares_states and self._is_steady(form) and may_store_light(self.problem)
-
     def _attempt(self, start: Resolution) -> Attempt[T]:
         problem = self.problem
         forms = forms_to_try(problem.pulses, problem.fixed, self.positive)
@@ -219,12 +219,14 @@ class ConvergenceLoop(Generic[T]):
     def _first(self, start: Resolution, form: FormKind, tol: float) -> Resolution:
         """The resolution of the second run. The first has all but its last target."""
         factors = _STEADY_TARGETS if self._is_steady(form) else _OTHER_TARGETS
-        if self._needs_calibration(form):
-            factors = STORING_TARGETS
+        if self.compares_states and self._is_steady(form) and not meets_its_targets(self.problem):
+            factors = CLOSER_TARGETS
         reachable = max(tol, defaults.ROUNDING_FLOOR, 10 * self._least_error)
         unit = min(reachable, _LOOSEST_TOL)
-        targets = tuple(min(factor * unit, _ROUGHEST_TARGET) for factor in factors)
-        return replace(start, form=form, targets=targets)
+        roughest = _ROUGHEST_FOR_STATES if self.compares_states else _ROUGHEST_FOR_OUTPUTS
+        coarse = min(factors[0] * unit, roughest)
+        fine = min(factors[1] * unit, coarse / 10)
+        return replace(start, form=form, targets=(coarse, fine))
 
     def _refine(self, resolution: Resolution, tol: float) -> Run[T]:
         """Finer and finer runs of one form, until two agree or that no longer helps."""
@@ -271,8 +273,10 @@ class ConvergenceLoop(Generic[T]):
             is_finest = resolution.target < max(_LEAST_TARGET, self._least_error / 10)
             if is_met or diverges or is_finest or fine.is_at_limit:
                 break
-            # At worst the error falls as the root of the target.
-            factor = float(np.clip((tol / strict_error) ** 2 / 2, *_REFINEMENTS))
+            # At worst the error falls as the root of the target. Only a run that has met `tol` goes
+            # on to tell a small output from a zero, which takes the longest strides.
+            error = fine.error if fine.error > tol else strict_error
+            factor = float(np.clip((tol / error) ** 2 / 2, *_REFINEMENTS))
             resolution = replace(
                 resolution, targets=(*resolution.targets, factor * resolution.target)
             )
@@ -287,7 +291,10 @@ class ConvergenceLoop(Generic[T]):
     def _scout(self, coarse: Model, fine: Model) -> Run[T] | None:
         """A rough run ahead of these two, where it may save a third."""
         has_served = len(self.base.targets) > 1
-        if has_served or not (self.may_be_rough and self._needs_calibration(fine.resolution.form)):
+        is_steady = self._is_steady(fine.resolution.form)
+        if has_served or not (self.compares_states and self.may_be_rough and is_steady):
+            return None
+        if not may_store_light(self.problem):
             return None
         rough = self.model(scouting(coarse.resolution))
         if not scout_pays(rough, coarse, fine):

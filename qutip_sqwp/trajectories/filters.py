@@ -203,7 +203,9 @@ def _filter(
         watched = observables if own is problem else Observables(observables.fields, own)
         solve = partial(_filtered, own, watched, efficiency, detector, kept, clicks)
         retry = partial(_more_levels, own, len(clicks))
-        return ConvergenceLoop(own, solve, base, positive=True, fixed_steps=True, retry=retry)
+        return ConvergenceLoop(
+            own, solve, base, positive=True, fixed_steps=True, compares_states=True, retry=retry
+        )
 
     convergence = convergence_for(problem)
     best = convergence.converge()

@@ -6,9 +6,9 @@ either
 
     exp(h A + h² [A', A]/12)    or    exp(h (A + A'/3)/2) · exp(h (A − A'/3)/2)
 
-The first serves dense matrices. It is Magnus's expansion; see Blanes, Casas, Oteo and Ros, "The
+The first serves small matrices. It is Magnus's expansion; see Blanes, Casas, Oteo and Ros, "The
 Magnus expansion and some of its applications", arXiv:0810.5488. The second needs no commutator, and
-serves sparse ones; see Alvermann and Fehske, "High-order commutator-free exponential
+serves larger ones; see Alvermann and Fehske, "High-order commutator-free exponential
 time-propagation of driven quantum systems".
 """
 
@@ -34,6 +34,8 @@ _BLOCK_ELEMENTS = 16_384
 # The coefficients are read at this many nodes together. Fewer would cost more calls, and with more
 # a polynomial would less often hold them all.
 _NODES_AT_ONCE = 32
+# Up to this dimension the propagators are made for many steps at once, by Magnus's expansion.
+_MAGNUS_DIMENSION = 32
 # Up to this dimension one dense product beats the series of a sparse drift.
 DENSE_PROPAGATOR = 256
 # About the microseconds that the series of a sparse drift takes for each entry of a batch.
@@ -196,7 +198,7 @@ class Step:
 
     def drifted(self, array: np.ndarray, precision: float, half: bool = False) -> np.ndarray:
         """The drift's propagator to fourth order, or exp(A h/2), times ``array``."""
-        if not self.equation.table.is_dense:
+        if self.equation.dimension > _MAGNUS_DIMENSION:
             # The whole matrix is made once the series has cost as much as that.
             self.block.columns[self.index] += array[0].size
             size = len(array)
@@ -207,7 +209,7 @@ class Step:
     def propagator(self, precision: float, half: bool) -> np.ndarray:
         """The matrix that :meth:`drifted` applies."""
         block = self.block
-        if self.equation.table.is_dense:
+        if self.equation.dimension <= _MAGNUS_DIMENSION:
             return (block.half_propagators if half else block.propagators)[self.index]
         one = np.eye(self.equation.dimension, dtype=complex)[:, None]
         key = (self.index, half, precision)

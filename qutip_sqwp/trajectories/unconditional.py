@@ -32,8 +32,10 @@ _CUTOFF_SHARE = 0.5
 # least the second fineness, since the error of longer steps no longer follows their order.
 MOST_FINENESS = 30
 _LEAST_FINENESS = 0.4
-# Without light, from this dimension on a few trajectories measure the steps faster than the mean.
-_PILOT_DIMENSION = 16
+# Past this dimension a few trajectories measure the steps faster than the mean. Without light it is
+# the second number, since the mean has then not been solved yet.
+_PILOT_DIMENSION = 32
+_DARK_PILOT_DIMENSION = 16
 # The error of a longer step than one with this error does not yet follow its order.
 _PILOT_REACH = 1e-3
 # At this dimension a check on the mean costs as much as doubling the steps of a usual ensemble.
@@ -124,7 +126,7 @@ class UnconditionalSolution:
             replace(self.model.resolution, system_size=problem.system.size).admit(1)
         elif loop.is_low_rank or loop.is_mixed:
             self._error += loop.loss
-        largest_mean = _PILOT_DIMENSION if is_dark else defaults.DENSE_DIMENSION
+        largest_mean = _DARK_PILOT_DIMENSION if is_dark else _PILOT_DIMENSION
 
         if simulator.is_exact and grid.is_constant and not loop.is_low_rank:
             grid = grid.eased().refined(1)
