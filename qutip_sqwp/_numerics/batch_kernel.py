@@ -7,9 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiling import Compiled, Complex1, Complex3, Complex4, Unsigned1, inlined, part
+from .compiling import Compiled, Complex1, Complex2, Complex3, Complex4, Unsigned1, inlined, part
 from .sparse_kernel import Row, multiply_row
-from .vectors import TILE, Vector, add_multiple, add_products, load, store, sum_of_parts, zeros
+from .vectors import (
+    TILE,
+    Vector,
+    add_multiple,
+    add_products,
+    complex_products,
+    load,
+    store,
+    sum_of_parts,
+    zeros,
+)
 
 # A series is cut into parts of this angle: its terms then cancel by at most a factor of fifty.
 SERIES_REACH = 4
@@ -53,29 +63,75 @@ def apply_operator(
 def propagate(
     pattern: Pattern,
     values: Complex1,
+    drives: Complex2,
     duration: float,
     precision: float,
     array: Complex3,
     spare: Complex4,
 ) -> None:
-    """Multiplies ``array`` by exp(A · duration) for the first operator A, by Taylor's series.
+    """Multiplies ``array`` by exp((A + Σₖ zₖ Xₖ) · duration), by Taylor's series.
 
-    ``spare`` has room for two arrays like it.
+    A is the first operator, and the Xₖ are those after it. ``drives`` has a row for each zₖ, if
+    there are any, with a value for each column of each member. ``spare`` has room for two arrays
+    like ``array``, and for a third if there are drives.
     """
-    largest_row = 0.0
-    for k in range(pattern.size):
-        row_sum = 0.0
-        for element in range(pattern.row_starts[k], pattern.row_starts[k + 1]):
-            row_sum += abs(values[element].real) + abs(values[element].imag)
-        largest_row = max(largest_row, row_sum)
-    parts = int(largest_row * duration / SERIES_REACH) + 1
+    rate = _largest_row(pattern, values, 0)
+    for k in range(len(drives)):
+        strongest = 0.0
+        for z in drives[k]:
+            strongest = max(strongest, abs(z.real) + abs(z.imag))
+        rate += strongest * _largest_row(pattern, values, 1 + k)
+    parts = int(rate * duration / SERIES_REACH) + 1
     for _ in range(parts):
         negligible = precision * precision * transfer(array, spare[0], False)
         for order in range(1, MOST_TERMS):
+            last = spare[1 - order % 2]
             term = spare[order % 2]
-            multiply(pattern, values, 0, duration / parts / order + 0j, spare[1 - order % 2], term)
+            weight = duration / parts / order + 0j
+            multiply(pattern, values, 0, weight, last, term)
+            for k in range(len(drives)):
+                multiply(pattern, values, 1 + k, weight, last, spare[2])
+                _add_driven(drives[k], spare[2], term)
             if not transfer(term, array, True) > negligible:
                 break
+
+
+@part
+def _largest_row(pattern: Pattern, values: Complex1, number: int) -> float:
+    """A bound on the norm of one operator."""
+    largest = 0.0
+    for k in range(number * pattern.size, (number + 1) * pattern.size):
+        row_sum = 0.0
+        for element in range(pattern.row_starts[k], pattern.row_starts[k + 1]):
+            row_sum += abs(values[element].real) + abs(values[element].imag)
+        largest = max(largest, row_sum)
+    return largest
+
+
+@part
+def _add_driven(factors: Complex1, source: Complex3, target: Complex3) -> None:
+    """Adds ``source`` to ``target``, with each column of each member times its own factor."""
+    width = len(factors)
+    whole = width - width % TILE
+    _add_driven_part(zeros(TILE), TILE, 0, whole, factors, source, target)
+    _add_driven_part(zeros(1), 1, whole, width, factors, source, target)
+
+
+@inlined
+def _add_driven_part(
+    zero: Vector,
+    count: int,
+    first: int,
+    stop: int,
+    factors: Complex1,
+    source: Complex3,
+    target: Complex3,
+) -> None:
+    for column in range(first, stop, count):
+        factor = load(zero, factors, column)
+        for place in range(column, source.size, len(factors)):
+            product = complex_products(factor, load(zero, source, place))
+            store(add_multiple(product, 1.0, load(zero, target, place)), target, place)
 
 
 @part

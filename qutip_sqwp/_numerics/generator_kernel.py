@@ -27,6 +27,7 @@ from .compiling import (
     Compiled,
     Complex1,
     Complex2,
+    Complex3,
     Integer1,
     Integer2,
     Real1,
@@ -165,7 +166,7 @@ def scratch_size(program: Program) -> int:
 @Compiled
 def apply_generator(
     program: Program,
-    values: Complex2,
+    values: Complex3,
     factors: Real2,
     states: Complex2,
     changes: Complex2,
@@ -177,8 +178,9 @@ def apply_generator(
 
     Each state holds the tiles of one group of members after another, and ``work`` the blocks of
     each group. ``changes`` may be a part of ``states``, so one call can take all the stages of a
-    Runge-Kutta step. The rows of ``values``, the operators' elements, serve in turn and repeat.
-    Several threads may make the same call at once, each with a ``scratch`` of its own.
+    Runge-Kutta step. ``values[k, g]`` holds the operators' elements for the group g. Along both
+    axes they serve in turn and repeat, so one row can serve all. Several threads may make the same
+    call at once, each with a ``scratch`` of its own.
     """
     group_size = len(program.tiles) * _TILE_ENTRIES
     bands = len(program.bands)
@@ -198,7 +200,7 @@ def apply_generator(
             _spread(program.tiles, band, factors[k], states, group * group_size, blocks)
         else:
             # Each level of calls between this and the products would add a second of compiling.
-            elements = values[k % len(values)]
+            elements = values[k % len(values), group % values.shape[1]]
             first, stop, first_extra, extra_stop = program.shares[number]
             _clear(band, scratch)
             for term in range(first, stop):

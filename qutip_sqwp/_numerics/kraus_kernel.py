@@ -211,7 +211,9 @@ def _half_drift(steps: Steps, k: int, states: Complex3, spare: Complex4) -> None
             transfer(spare[0], states, False)
         else:
             values = steps.values[min(k, len(steps.values) - 1)]
-            propagate(steps.pattern, values, steps.durations[k] / 2, steps.precision, states, spare)
+            no_drives = steps.values[:0]
+            half = steps.durations[k] / 2
+            propagate(steps.pattern, values, no_drives, half, steps.precision, states, spare)
 
 
 @part

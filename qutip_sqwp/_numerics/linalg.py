@@ -56,6 +56,8 @@ def trace_distance(first: np.ndarray, second: np.ndarray) -> float:
     bounds = math.sqrt(size) * np.linalg.norm(gaps, axis=(1, 2))
     if not np.isfinite(bounds).all():
         return math.inf
+    if bounds.max() < defaults.ROUNDING_FLOOR:  # no smaller error is claimed
+        return float(bounds.max() / 2)
     # The matrix with the largest bound rules most of the others out.
     for chosen in (bounds.argmax(keepdims=True), None):
         suspects = gaps[bounds > 1.001 * largest if chosen is None else chosen]

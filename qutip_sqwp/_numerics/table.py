@@ -39,6 +39,7 @@ class Table:
         self._plain, self._conjugated = unpack(terms)
         self._places, slot = np.unique(stacked.row * size + stacked.column, return_inverse=True)
         shape = (len(self._places), len(terms))
+        self._in_first: dict[int, tuple[slice, np.ndarray]] = {}
         self._mixing: Any
         if math.prod(shape) > _DENSE_MIXING:
             self._mixing = scipy.sparse.csr_array((stacked.value, (slot, term)), shape)
@@ -125,6 +126,16 @@ class Table:
         columns = self._places // self.size**2 * self.size + self._places % self.size
         np.add.at(sums, columns, np.abs(elements).T)
         return sums.reshape(count, self.size, -1).max(axis=1).T
+
+    def places_in_first(self, number: int) -> tuple[slice, np.ndarray]:
+        """Where the elements of one operator lie, and where the first has the same entries."""
+        if number not in self._in_first:
+            first = sum(self.counts[:number])
+            own = slice(first, first + self.counts[number])
+            entries = self._places[own] % self.size**2
+            assert np.isin(entries, self._places).all()
+            self._in_first[number] = own, self._places.searchsorted(entries)
+        return self._in_first[number]
 
     @cached_property
     def counts(self) -> list[int]:

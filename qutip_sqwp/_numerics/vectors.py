@@ -116,11 +116,24 @@ def sum_of_parts(_: Context, vector: Vector) -> Definition:
 @intrinsic
 def times_i(_: Context, vector: Vector) -> Definition:
     def write(_: Context, builder: ir.IRBuilder, __: Signature, values: Values) -> ir.Value:
-        size = 2 * vector.count
-        places = [place for real in range(0, size, 2) for place in (size + real + 1, real)]
-        return _chosen(builder, values[0], builder.fneg(values[0]), places)
+        return _times_i(builder, values[0])
 
     return vector(vector), write
+
+
+@intrinsic
+def complex_products(_: Context, first: Vector, second: Vector) -> Definition:
+    """The product of each complex number in ``first`` with its partner in ``second``."""
+
+    def write(_: Context, builder: ir.IRBuilder, __: Signature, values: Values) -> ir.Value:
+        factors, vector = values
+        real_places = [place - place % 2 for place in range(2 * first.count)]
+        real = _chosen(builder, factors, factors, real_places)
+        imaginary = _chosen(builder, factors, factors, [place + 1 for place in real_places])
+        turned = builder.fmul(imaginary, _times_i(builder, vector), flags=_FUSED)
+        return builder.fadd(builder.fmul(real, vector, flags=_FUSED), turned, flags=_FUSED)
+
+    return first(first, second), write
 
 
 @intrinsic
@@ -194,6 +207,12 @@ def _chosen(
     """The real numbers at these ``places`` of the two vectors, laid end to end."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
     return builder.shuffle_vector(first, second, mask)
+
+
+def _times_i(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    size = vector.type.count
+    places = [place for real in range(0, size, 2) for place in (size + real + 1, real)]
+    return _chosen(builder, vector, builder.fneg(vector), places)
 
 
 def _scaled(builder: ir.IRBuilder, factor: ir.Value, vector: ir.Value) -> ir.Value:

@@ -261,14 +261,20 @@ def _summed(
 
     def for_mode(total: Entries, creator: tuple[np.ndarray, np.ndarray]) -> Entries:
         targets, squares = creator
-        terms = [total]
-        while len(terms[-1].row) and len(terms) <= most:
-            last = terms[-1]
-            # In this order a multiple of the identity, such as most S, stays exactly that.
-            growth = np.sqrt(squares[last.row] * squares[last.column]) / len(terms)
-            values = sign * growth * last.value
-            terms.append(last._replace(value=values).moved(targets))
-        return Entries.join(terms).merged(keep_zeros=True)
+        # The place −1 lies beyond the cutoff, and stays there.
+        targets = np.append(targets, -1)
+        places = [np.array([total.row, total.column])]
+        while len(places) <= most and (places[-1] >= 0).all(axis=0).any():
+            places.append(targets[places[-1]])
+        # Each has a row for each power s, and a column for each entry.
+        rows, columns = np.swapaxes(places, 0, 1)
+        is_inside = (rows >= 0) & (columns >= 0)
+        powers = np.arange(1, len(places))[:, None]
+        # In this order a multiple of the identity, such as most S, stays exactly that.
+        growth = np.sqrt(squares[rows[:-1]] * squares[columns[:-1]]) / powers
+        values = np.vstack([total.value, sign * growth * is_inside[1:]]).cumprod(axis=0)
+        terms = np.broadcast_to(total.term, rows.shape)
+        return Entries(rows, columns, values, terms).where(is_inside).merged(keep_zeros=True)
 
     return reduce(for_mode, space.creators(factor), operator)
 

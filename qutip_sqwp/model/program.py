@@ -130,7 +130,11 @@ class Workspace:
     def apply_in_turn(
         self, values: np.ndarray, factors: np.ndarray, states: np.ndarray, changes: np.ndarray
     ) -> None:
-        """As ``apply_generator``, on as many threads as pay."""
+        """As ``apply_generator``, on as many threads as pay.
+
+        If ``values`` has only two axes, all groups share each of its rows.
+        """
+        values = values[:, None] if values.ndim == 2 else values
         # Compiled code checks no index.
         if not states.shape[1] == changes.shape[1] <= self._length:
             raise ValueError(f"The workspace is for batches of up to {self._length} numbers.")

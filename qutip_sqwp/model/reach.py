@@ -24,13 +24,13 @@ def reachable(
     if (extra := system.superoperator) is not None:
         sides = zip(np.divmod(extra.row, size), np.divmod(extra.column, size), strict=True)
         free += [extra._replace(row=row, column=column) for row, column in sides]
-    moves = _pattern(free, size)
-    absorbing = _pattern(system.L, size).T
     decays = [_pattern([jump], size) for jump in jumps]
+    moves = _pattern(free, size) + sum(J.T @ J for J in decays)
+    absorbing = _pattern(system.L, size).T
     reached = first.astype(float)
     absorbed = 0
     while True:
-        grown = reached + moves @ reached + sum(J.T @ (J @ reached) for J in decays)
+        grown = reached + moves @ reached
         if np.count_nonzero(grown) == np.count_nonzero(reached) and absorbed < photons:
             grown = grown + absorbing @ reached
             absorbed = absorbed + 1

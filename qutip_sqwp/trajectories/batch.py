@@ -203,6 +203,13 @@ class Batch(ABC):
     def without_click(self, step: Step) -> "Batch":
         return self.flowed(step, step.start, step.end)
 
+    @abstractmethod
+    def driven(self, steps: Sequence[Step], drives: np.ndarray) -> "Batch":
+        """The evolution without a click through some steps, with Σₖ zₖ Xₖ added to the drift.
+
+        ``drives`` holds the zₖ, and has the shape (channels, members).
+        """
+
     def moved(self, equation: Equation, t: float) -> "Batch":
         """The states on the next equation."""
         staying = {ladder.light for ladder in equation.ladders}

@@ -35,6 +35,7 @@ def through_step(
     """The packed batch ``y`` after a step of the duration h, which is cut into equal ``parts``.
 
     ``values`` has the generator's elements at each of the ``PLACES``, or once if it is constant.
+    Its second axis has those of each member, or one row for all.
     """
     places = len(values)
     is_small = len(y) <= _SMALL_BATCH

@@ -9,16 +9,15 @@ This is the linear filter in Stratonovich's form, and the trace of R is the like
 trajectories see Jacobs and Knight, arXiv:quant-ph/9801042.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache, partial
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
 from .. import _checks
 from .._numerics.batches import norm
-from .._numerics.entries import Entries, identity
+from .._numerics.entries import Entries
 from .._numerics.table import Table
 from .._types import Keywords
 from ..model.equation import Equation
@@ -31,27 +30,23 @@ from .step import Step
 _OUTLIER = 30
 
 
-class Record(NamedTuple):
-    """For each interval between ``times``: each current, and whether it was seen at all."""
-
-    quadratures: Quadratures
-    times: np.ndarray
-    currents: np.ndarray
-    is_seen: np.ndarray
-
-
 class RecordedEquation(Equation):
-    """An ``equation`` with the drift A'.
+    """An ``equation`` with the part of the drift A' that all records share, A − Σⱼ Xⱼ²/2.
 
-    After its own n coefficients come, for each current, the conjugates of those n and then I. The
-    conjugates let X² be written as entries, and they are zero where the current was not seen.
+    After its own n coefficients come, for each current, the conjugates of those n. They let X² be
+    written as entries, and they are zero in the intervals between ``times`` where the current was
+    not seen. ``is_seen`` has the shape (intervals, currents).
     """
 
-    def __init__(self, equation: Equation, record: Record) -> None:
+    def __init__(
+        self, equation: Equation, quadratures: Quadratures, times: np.ndarray, is_seen: np.ndarray
+    ) -> None:
         super().__init__(equation.system, equation.ladders)
         self._plain = equation
-        self._record = record
-        self.key = (*equation.key, *record.quadratures.factors)
+        self._factors = quadratures.factors
+        self._times = times
+        self._is_seen = is_seen
+        self.key = (*equation.key, *quadratures.factors)
 
     @property
     def smooth(self) -> Equation:
@@ -62,61 +57,74 @@ class RecordedEquation(Equation):
         return list(self.completed(smooth, np.array([t]))[0])
 
     def completed(self, smooth: np.ndarray, times: np.ndarray) -> np.ndarray:
-        record = self._record
-        intervals = record.times[1:-1].searchsorted(times, "right")
-        columns = [smooth]
-        for current, is_seen in zip(
-            record.currents[intervals].T, record.is_seen[intervals].T, strict=True
-        ):
-            columns += [smooth.conj() * is_seen[:, None], current[:, None]]
-        return np.hstack(columns)
+        intervals = self._times[1:-1].searchsorted(times, "right")
+        conjugates = [smooth.conj() * is_seen[:, None] for is_seen in self._is_seen[intervals].T]
+        return np.hstack([smooth, *conjugates])
 
     def _write(self) -> tuple[Table, list[int]]:
         drift, *jumps = self._plain.table.operators
-        one = identity(self.dimension)
         count = self._plain.coefficient_count
         parts = [drift]
-        for j, (channel, factor) in enumerate(self._record.quadratures.factors):
-            X = jumps[channel].scaled(factor)
-            first = count + j * (count + 1)
-            X_dag = X.dag()._replace(term=first + X.term)
-            parts += [one.times(first + count).dag_times(X), X_dag.dag_times(X).scaled(-0.5)]
+        for j, (channel, factor) in enumerate(self._factors, 1):
+            output = jumps[channel]
+            X = output.scaled(factor)
+            X_dag = X.dag()._replace(term=j * count + X.term)
+            # Each record adds its own multiple of the output, which needs a place in the drift.
+            room = output._replace(value=0 * output.value)
+            parts += [X_dag.dag_times(X).scaled(-0.5), room]
         return Table([Entries.join(parts), *jumps], self.dimension), self._plain.signs
 
 
 class RecordedCurrent(Diffusive):
-    """``currents`` has the shape of a record. Where it is masked, the light goes unobserved."""
+    """``records`` has a member along its first axis, and the intervals along its last.
 
-    def __init__(self, currents: np.ndarray, quadratures: Quadratures, grid: Grid) -> None:
-        super().__init__(1, quadratures, grid, store=False)
-        self._given = currents
-        rows = (-1, currents.shape[-1])
-        values = np.ma.filled(currents, 0).reshape(rows).T / quadratures.gain
-        is_seen = ~np.ma.getmaskarray(currents).reshape(rows).T
-        self._record = Record(quadratures, grid.times, values, is_seen)
-        shares = is_seen.reshape(len(is_seen), len(quadratures.efficiency), -1).mean(axis=2)
+    Where they are masked, the light goes unobserved. They must all have the same mask.
+    """
+
+    def __init__(self, records: np.ndarray, quadratures: Quadratures, grid: Grid) -> None:
+        super().__init__(len(records), quadratures, grid, store=False)
+        self._records = records
+        shape = (len(records), -1, records.shape[-1])
+        # The axes are the interval, the current and the member.
+        self._currents = np.ma.filled(records, 0).reshape(shape).T / quadratures.gain
+        self._is_seen = ~np.ma.getmaskarray(records[0]).reshape(shape[1:]).T
+        channels = len(quadratures.efficiency)
+        shares = self._is_seen.reshape(len(self._is_seen), channels, -1).mean(axis=2)
         self._efficiencies = (shares * quadratures.efficiency).tolist()
-        self.needs_matrices = not is_seen.all()
+        self.needs_matrices = not self._is_seen.all()
+        # From the currents to what multiplies the output of each channel in A'.
+        self._to_drives = np.zeros((channels, len(quadratures.factors)), complex)
+        for j, (channel, factor) in enumerate(quadratures.factors):
+            self._to_drives[channel, j] = factor
         self._noise_bounds = _OUTLIER / np.sqrt(self._intervals)
-        self._is_suspect = (np.abs(values) > self._noise_bounds[:, None]).any(axis=1)
+        self._is_suspect = np.abs(self._currents).max(axis=(1, 2)) > self._noise_bounds
 
     def legs(self, grid: Grid) -> Iterable[Leg]:
-        return grid.legs(cache(partial(RecordedEquation, record=self._record)))
+        def recorded(equation: Equation) -> Equation:
+            return RecordedEquation(equation, self.quadratures, grid.times, self._is_seen)
+
+        return grid.legs(cache(recorded))
 
     def advance(self, batch: Batch, step: Step) -> Batch:
-        if self._is_suspect[step.interval]:
-            self._require_plausible(step)
-        if (efficiency := self._efficiencies[step.interval]) != batch.efficiency:
+        return self.advance_through(batch, [step])
+
+    def advance_through(self, batch: Batch, steps: Sequence[Step]) -> Batch:
+        interval = steps[0].interval
+        if self._is_suspect[interval]:
+            for step in steps:
+                self._require_plausible(step)
+        if (efficiency := self._efficiencies[interval]) != batch.efficiency:
             batch = replace(batch, efficiency=efficiency)
-        return self.normalised(batch.without_click(step), step.end)
+        drives = self._to_drives @ self._currents[interval]
+        return self.normalised(batch.driven(steps, drives), steps[-1].end)
 
     def record(self, member: int) -> Keywords:
-        return {"measurement": self._given}
+        return {"measurement": self._records[member]}
 
     def _require_plausible(self, step: Step) -> None:
         fields = self.quadratures.fields(step.operators)
-        for current, field in zip(self._record.currents[step.interval], fields, strict=True):
-            if abs(current) > self._noise_bounds[step.interval] + 2 * norm(field):
+        for currents, field in zip(self._currents[step.interval], fields, strict=True):
+            if np.abs(currents).max() > self._noise_bounds[step.interval] + 2 * norm(field):
                 requirement = "be scaled so that vacuum noise has the variance 1/Δt"
                 found = f"at t = {step.start:g} it is far larger than this light can make it"
                 raise ValueError(_checks.must("measurement", requirement, found))

@@ -6,6 +6,7 @@ cut. A method for such sums needs positive weights, as the classical Runge-Kutta
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,9 @@ class Factors(Kets):
 
     def without_click(self, step: Step) -> Batch:
         return self.flowed(step, step.start, step.end)
+
+    def driven(self, steps: Sequence[Step], drives: np.ndarray) -> Batch:
+        raise NotImplementedError("A filter cuts no rank, so it holds no factors.")
 
     def flowed(self, step: Step, start: Times, end: Times) -> Batch:
         """The classical Runge-Kutta step, in the picture of the drift. Its weights are positive."""

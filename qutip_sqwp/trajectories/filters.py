@@ -110,7 +110,7 @@ def filter_homodyne(
     problem = detector_problem(arguments, _OPTIONS, rho0, times)
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
     currents = read_current(problem, measurement, quadratures)
-    detector = partial(RecordedCurrent, currents, quadratures)
+    detector = partial(RecordedCurrent, currents[None], quadratures)
     base = Resolution(varying=False)
     return _filter(problem, e_ops, quadratures.efficiency, detector, "sqwp.filter_homodyne", base)
 

@@ -1,5 +1,6 @@
 """Conditional states as kets. A mixed state is a few of them, the columns of its factor."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,12 @@ class Kets(Batch):
 
     def without_click(self, step: Step) -> Batch:
         return self.like(step.drifted(self.array, self.precision), step.end)
+
+    def driven(self, steps: Sequence[Step], drives: np.ndarray) -> Batch:
+        array = self.array
+        for step in steps:
+            array = step.driven(array, drives, self.precision)
+        return self.like(array, steps[-1].end)
 
     def series(self, step: Step) -> Series:
         """Kets feel only the drift."""

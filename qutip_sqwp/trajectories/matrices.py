@@ -1,6 +1,6 @@
 """Conditional states as density matrices, or as the blocks of a hierarchy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -59,12 +59,19 @@ class Matrices(Batch):
         return self.like(generator.storage.unpack(np.dot([1, h / 2, h**2 / 8], powers)))
 
     def without_click(self, step: Step) -> Batch:
-        generator = self._generator(step.equation, with_drift=True)
+        return self.driven([step], np.zeros((0, 1), complex))
+
+    def driven(self, steps: Sequence[Step], drives: np.ndarray) -> Batch:
+        generator = self._generator(steps[0].equation, with_drift=True)
         work = Workspace(generator, self.array.shape[1])
-        parts = parts_of(step.block.rates[step.index], step.duration)
+        strongest = np.abs(drives).max(axis=1)
         y = generator.storage.pack(self.array)
-        y = through_step(work, _values(step), y, step.duration, parts, self.precision)
-        return self.like(generator.storage.unpack(y), step.end)
+        for step in steps:
+            of_drives = 2 * strongest @ step.block.norms[step.index, 1 : 1 + len(drives)]
+            parts = parts_of(step.block.rates[step.index] + of_drives, step.duration)
+            values = _driven_values(step, drives)
+            y = through_step(work, values, y, step.duration, parts, self.precision)
+        return self.like(generator.storage.unpack(y), steps[-1].end)
 
     def series(self, step: Step) -> Series:
         generator = self._generator(step.equation, with_drift=True)
@@ -126,3 +133,13 @@ class Matrices(Batch):
 def _values(step: Step) -> np.ndarray:
     """The generator's elements at each of the ``PLACES``, or once if it is constant."""
     return step.block.values_at(step.index, np.zeros(1) if step.is_constant else PLACES)
+
+
+def _driven_values(step: Step, drives: np.ndarray) -> np.ndarray:
+    """As :func:`_values`, with a second axis for the members. The drift has room for each Xₖ."""
+    shared = _values(step)[:, None]
+    values = shared.repeat(drives.shape[1], axis=1)
+    for channel, drive in enumerate(drives):
+        own, in_drift = step.equation.table.places_in_first(1 + channel)
+        values[:, :, in_drift] += drive[:, None] * shared[:, :, own]
+    return values

@@ -46,6 +46,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 NODES = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
 MEAN = np.array([0.5, 0.5])
 SLOPE = math.sqrt(3) * np.array([-1.0, 1.0])
+_NO_DRIVES = np.zeros((0, 0), complex)
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(15)]).reshape(5, 3)
 
 
@@ -85,14 +86,20 @@ class StepBlock:
         return values.reshape(len(nodes), 2, -1)
 
     @cached_property
+    def norms(self) -> np.ndarray:
+        """Of the drift and of each jump operator, with a row for each step."""
+        table = self.equation.table
+        return table.norms(self.mean_values[:, : sum(table.counts)])
+
+    @cached_property
     def rates(self) -> list[float]:
         """For each step, about the fastest rate of a density matrix between clicks."""
         equation = self.equation
-        own, extra = np.split(self.mean_values, [sum(equation.table.counts)], axis=1)
-        norms = equation.table.norms(own)
+        norms = self.norms
         # A hierarchy's own jumps have no counterpart in its drift.
         rates = 2 * norms[:, 0] + (norms[:, 1 + equation.system.channels :] ** 2).sum(axis=1) / 2
         if equation.system_superoperator is not None:
+            extra = self.mean_values[:, sum(equation.table.counts) :]
             rates += equation.system_superoperator.norms(extra)[:, 0]
         return list(rates.tolist())
 
@@ -215,7 +222,16 @@ class Step:
         key = (self.index, half, precision)
         return block.made(key, lambda _: self._summed(one, precision, half)[:, 0])
 
-    def _summed(self, array: np.ndarray, precision: float, half: bool) -> np.ndarray:
+    def driven(self, array: np.ndarray, drives: np.ndarray, precision: float) -> np.ndarray:
+        """As :meth:`drifted`, with Σₖ zₖ Xₖ added to the drift.
+
+        ``drives`` holds the zₖ, and has the shape (channels, members).
+        """
+        return self._summed(array, precision, False, drives)
+
+    def _summed(
+        self, array: np.ndarray, precision: float, half: bool, drives: np.ndarray = _NO_DRIVES
+    ) -> np.ndarray:
         # Two exponentials, of the drift at x = ∓⅓, need no commutator for the fourth order.
         places = (0.0,) if half or self.is_constant else (-1 / 3, 1 / 3)
         h = self.duration / (2 if half else len(places))
@@ -224,9 +240,10 @@ class Step:
 
         def drifted(members: slice) -> np.ndarray:
             part = array[:, members].copy()
-            spare = np.empty((2, *part.shape), complex)
+            own_drives = drives[:, members].repeat(array.shape[2], axis=1)
+            spare = np.empty((3 if len(drives) else 2, *part.shape), complex)
             for values in drifts:
-                propagate(pattern, values, h, precision, part, spare)
+                propagate(pattern, values, own_drives, h, precision, part, spare)
             return part
 
         parts = shared_map(drifted, member_slices(array), _ENTRY_TIME * len(places) * array.size)
