@@ -2,15 +2,18 @@
 
 A rival gets the fewest levels and the loosest tolerances with which the one observable meets `tol`.
 Neither that search, nor its set-up, nor its compilation is timed; our set-up and check are. The
-sign
-">" marks a rival that had not reached `tol` when it already took that long.
+sign ">" marks a rival that had not reached `tol` when it already took that long.
 """
 
 import importlib.util
 import math
+import signal
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from itertools import product
+from multiprocessing import get_context
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +29,11 @@ STIFF = ({"method": "bdf"}, {"method": "lsoda"})
 # Squeezed light fills only the even levels.
 CUTOFFS = (4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128)
 # A rival is not pursued once it takes this many times as long as we do.
-PATIENCE = 3
+PATIENCE = 1.5
+# The seconds that dynamiqs gets to compile, about three times what it needs.
+COMPILING = 20
+# With more states than this its dense layout is always the slower one.
+DENSE_STATES = 24
 
 _OWN = {
     "atom, 4.5 dB": lambda: systems.atom(workload.pulse(4.5)),
@@ -65,26 +72,26 @@ class Race:
         result, self.seconds = timed(partial(sqwp.mesolve, **call), 1)
         self.error = self.error_of(result.expect[0])
         self.patience = PATIENCE * self.seconds
+        self.limit = 2 * self.patience + 0.5
         self.model = self._smallest_model()
 
     def error_of(self, values):
         return np.abs(values - self.exact).max() / max(np.abs(self.exact).max(), 1)
 
     def stock(self, methods):
-        def solver(method, rtol):
-            return self.model.with_qutip({**method, "rtol": rtol, "atol": rtol / 100})
+        def attempt(method, rtol):
+            solve = self.model.with_qutip({**method, "rtol": rtol, "atol": rtol / 100})
+            return timed(partial(within, self.limit, solve), 0.3)
 
-        return self._fastest({method["method"]: partial(solver, method) for method in methods})
+        return self._fastest({method["method"]: partial(attempt, method) for method in methods})
 
-    def dynamiqs(self):
-        def solver(layout, rtol):
-            solve = self.model.with_dynamiqs(rtol, layout)
-            solve()
-            return solve
+    def dynamiqs(self, name, worker):
+        def attempt(layout, rtol):
+            found = worker.call(_in_dynamiqs, name, self.model.cutoff, layout, rtol, self.limit)
+            return found or (None, self.limit)
 
-        size = self.model.state.shape[0]
-        layouts = ["dia"] if size > 100 else ["dia", "dense"]
-        return self._fastest({layout: partial(solver, layout) for layout in layouts})
+        layouts = ["dia"] if self.model.state.shape[0] > DENSE_STATES else ["dia", "dense"]
+        return self._fastest({layout: partial(attempt, layout) for layout in layouts})
 
     def _smallest_model(self):
         """The first that meets `tol`; or the last that was tried, which then gives a bound."""
@@ -99,17 +106,41 @@ class Race:
                 break
         return model
 
-    def _fastest(self, solvers):
-        """Each of the `solvers` takes a tolerance, and gives a function that solves."""
+    def _fastest(self, attempts):
+        """Each of the `attempts` takes a tolerance, and gives the values or None, and the time."""
         timings = {}
-        for (name, solver), digits in product(solvers.items(), range(-1, 5)):
+        for (name, attempt), digits in product(attempts.items(), range(-1, 5)):
             last = timings.get(name, Timing(0, math.inf, name))
             if last.error > self.tol and last.seconds < self.patience:
-                solve = partial(within, 2 * self.patience + 0.5, solver(self.tol / 10**digits))
-                values, seconds = timed(solve, 0.3)
+                values, seconds = attempt(self.tol / 10**digits)
                 error = math.inf if values is None else self.error_of(values)
                 timings[name] = Timing(seconds, np.nan_to_num(error, nan=math.inf), name)
         return min(timings.values())
+
+
+class Worker:
+    """A process for compiled code, which cannot be interrupted, only ended."""
+
+    _pool = None
+
+    def call(self, function, *arguments):
+        """The result, or None if the process has ended."""
+        self._pool = self._pool or ProcessPoolExecutor(1, get_context("spawn"))
+        try:
+            return self._pool.submit(function, *arguments).result()
+        except BrokenProcessPool:
+            self._pool = None
+            return None
+
+
+def _in_dynamiqs(name, cutoff, layout, rtol, limit):
+    """The values and the time. An alarm ends the process if a run takes longer than `limit`."""
+    warnings.simplefilter("ignore")
+    solve = VirtualCavity(WORKLOADS[name](), cutoff).with_dynamiqs(rtol, layout)
+    signal.alarm(math.ceil(COMPILING + limit))
+    solve()
+    signal.alarm(0)
+    return timed(solve, 0.3)
 
 
 def main():
@@ -119,6 +150,7 @@ def main():
     )
     print(f"{'dynamiqs':>25}" * has_dynamiqs)
     ratios = {"stock": [], "dynamiqs": [], "dark": []}
+    worker = Worker()
     for name, make in WORKLOADS.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -127,7 +159,7 @@ def main():
             timings = {"stock": race.stock(METHODS + STIFF * is_stiff)}
             is_dark = race.call["pulse"] is None
             if has_dynamiqs and not is_dark:
-                timings["dynamiqs"] = race.dynamiqs()
+                timings["dynamiqs"] = race.dynamiqs(name, worker)
         for rival, timing in timings.items():
             ratios["dark" if is_dark else rival].append(timing.seconds / race.seconds)
         cells = "".join(timing.cells(race.tol, race.seconds) for timing in timings.values())

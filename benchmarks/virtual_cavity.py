@@ -26,6 +26,7 @@ class VirtualCavity:
     """H = H0 + Σ f(t) drive + g(t) exchange, and the first jump is L + g(t) emitted."""
 
     def __init__(self, call, cutoff):
+        self.cutoff = cutoff
         self.pulse = call["pulse"]
         self.tlist = call["tlist"]
         levels = 1 if self.pulse is None else cutoff + 1
