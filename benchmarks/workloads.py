@@ -58,10 +58,10 @@ def chain(count, photons, loss=0.0):
     """Atoms along a one-way guide."""
     s = [qutip.expand_operator(qutip.destroy(2), [2] * count, k) for k in range(count)]
     H = sum((s[k].dag() * s[j] - s[j].dag() * s[k]) / 2j for k in range(count) for j in range(k))
-    pulse = sqwp.Pulse(sqwp.packets.sech(0.4).shifted(6), sqwp.states.fock(photons))
+    pulse = sqwp.Pulse(sqwp.packets.sech(10, 0.4), sqwp.states.fock(photons))
     c_ops = [loss**0.5 * each for each in s] if loss else None
     ground = qutip.basis([2] * count, [0] * count)
-    return call(H, ground, 25, sum(s), pulse, s[-1].dag() * s[-1], c_ops)
+    return call(H, ground, 30, sum(s), pulse, s[-1].dag() * s[-1], c_ops)
 
 
 def loop(count, pulse):
