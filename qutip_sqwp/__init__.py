@@ -5,12 +5,14 @@ from ._migrations import pickles as _migrations
 from ._saved import _restore as _restore
 from .analysis.correlation import correlation_2op_2t, correlation_3op_2t
 from .analysis.counts import photon_counts
+from .analysis.emission_spectrum import emission_spectrum
 from .analysis.field import field_correlation
 from .analysis.mode_state import output_state
 from .analysis.modes import OutputModes, output_modes
 from .analysis.spectrum import spectrum
 from .analysis.stationary import output_spectrum, steadystate
 from .analysis.variance import output_variance
+from .analysis.wavefunction import output_wavefunction
 from .errors import (
     CutoffWarning,
     ImpossibleRecordError,
@@ -28,6 +30,7 @@ from .solvers.mesolve import PulseSolver, mesolve
 from .solvers.result import Result
 from .solvers.truncation import Truncation
 from .trajectories.filters import filter_counts, filter_homodyne
+from .trajectories.likelihood import log_likelihood
 from .trajectories.mcsolve import mcsolve
 from .trajectories.smesolve import smesolve
 
@@ -57,9 +60,11 @@ __all__ = [
     "correlation_2op_2t",
     "correlation_3op_2t",
     "diagnostics",
+    "emission_spectrum",
     "field_correlation",
     "filter_counts",
     "filter_homodyne",
+    "log_likelihood",
     "markov",
     "mcsolve",
     "mesolve",
@@ -69,6 +74,7 @@ __all__ = [
     "output_spectrum",
     "output_state",
     "output_variance",
+    "output_wavefunction",
     "packets",
     "photon_counts",
     "plot",

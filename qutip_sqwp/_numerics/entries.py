@@ -58,6 +58,12 @@ class Entries(NamedTuple):
         """The sum."""
         return cls(*(np.concatenate(arrays) for arrays in zip(ZERO, *parts, strict=True)))
 
+    @classmethod
+    def combined(cls, factors: Iterable[complex], operators: Iterable["Entries"]) -> "Entries":
+        """The sum of each operator times its factor."""
+        pairs = zip(factors, operators, strict=True)
+        return cls.join(operator.scaled(factor) for factor, operator in pairs).merged()
+
     def scaled(self, factor: complex) -> "Entries":
         return self._replace(value=factor * self.value) if factor else ZERO
 
@@ -73,6 +79,12 @@ class Entries(NamedTuple):
     def dag(self) -> "Entries":
         i, j = unpack(self.term)
         return Entries(self.column, self.row, self.value.conj(), j + i * _CONJUGATE)
+
+    def dag_with(self, offset: int) -> "Entries":
+        """The adjoint, where the conjugate of cᵢ is itself a coefficient, ``offset`` places on."""
+        return self.renumbered(offset)._replace(
+            row=self.column, column=self.row, value=self.value.conj()
+        )
 
     def conj(self) -> "Entries":
         return self.dag()._replace(row=self.row, column=self.column)

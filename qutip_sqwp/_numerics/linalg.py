@@ -65,6 +65,12 @@ def trace_distance(first: np.ndarray, second: np.ndarray) -> float:
     return float(largest / 2)
 
 
+def hermitian_power(matrix: np.ndarray, power: float) -> np.ndarray:
+    """Of a positive matrix. An eigenvalue that rounding has made negative counts as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0) ** power) @ vectors.conj().T
+
+
 def nearest_unitary(matrix: scipy.sparse.spmatrix) -> scipy.sparse.csr_matrix:
     """The unitary polar factor of a matrix that is unitary to about 1e-6.
 

@@ -26,7 +26,7 @@ class Progress:
         self._after = after
         self._began = time.monotonic()
 
-    def update(self, done: float, states: int) -> None:
+    def update(self, done: float, states: int | None = None) -> None:
         """``done`` is the part of the stage that is over, on a space of so many ``states``."""
         if (now := time.monotonic()) < self._due or self._process != os.getpid():
             return
@@ -35,7 +35,8 @@ class Progress:
         left = "time left unknown"
         if done > 1e-9:
             left = f"about {_duration((now - self._began) * ((1 + self._after) / done - 1))} left"
-        line = f"sqwp: {states} states, {done:.0%} of {self._stage}, {left}"
+        size = "" if states is None else f"{states} states, "
+        line = f"sqwp: {size}{done:.0%} of {self._stage}, {left}"
         print("\r" + line.ljust(self._width), end="", file=sys.stderr, flush=True)
         self._width = len(line)
 

@@ -29,7 +29,8 @@ def photon_counts(
     *,
     up_to: int,
     channel: int = 0,
-    efficiency: float = 1,
+    efficiency: float | Sequence[float] = 1,
+    dark_rate: float | Sequence[float] = 0,
     L: OperatorsLike,
     pulse: Pulses,
     S: ScatteringLike = None,
@@ -39,7 +40,9 @@ def photon_counts(
     args: Keywords | None = None,
     options: Keywords | None = None,
 ) -> Estimate:
-    """The probabilities Pₙ = tr Rₙ of n clicks, with dRₙ/dt = G Rₙ + η X (Rₙ₋₁ − Rₙ) X†.
+    """The probabilities Pₙ = tr Rₙ of n clicks of a photon counter.
+
+    They follow from dRₙ/dt = G Rₙ + η X (Rₙ₋₁ − Rₙ) X† + d (Rₙ₋₁ − Rₙ).
 
     Parameters
     ----------
@@ -47,8 +50,11 @@ def photon_counts(
         The clicks are counted from its first time to its last. The others do not matter.
     up_to
         The largest n. The probabilities are not renormalised, so 1 − Σ Pₙ is that of more clicks.
-    channel, efficiency
-        The output channel, and the efficiency η of its detector.
+    channel
+        The output channel.
+    efficiency, dark_rate
+        The counter's efficiency η and its rate d of dark counts: each a number, or one for each
+        channel of ``L``.
     H, rho0, c_ops, L, pulse, S, form, n_max, tol, args, options
         As in :func:`mesolve`.
 
@@ -68,7 +74,7 @@ def photon_counts(
     problem = collecting_problem(arguments, rho0, tlist)
     channel = problem.channel("channel", channel)
     up_to = _checks.integer("up_to", up_to)
-    heralds = Heralds({channel: _checks.real("efficiency", efficiency, 0, 1)}, {channel: up_to}, [])
+    heralds = Heralds.read(problem, {channel: up_to}, efficiency, dark_rate)
     best = converged(problem, partial(_convergence, heralds, channel, up_to))
     return Estimate.of(np.maximum(best.value, 0), best.truncation)
 

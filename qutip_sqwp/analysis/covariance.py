@@ -12,6 +12,9 @@ Five further Hermitian matrices then evolve beside R, from zero:
 The trace of Yₐ is the mean of a, and that of Zₐᵦ the normally ordered mean of a b, both for the
 field less m(t). Any number m gives the same covariance. It is zero unless the light is bright; then
 it is about the mean field, so that nothing large is left to cancel.
+
+White noise in the output adds u v* [K, R] and its adjoint to the first equation, with the K of
+``model/noise.py``. It also adds twice its photons to each variance.
 """
 
 from collections.abc import Hashable
@@ -59,10 +62,15 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class CovarianceTerms(Coupling):
-    """The equations above, for the ``mode`` v in a ``channel``. ``offset`` is m(t), if any."""
+    """The equations above, for the ``mode`` v in a ``channel``. ``offset`` is m(t), if any.
+
+    ``back_action`` is K on the system.
+    """
 
     mode: Packet
     channel: int
+    system_size: int
+    back_action: Entries | None = None
     offset: PiecewisePolynomial | None = None
 
     members = 6
@@ -78,12 +86,22 @@ class CovarianceTerms(Coupling):
         field = operators[1 + self.channel]
         if self.offset is not None:
             field = Entries.join([field, one.scaled(-1).times(first_coefficient + 1)])
-        fluctuation = one.times(first_coefficient).dag_times(field)
+        conjugate_mode = one.times(first_coefficient)
+        on_left = conjugate_mode.dag_times(field)
         rows, columns, factors = map(np.array, zip(*_FEEDING, strict=True))
         weights = Entries(rows, columns, factors, 0 * rows)
         new = len(operators)
         terms = [Term(new, IDENTITY, weights), Term(IDENTITY, new, weights.conj())]
-        return master.with_operator(fluctuation).for_each_of(self.members, evolving=3) + terms
+        if self.back_action is None:
+            generator = master.with_operator(on_left)
+        else:
+            K = self.back_action.widened(master.dimension // self.system_size)
+            kick = conjugate_mode.dag_times(K)
+            generator = master.with_operator(Entries.join([on_left, kick]))
+            generator = generator.with_operator(kick.dag())
+            minus = weights.scaled(-1)
+            terms += [Term(IDENTITY, new + 1, minus), Term(new + 1, IDENTITY, minus.conj())]
+        return generator.for_each_of(self.members, evolving=3) + terms
 
     def coefficients(self, t: float) -> list[complex]:
         values = [self.mode.sample(t)[0]]
@@ -99,8 +117,12 @@ class ModeCovariance:
     def __init__(self, problem: Problem, mode: Packet, channel: int) -> None:
         self._problem = problem
         self._start, self._end = np.clip(mode.support, *problem.window).tolist()
+        system = problem.system
+        K = None if system.noise is None else system.noise.back_action(system.L, channel)
         # The offset that one run finds serves the later ones, unless it leaves a large mean too.
-        self._terms = CovarianceTerms(mode, channel)
+        self._terms = CovarianceTerms(mode, channel, system.size, K)
+        inside = mode.remaining(self._start) - mode.remaining(self._end)
+        self._white = 1 + 2 * system.noise_in(channel) * inside
 
     def __call__(self, model: Model) -> np.ndarray:
         """Of shape (2, 2), for x and p."""
@@ -121,7 +143,7 @@ class ModeCovariance:
         traces = traces / traces[_R]
         mean = traces[[_YX, _YP]]
         normally_ordered = traces[[[_ZXX, _ZXP], [_ZXP, _ZPP]],]
-        return Moments(mean, np.eye(2) + normally_ordered - np.outer(mean, mean))
+        return Moments(mean, self._white * np.eye(2) + normally_ordered - np.outer(mean, mean))
 
     def _mean_field(self, model: Model, mean: np.ndarray) -> PiecewisePolynomial:
         """tr[X R] while the mode lasts, so finely that little is left of this ``mean``."""

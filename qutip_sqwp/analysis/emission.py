@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.batches import left, norm, right
+from .._numerics.batches import adjoint, left, norm, right
 from .._numerics.polynomials import gauss_points
 from .._numerics.scan import Mesh
 from .._qutip.maps import progress_bar
@@ -42,6 +42,10 @@ class Emission(NamedTuple):
     at_nodes: Flux
     in_steps: Flux
 
+    @property
+    def photons(self) -> float:
+        return float(self.at_nodes.widths @ self.at_nodes.values)
+
 
 def emission(
     problem: Problem,
@@ -67,15 +71,20 @@ def emission(
         own = [(nodes[k], weights[k], k) for k in range(done, stop)]
         for t, width, k in sorted([*own, *((*sample, -1) for sample in _samples(step))]):
             field = equation.operators(t).outputs[channel]
-            row = right(step.at(t), field)
-            flux = equation.trace(left(field, row))[0].real
+            state = step.at(t)
+            row = right(state, field)
+            if equation.system.noise_in(channel):
+                row += adjoint(equation.noise_kick(channel, t, state))
+            # White noise leaves G1 complex, even as its two times meet.
+            at_zero_delay = equation.trace(left(field, row))[0]
+            flux = at_zero_delay.real
             noise = resolution.target * resolution.floor * norm(field) ** 2
             (in_steps if k < 0 else at_nodes).append((t, width, flux, noise))
             if k >= 0 and rows:
                 rows.evolution.advance(t)
                 closed = equation.trace(left(field, rows.evolution.states))
                 upper[:k, k] = closed @ rows.mix * math.sqrt(width * photons)
-                upper[k, k] = width * flux
+                upper[k, k] = width * at_zero_delay
                 rows.insert(row * math.sqrt(width / photons))
                 bar.update()
         done = stop

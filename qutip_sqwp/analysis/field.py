@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .. import _checks, defaults
-from .._numerics.batches import left, right
+from .._numerics.batches import adjoint, left, right
 from .._types import Keywords, OperatorLike, OperatorsLike, ScatteringLike
 from ..errors import warn
 from ..light.pulse import Pulses
@@ -85,6 +85,9 @@ def field_correlation(
     if len(pair) != 2:
         raise ValueError(_checks.must("channel", "be one channel or a pair", f"it is {channel}"))
     channels = [problem.channel("channel", given) for given in pair]
+    if kind != "bb":
+        for given in channels:
+            problem.require_finite_flux(given, kind)
     best = converged(problem, partial(_convergence, kind, channels, later))
     values = best.value
     if kind in ("g1", "g2"):
@@ -108,7 +111,7 @@ def _convergence(
     normalise = kind in ("g1", "g2")
     power = 1 if kind in ("G2", "g2") else 0.5
     opening, closing = _SIDES[kind.upper() if normalise else kind]
-    actions = partial(applied, opening, first), partial(traced, closing, second)
+    actions = partial(opened, opening, first), partial(traced, closing, second)
     natural = problem.natural_flux(channels, power)
     terms = NaturalSize(problem, [of_field(channel) for channel in channels] * round(2 * power))
     flux_terms = {channel: NaturalSize(problem, [of_field(channel)] * 2) for channel in channels}
@@ -135,6 +138,19 @@ def _convergence(
         return Run(values, outputs=[Output(values, natural, terms, denominators=scale)])
 
     return ConvergenceLoop(problem, solve)
+
+
+def opened(
+    sides: str, channel: int, equation: Equation, t: float, states: np.ndarray
+) -> np.ndarray:
+    """As :func:`applied`, at the earlier time of a correlation, where white noise adds a term."""
+    changed = applied(sides, channel, equation, t, states)
+    if not equation.system.noise_in(channel):
+        return changed
+    assert sides != "both"  # which would be infinite
+    if sides == "left":
+        return changed + equation.noise_kick(channel, t, states)
+    return changed + adjoint(equation.noise_kick(channel, t, adjoint(states)))
 
 
 def applied(

@@ -45,6 +45,7 @@ def output_state(
     system: bool = False,
     heralds: Mapping[int, int | ArrayLike] | None = None,
     efficiency: float | Sequence[float] = 1,
+    dark_rate: float | Sequence[float] = 0,
     return_probability: bool = False,
     L: OperatorsLike,
     pulse: Pulses,
@@ -74,8 +75,8 @@ def output_state(
     heralds
         What detectors on other channels saw during ``tlist``. ``{1: 2}`` is exactly two clicks in
         channel 1, at any times. ``{1: [0.4, 2.3]}`` is clicks at just those times.
-    efficiency
-        That of the heralding detectors, or one for each channel of ``L``.
+    efficiency, dark_rate
+        Those of the heralding detectors: each a number, or one for each channel of ``L``.
     return_probability
         Whether to return the probability of the ``heralds`` too. For click times it is a density.
     H, rho0, c_ops, L, pulse, S, form, n_max, tol, args, options
@@ -99,7 +100,7 @@ def output_state(
     question = _ModeStateTask(
         problem,
         VirtualCavities.read(problem, mode, dim, channel),
-        Heralds.read(problem, heralds, efficiency),
+        Heralds.read(problem, heralds, efficiency, dark_rate),
         _checks.choice("system", system, (False, True)),
     )
     caught = question.answer()

@@ -1,5 +1,6 @@
 """The temporal modes of the outgoing light: the eigenfunctions of G1."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,23 +11,18 @@ from qutip import Qobj
 from .. import _checks, defaults
 from .._saved import Saved
 from .._types import Keywords, OperatorLike, OperatorsLike, ScatteringLike
-from ..errors import TruncationWarning, warn
 from ..light.packet import Packet
 from ..light.piecewise import PACKET_ORDER
 from ..light.pulse import Pulses
-from ..resolution import Resolution
 from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
-from ..solvers.run import FAINT
 from ..solvers.truncation import Truncation
 from .collecting import collecting_problem
 from .panels import MOST_MODE_PANELS
 from .projection import FoundModes, Probes, Projection
-
-# Over more decay times than this, the steps' noise in a dark output could add up to a photon.
-_LONG_WINDOW = 1000
+from .refinement import first_resolution, warn_unresolved
 
 
 @dataclass(frozen=True)
@@ -41,12 +37,17 @@ class OutputModes(Saved, saved_as="OutputModes"):
         The integrated flux, which is the sum of the occupations of all the modes.
     truncation
         As in :class:`Result`.
+    purity
+        Σ nₖ²/(Σ nₖ)² over all the modes, which is tr G1²/(tr G1)². For single photons it is the
+        overlap that two of them show in the Hong-Ou-Mandel experiment. It is 0 if no light leaves,
+        and NaN in a result that an earlier release saved.
     """
 
     occupations: np.ndarray
     packets: tuple[Packet, ...]
     photons: float
     truncation: Truncation
+    purity: float = math.nan
 
 
 def output_modes(
@@ -82,7 +83,8 @@ def output_modes(
     Returns
     -------
     OutputModes
-        The ``occupations`` nₖ, the ``packets`` vₖ, and the ``photons`` in all modes.
+        The ``occupations`` nₖ, the ``packets`` vₖ, the ``photons`` in all modes, and their
+        ``purity``.
 
     Examples
     --------
@@ -96,20 +98,15 @@ def output_modes(
     problem = collecting_problem(arguments, rho0, tlist, normalised=False)
     count = _checks.integer("n_modes", n_modes, 1, PACKET_ORDER * MOST_MODE_PANELS)
     channel = problem.channel("channel", channel)
+    problem.require_finite_flux(channel, "modes")
     probes = Probes()
-    shortness = _LONG_WINDOW / (problem.rate * (problem.end - problem.start))
-    floor = min(max(shortness**2, FAINT), 1)
-    base = Resolution(floor=floor, coherence_floor=floor)
+    base = first_resolution(problem)
 
     def convergence_for(own: Problem) -> ConvergenceLoop[FoundModes]:
         return ConvergenceLoop(own, Projection(own, channel, count, probes).solve, base)
 
     best = converged(problem, convergence_for)
-    occupations, packets, photons, is_resolved = best.value
+    occupations, packets, photons, purity, is_resolved = best.value
     if not is_resolved:
-        warn(
-            "The output light has more structure in time than its modes can resolve. Shorten "
-            "`tlist`, raise `tol`, or move to a rotating frame.",
-            TruncationWarning,
-        )
-    return OutputModes(np.maximum(occupations, 0), packets(), photons, best.truncation)
+        warn_unresolved("its modes")
+    return OutputModes(np.maximum(occupations, 0), packets(), photons, best.truncation, purity)

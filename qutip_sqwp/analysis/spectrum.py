@@ -19,6 +19,7 @@ from ..model.equation import Equation
 from ..model.model import Model
 from ..model.operator import Operator
 from ..model.system import System
+from ..output import FieldObservable
 from ..solvers.arguments import Arguments
 from ..solvers.convergence_loop import ConvergenceLoop
 from ..solvers.estimate import Estimate
@@ -43,6 +44,10 @@ from .tail import (
 )
 
 _NAMES = "`a_op` and `b_op`"
+_OF_LIGHT = (
+    " For the spectrum of the outgoing light, use emission_spectrum during a pulse, and"
+    " output_spectrum in a steady state."
+)
 # Under light that never ends, the first scan covers this many stretches: 63 decay times.
 _FIRST_DOUBLINGS = 6
 
@@ -55,7 +60,7 @@ def spectrum(
     a_op: OperatorLike,
     b_op: OperatorLike,
     *,
-    t: ArrayLike,
+    t: ArrayLike | None = None,
     t0: float = 0,
     L: OperatorsLike,
     pulse: Pulses,
@@ -80,7 +85,7 @@ def spectrum(
     a_op, b_op
         A and B, which may depend on time.
     t
-        A time from ``t0`` on, or an array of them.
+        A time from ``t0`` on, or an array of them. It must be given.
     H, c_ops, L, pulse, S, form, n_max, tol, args, options
         As in :func:`mesolve`. What depends on time is followed for 10,000 of the fastest decay
         times after the light and the last ``t``, or up to the last of ``options["breakpoints"]``.
@@ -97,6 +102,13 @@ def spectrum(
     ...               pulse=None).round(6).tolist()
     [4.0, 2.0]
     """
+    for name, operator in (("a_op", a_op), ("b_op", b_op)):
+        if isinstance(operator, FieldObservable):
+            found = "it is an observable of the output"
+            raise TypeError(_checks.must(name, "be an operator of the system", found) + _OF_LIGHT)
+    if t is None:
+        requirement = "give the time at which the spectrum of `a_op` and `b_op` is taken"
+        raise TypeError(_checks.must("t", requirement, "it is missing") + _OF_LIGHT)
     frequencies = _checks.vector("wlist", wlist)
     asked = _checks.array("t", t)
     if not asked.size:

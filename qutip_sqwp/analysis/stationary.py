@@ -24,9 +24,14 @@ from ..solvers.own_cutoff import converged
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
 from ..solvers.setup import Setup
-from .field import applied, traced
+from .field import opened, traced
 from .regression import BYTES_PER_POINT
 from .tail import Observable, endless_stretches, integrated_spectrum
+
+_OTHER_SPECTRA = (
+    " For the spectrum of the light that leaves during a pulse, use emission_spectrum. For that of"
+    " an operator of the system at some time, use spectrum."
+)
 
 
 def steadystate(
@@ -47,7 +52,8 @@ def steadystate(
     Parameters
     ----------
     pulse
-        Amplifiers with a constant pump, emitters that do not depend on time, or None.
+        Amplifiers with a constant pump, emitters that do not depend on time, thermal noise, or
+        None.
     H, c_ops, L, S, form, n_max, tol, args, options
         As in :func:`mesolve`, but constant.
 
@@ -120,6 +126,9 @@ def output_spectrum(
     >>> sqwp.output_spectrum(0 * a, [0, 1000], [a], phase=0, L=0, pulse=light).round(4).tolist()
     [0.1, 1.0]
     """
+    if isinstance(wlist, Qobj):
+        found = "it is a Qobj, and this call takes no first state"
+        raise TypeError(_checks.must("wlist", "be the frequencies", found) + _OTHER_SPECTRA)
     frequencies = _checks.vector("wlist", wlist)
     phase_factor = None if phase is None else cmath.exp(-1j * _checks.real("phase", phase))
     arguments = Arguments.among(locals())
@@ -128,7 +137,8 @@ def output_spectrum(
     memory = BYTES_PER_POINT * len(frequencies)
     setup.admit(memory, f"{len(frequencies)} frequencies", "Shorten `wlist`")
     best = converged(
-        _settled(setup), partial(_spectrum_convergence, frequencies, phase_factor, channel)
+        _settled(setup, _OTHER_SPECTRA),
+        partial(_spectrum_convergence, frequencies, phase_factor, channel),
     )
     return Estimate.of(best.value, best.truncation)
 
@@ -139,11 +149,11 @@ def _spectrum_convergence(
     """``phase_factor`` is exp(−iθ) for the noise of a quadrature, or None for the power."""
 
     def kicked(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
-        changed = applied("left", channel, equation, t, states)
+        changed = opened("left", channel, equation, t, states)
         if phase_factor is not None:
             changed = (
                 phase_factor * changed
-                + applied("right", channel, equation, t, states) / phase_factor
+                + opened("right", channel, equation, t, states) / phase_factor
             )
         return changed - equation.trace(changed)[:, None] * states
 
@@ -178,9 +188,11 @@ def _spectrum_convergence(
             start=0.0,
             names="the output under this `H` and `L`",
         )
+        white = problem.system.noise_in(channel)
         if phase_factor is None:
-            return Run(values, outputs=[Output(values, 1, terms, bound=bound)])
-        noise = 1 + values
+            power = white + values
+            return Run(power, outputs=[Output(power, 1, terms, bound=bound)])
+        noise = 1 + 2 * white + values
         # The bound counts against the deepest squeezing.
         deepest = Output(noise.min(keepdims=True), 0, bound=bound)
         return Run(noise, None, [deepest], np.log(np.maximum(noise, 1e-300)))
@@ -188,13 +200,13 @@ def _spectrum_convergence(
     return ConvergenceLoop(problem, solve)
 
 
-def _settled(setup: Setup) -> Problem:
+def _settled(setup: Setup, hint: str = "") -> Problem:
+    """``hint`` ends the message if something changes with time."""
     if not all(light.is_stationary for light in setup.pulses):
         requirement = "be stationary for a steady state, as an amplifier with a constant pump is"
-        raise ValueError(_checks.must("pulse", requirement, "it changes with time"))
+        raise ValueError(_checks.must("pulse", requirement, "it changes with time") + hint)
     for operator in setup.system.operators:
         if operator.count:
-            raise ValueError(
-                _checks.must(operator.name, "be constant for a steady state", "it is not")
-            )
+            said = _checks.must(operator.name, "be constant for a steady state", "it is not")
+            raise ValueError(said + hint)
     return Problem.starting(setup, None, np.zeros(1))

@@ -180,7 +180,7 @@ def never_decays(names: str, size: float) -> ValueError:
     return UndampedError(
         f"The correlation of {names} never decays (a part of size {size:.2g} stays), so "
         "its spectrum has infinitely sharp lines. Add damping in `c_ops`, or use "
-        "correlation_2op_2t."
+        "correlation_2op_2t. For the light that leaves during a finite time, use emission_spectrum."
     )
 
 

@@ -14,6 +14,7 @@ from .._numerics.linalg import factor
 from .._types import Keywords, OperatorLike, OperatorsLike, ScatteringLike
 from ..light.ladder import Ladder, Light
 from ..light.pulse import Pulses
+from ..model.system import System
 from ..model.view import View
 from ..resolution import Resolution
 from .form import Form
@@ -65,7 +66,11 @@ class Cascade(Form, saved_as="Cascade"):
 
     @property
     def sc_ops(self) -> list[QobjEvo]:
-        """The output field of each channel: the collapse operators that a detector sees."""
+        """The output field of each channel: the collapse operators that a detector sees.
+
+        In an output that thermal noise reaches they give the right mean, but not the record of a
+        real detector. :meth:`stochastic` gives that.
+        """
         return list(map(self._view.evolving, self._view.jumps()[: self._equation.system.channels]))
 
     @property
@@ -96,11 +101,13 @@ class Cascade(Form, saved_as="Cascade"):
         ket /= np.linalg.norm(ket) * np.exp(1j * np.angle(ket[np.abs(ket).argmax()]))
         return Qobj(ket, dims=[state.dims[0], [1] * len(state.dims[0])])
 
-    def _monitored(self, factors: list[complex], options: dict[str, Any]) -> dict[str, Any]:
+    def _monitored(
+        self, system: System, factors: list[complex], options: dict[str, Any]
+    ) -> dict[str, Any]:
         """Without a superoperator this is an ordinary open system, for any of QuTiP's methods."""
-        if self._equation.system.superoperator is not None:
-            return super()._monitored(factors, options)
-        view = View(self._stepped(options))
+        if system.superoperator is not None:
+            return super()._monitored(system, factors, options)
+        view = View(self._stepped(system, options))
         count = len(factors)
         pairs = list(zip(view.jumps(), factors, strict=False))
         missed = [X.scaled(math.sqrt(1 - abs(c) ** 2)) for X, c in pairs if abs(c) < 1 - 1e-15]

@@ -19,8 +19,10 @@ from .._saved import Fields, Saved
 from .._types import Keywords, OperatorLike, OperatorsLike, ScatteringLike
 from ..errors import UnknownOptionError
 from ..light.ladder import Ladder, Light
+from ..light.noise import noise_photons, without_noise
 from ..light.pulse import Pulses, checked_pulses, warn_of_lost_light
 from ..model.equation import Equation
+from ..model.monitoring import NoisyCurrents
 from ..model.system import System
 from ..model.view import View
 from ..resolution import FormKind, Resolution
@@ -77,7 +79,9 @@ class Form(Saved):
         if n_max is None:
             raise _checks.wrong_type("n_max", "a number", n_max)
         kind = FormKind(self.name)
-        pulses, fixed = plan_inputs(checked_pulses(pulse, system.channels), kind, n_max, True)
+        lights = checked_pulses(pulse, system.channels)
+        system = system.with_noise(noise_photons(lights, system.channels))
+        pulses, fixed = plan_inputs(without_noise(lights), kind, n_max, True)
         self.n_max = n_max
         resolution = Resolution(form=kind, fixed=fixed, whole=True, system_size=system.size)
         resolution.admit(math.prod(float(math.prod(fixed[light])) for light in pulses))
@@ -139,6 +143,9 @@ class Form(Saved):
         With Y = √η exp(−iθ) X, it steps dR = G R dt + (Y R + R Y† − m R) dW, where the mean
         current m is the weighted trace of Y R + R Y†.
 
+        Under thermal noise the detection must be homodyne, and QuTiP records the currents in units
+        of their own white noise: in one channel, divided by √(1 + 2ηn̄).
+
         Parameters
         ----------
         rho0, t0
@@ -170,7 +177,13 @@ class Form(Saved):
         factors = [cmath.rect(math.sqrt(x), -theta) for x, theta in zip(seen, phases, strict=True)]
         state = self.initial_state(rho0, t0)
         given["normalize_output"] = False
-        keywords = self._monitored(factors, given)
+        system = self._equation.system
+        if system.noise is None:
+            keywords = self._monitored(system, factors, given)
+        else:
+            rerouted = NoisyCurrents(system.noise, list(enumerate(factors))).rerouted(system)
+            # QuTiP's heterodyne detection would give the two quadratures one and the same noise.
+            keywords = {**self._monitored(rerouted, [1] * count, given), "heterodyne": False}
         return {**keywords, "rho0": state.proj() if state.isket else state, "options": given}
 
     def lifted_state(self, matrix: np.ndarray, t0: float) -> Qobj:
@@ -205,21 +218,23 @@ class Form(Saved):
     def _ladder(self, light: Light, resolution: Resolution) -> Ladder:
         return light.ladders(resolution, -math.inf)[0]
 
-    def _monitored(self, factors: list[complex], options: dict[str, Any]) -> dict[str, Any]:
+    def _monitored(
+        self, system: System, factors: list[complex], options: dict[str, Any]
+    ) -> dict[str, Any]:
         """``H``, ``c_ops`` and ``sc_ops``. What they need is added to ``options``."""
         method = _checks.choice("options['method']", options.get("method") or "platen", METHODS)
         options["method"] = registered(method)
-        options["equation"] = WeightedEquation(self._stepped(options), factors)
+        options["equation"] = WeightedEquation(self._stepped(system, options), factors)
         return options["equation"].keywords()
 
-    def _stepped(self, options: Keywords) -> Equation:
+    def _stepped(self, system: System, options: Keywords) -> Equation:
         """The equation that steps of ``options["dt"]`` can follow to the end of a packet."""
         dt = _checks.positive("options['dt']", options.get("dt") or 1e-3)
         ladders = [
             ladder.with_most_rate(_STOCK_ANGLE / (dt * (ladder.n_max + 1)))
             for ladder in self._equation.ladders
         ]
-        return Equation(self._equation.system, ladders)
+        return Equation(system, ladders)
 
     def _tensor(self, op: Qobj | QobjEvo, matrix: np.ndarray | None) -> Qobj | QobjEvo:
         """op ⊗ matrix, which depends on time if ``op`` does."""
@@ -241,15 +256,18 @@ class Form(Saved):
         return matrix
 
     def _fields(self) -> Fields:
+        noise = self._equation.system.noise
         return {
             "system": self._equation.system.arguments(),
             "ladders": [(ladder.light, ladder.recipe()) for ladder in self._equation.ladders],
             "n_max": self.n_max,
+            "noise": () if noise is None else noise.photons,
         }
 
     def _load(self, fields: Fields) -> None:
         ladders = [light.ladder_from(recipe) for light, recipe in fields["ladders"]]
-        self._equation = Equation(System.read(**fields["system"]), ladders)
+        system = System.read(**fields["system"]).with_noise(fields.get("noise", ()))
+        self._equation = Equation(system, ladders)
         self.n_max = fields["n_max"]
 
     def __getstate__(self) -> dict[str, Any]:

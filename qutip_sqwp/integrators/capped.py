@@ -54,7 +54,7 @@ class Capped(RungeKutta):
     def can_take(segment: Segment, resolution: Resolution, request: Request) -> bool:
         equation = segment.equation
         system = equation.system
-        jumps = [*system.L, *system.c_ops, *filter(None, [system.superoperator])]
+        jumps = [*system.L, *system.losses, *filter(None, [system.superoperator])]
         return (
             len(equation.ladders) == 1
             and equation.ladders[0].mode_phase is not None
@@ -309,7 +309,7 @@ def _system_blocks(system: System, channel: int) -> tuple[Table, np.ndarray]:
         blocks[9 + 2 * k : 11 + 2 * k, :, 0] = acting.real, -acting.imag
     if not system.count:
         blocks[8, :, 0] = 2 * product(-1j * system.H.dense(size), one).real
-    for jump in (entries.dense(size) for entries in (*system.L, *system.c_ops)):
+    for jump in (entries.dense(size) for entries in (*system.L, *system.losses)):
         blocks[8, :, 0] += (product(jump, jump) - product(jump.conj().T @ jump, one)).real
     if system.superoperator is not None:
         # QuTiP stacks columns, and the transpose of a Hermitian matrix is its conjugate.

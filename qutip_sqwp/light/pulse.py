@@ -17,6 +17,7 @@ from .gaussian import GaussianState
 from .hierarchy import FOCK_PHOTONS, HierarchyLadder, fock_ladders, small_ladders, squeezed_ladders
 from .joint import JointState
 from .ladder import ALL_TIMES, Ladder, Light
+from .noise import without_noise
 from .overlaps import any_coincide, require_orthogonal, require_own_channels
 from .packet import Packet
 from .protocol import Basis, PacketsInState, State
@@ -167,9 +168,10 @@ def checked_pulses(pulse: object, channels: int) -> tuple[Light, ...]:
         if not isinstance(light, Light):
             raise _checks.wrong_type("pulse", "a Pulse, a source, or a list of them", light)
         _checks.channel("pulse.channel", max(light.channels), channels)
-    if len(pulses) > 1:
-        require_orthogonal("pulse", pulses, within=False)
-        require_own_channels(pulses)
+    # Noise adds to whatever else is in its channel.
+    if len(lights := without_noise(pulses)) > 1:
+        require_orthogonal("pulse", lights, within=False)
+        require_own_channels(lights)
     return pulses
 
 

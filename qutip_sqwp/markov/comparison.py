@@ -14,6 +14,7 @@ from .. import _checks, defaults
 from .._saved import Saved
 from .._types import EOps, Keywords, OperatorLike, OperatorsLike, ScatteringLike
 from ..light.ladder import Light
+from ..light.noise import noise_photons, without_noise
 from ..light.packet import Packet
 from ..light.pulse import Pulses, checked_pulses
 from ..light.state import FieldState
@@ -72,6 +73,8 @@ def compare(
     the carrier, and the quasi-Markovian equation has them at each frequency of ``H``. For an atom
     on resonance that is :func:`quasi_markov`. It is None if ``H`` varies or has over 32 levels.
 
+    Thermal noise in ``pulse`` is added to both of these baths, but not to the vacuum.
+
     Parameters
     ----------
     fit_to
@@ -101,12 +104,16 @@ def compare(
     """
     times = _checks.times("tlist", tlist, least=2)
     ops = system_ops(e_ops)
-    lights = checked_pulses(pulse, 1)
-    phi, efficiency = _squeezing(lights, S, times)
+    given = checked_pulses(pulse, 1)
+    lights = without_noise(given)
+    is_only_noise = bool(given) and not lights
+    phi, efficiency = (0.0, 1.0) if is_only_noise else _squeezing(lights, S, times)
     vacuum = broadband(L, 0)  # checks L before the long work
+    # White noise is Markovian as it is, so it adds the same to each bath.
+    thermal = [math.sqrt(nbar) * jump for nbar in noise_photons(given, 1) for jump in (L, L.dag())]
     keys = _checks.choices("fit_to", fit_to, ops)
     if window is None:
-        starts, ends = np.clip([light.support for light in lights], times[0], times[-1]).T
+        starts, ends = np.clip([light.support for light in lights or given], times[0], times[-1]).T
         window = starts.min(), ends.max()
     inside = inside_window(times, window)
     shared: dict[str, Any] = {"e_ops": ops, "tol": tol, "args": args, "options": options}
@@ -118,20 +125,27 @@ def compare(
     def data(result: Result) -> np.ndarray:
         return _checks.array("e_ops", [result.e_data[key] for key in keys], complex)
 
+    def residual(result: Result) -> float:
+        return math.sqrt(np.mean(np.abs(data(result) - data(lit))[:, inside] ** 2))
+
+    if is_only_noise:
+        white = under([*vacuum, *thermal])
+        return Comparison(lit, white, under(vacuum), BroadbandFit(0.0, residual(white)))
     if isinstance(light := lights[0], Amplifier) and light.is_stationary:
         N, M = carrier_noise(light, phi)
-        white = under(broadband(L, N=N, M=M, efficiency=efficiency))
-        residual = math.sqrt(np.mean(np.abs(data(white) - data(lit))[:, inside] ** 2))
+        white = under([*broadband(L, N=N, M=M, efficiency=efficiency), *thermal])
         noise = second_order(System.read(H, L, None, None, args, times), light, phi)
-        quasi = None if noise is None else under([*vacuum, noise])
-        fit = BroadbandFit(math.asinh(math.sqrt(N)), residual)
+        quasi = None if noise is None else under([*vacuum, noise, *thermal])
+        fit = BroadbandFit(math.asinh(math.sqrt(N)), residual(white))
         return Comparison(lit, white, under(vacuum), fit, quasi)
-    assert rho0 is not None  # only stationary light has a steady state
+    if rho0 is None:
+        raise ValueError(_checks.must("rho0", "be a state if a bath is to be fitted", "it is None"))
     fit = best_broadband(
-        H, rho0, times, c_ops, L=L, e_ops=[ops[key] for key in keys], data=data(lit),
-        window=window, phi=phi, efficiency=efficiency, args=args, checks_cutoffs=False,
+        H, rho0, times, [*_checks.listed(c_ops), *thermal], L=L, e_ops=[ops[key] for key in keys],
+        data=data(lit), window=window, phi=phi, efficiency=efficiency, args=args,
+        checks_cutoffs=False,
     )  # fmt: skip
-    fitted = under(broadband(L, fit.r, phi, efficiency=efficiency))
+    fitted = under([*broadband(L, fit.r, phi, efficiency=efficiency), *thermal])
     return Comparison(lit, fitted, under(vacuum), fit)
 
 

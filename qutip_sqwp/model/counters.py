@@ -1,9 +1,9 @@
 """Photon counters, as further terms: the number-resolved master equation of counting statistics.
 
 The state is split by the number of clicks so far. With the output X of a watched channel and the
-efficiency η of its counter,
+efficiency η and the rate d of dark counts of its counter,
 
-    dRₙ/dt = G Rₙ + η X (Rₙ₋₁ − Rₙ) X†
+    dRₙ/dt = G Rₙ + η X (Rₙ₋₁ − Rₙ) X† + d (Rₙ₋₁ − Rₙ)
 
 The Rₙ are the members of one batch. With several counters n has an entry for each.
 """
@@ -27,6 +27,7 @@ class CountedChannel(NamedTuple):
     channel: int
     efficiency: float
     up_to: int
+    dark_rate: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,15 @@ class Counters(Coupling):
 
     def extended(self, master: Generator, first_coefficient: int) -> Generator:
         terms = []
+        one = len(master.operators.operators)
         for axis, counter in enumerate(self.channels):
             raising = monomial(self.shape, (axis, 1))
             one_more_click = raising._replace(value=np.ones(len(raising.row), complex))
             moved = Entries.join([one_more_click, identity(self.members).scaled(-1)])
             output = 1 + counter.channel
             terms.append(Term(output, output, moved.scaled(counter.efficiency)))
+            if counter.dark_rate:
+                terms.append(Term(one, one, moved.scaled(counter.dark_rate)))
+        if any(counter.dark_rate for counter in self.channels):
+            master = master.with_operator(identity(master.dimension))
         return master.for_each_of(self.members) + terms

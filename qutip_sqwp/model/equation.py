@@ -4,9 +4,9 @@ With the field Cₖ that the ladders send into each channel, the output is Xⱼ 
 
     dR/dt = A R + R A† + Σ ± J R J†,    A = −iH − ½ Σ c†c − Σ Lⱼ† Sⱼₖ Cₖ
 
-H and the c (which include L) are those of the system and of the ladders. The jump operators J are
-the X, the c that no channel sees, and, with a minus sign, each field that its ladder does not
-radiate. They act on the state directly, so nothing of superoperator size is needed.
+H and the c (which include L) are those of the system, of any white noise, and of the ladders. The
+jump operators J are the X, the c that no channel sees, and, with a minus sign, each field that its
+ladder does not radiate. They act on the state directly, so nothing of superoperator size is needed.
 """
 
 import math
@@ -143,6 +143,15 @@ class Equation:
             extra and extra.matrices(extra.weights(coefficients))[0],
         )
 
+    def noise_kick(self, channel: int, t: float, states: np.ndarray) -> np.ndarray:
+        """[K, R] of an output under white noise; see :mod:`.noise`."""
+        system = self.system
+        assert system.noise is not None
+        K = system.noise.back_action(system.L, channel).at(system.coefficients(t))
+        matrix = K.dense(system.size)
+        one = np.eye(system.size)
+        return self.act(matrix, states, one) - self.act(one, states, matrix)
+
     def system_states(self, states: np.ndarray) -> np.ndarray:
         """tr_aux[R (1 ⊗ W)], of shape (B, system, system)."""
         if self.weight is None:
@@ -184,7 +193,7 @@ class Equation:
 
         radiated = [field for channel in light.radiated for field in channel]
         drift = [
-            _free_drift(system.H, [*system.L, *system.c_ops]).widened(size),
+            _free_drift(system.H, [*system.L, *system.losses]).widened(size),
             on_ladders(_free_drift(light.H, [*light.losses, *radiated])),
         ]
         outputs = []
@@ -193,7 +202,11 @@ class Equation:
             inputs = [(S, C) for S, C in pairs if len(S.row) and len(C.row)]
             drift += [L.dag_times(S).scaled(-1).kron(C, size) for S, C in inputs]
             outputs.append(Entries.join([L.widened(size), *(S.kron(C, size) for S, C in inputs)]))
-        jumps = [*outputs, *(c.widened(size) for c in system.c_ops), *map(on_ladders, light.losses)]
+        jumps = [
+            *outputs,
+            *(c.widened(size) for c in system.losses),
+            *map(on_ladders, light.losses),
+        ]
         signs = [1] * len(jumps)
 
         # A weight W(t) takes the place of the negative jump.

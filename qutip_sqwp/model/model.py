@@ -161,6 +161,13 @@ class Model:
         model._attached = defaultdict(list, {k: [ladders.get(x, x) for x in g] for k, g in groups})
         return model
 
+    def rerouted(self, system: System) -> "Model":
+        """With a system that has the same master equation, but other outputs."""
+        model = copy.copy(self)
+        model.system = system
+        model.bare = Equation(system)
+        return model
+
     def segments(self) -> Iterator[Segment]:
         """The last one never ends."""
         equation = self.bare

@@ -18,7 +18,7 @@ def reachable(
     ``others`` are operators that act in between, from either side.
     """
     size = system.size
-    jumps = [*system.L, *system.c_ops]
+    jumps = [*system.L, *system.losses]
     free = [system.H, *jumps, *(x for row in system.S for x in row)]
     free += [x for operator in others for x in (operator, operator.dag())]
     if (extra := system.superoperator) is not None:

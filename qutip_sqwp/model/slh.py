@@ -33,7 +33,18 @@ class SLH:
     def coupled_to(cls, channel: int, coupling: Entries, channels: int, size: int) -> "SLH":
         """A part that has only a ``coupling`` to one of so many ``channels``."""
         L = [coupling if k == channel else ZERO for k in range(channels)]
-        return cls(no_scattering(channels, size), L, ZERO, size)
+        return cls.in_vacuum(L, size)
+
+    @classmethod
+    def in_vacuum(cls, couplings: Sequence[Entries], size: int) -> "SLH":
+        """A part that has only a channel for each of the ``couplings``."""
+        return cls(no_scattering(len(couplings), size), couplings, ZERO, size)
+
+    @classmethod
+    def of_optics(cls, unitary: np.ndarray, size: int) -> "SLH":
+        """A part that only mixes its channels."""
+        S = [[identity(size).scaled(element) for element in row] for row in unitary]
+        return cls(S, [ZERO] * len(unitary), ZERO, size)
 
     @property
     def channels(self) -> int:

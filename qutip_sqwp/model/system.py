@@ -18,6 +18,7 @@ from .._qutip.formats import as_list, is_feedback
 from .._qutip.reading import is_zero, read_couplings, read_scattering
 from .._qutip.spaces import qobj_like, system_zero
 from .._types import Keywords, OperatorLike, OperatorsLike, ScatteringLike
+from .noise import WhiteNoise
 from .operator import Operator
 from .requirements import needs_symmetrising, require_dims, require_hermitian
 from .slh import SLH, no_scattering
@@ -46,6 +47,11 @@ class System:
         What has continued the user's operators to more levels, if anything.
     keeps_hermitian
         Whether the superoperator takes Hermitian matrices to Hermitian ones.
+    noise
+        The white thermal noise at its inputs, if any.
+    lists_conjugates
+        Whether the conjugates of its coefficients follow them as further ones. Noise needs that,
+        since it makes a jump operator of L†.
     cache
         What was built from the entries. Systems that differ only in coefficients share it.
     """
@@ -62,6 +68,8 @@ class System:
     origins: np.ndarray
     enlargement: Enlargement | None = None
     keeps_hermitian: bool = True
+    noise: WhiteNoise | None = None
+    lists_conjugates: bool = False
     cache: Cache = field(default_factory=Cache)
 
     @classmethod
@@ -164,7 +172,22 @@ class System:
     @cached_property
     def count(self) -> int:
         """The number of its coefficients."""
-        return sum(operator.count for operator in self.operators)
+        return self._own_count * (2 if self.lists_conjugates else 1)
+
+    @cached_property
+    def noise_jumps(self) -> list[Entries]:
+        """√n̄ L̃ for each noisy input, and then their adjoints."""
+        couplings = [] if self.noise is None else self.noise.couplings(self.L)
+        return [*couplings, *(coupling.dag_with(self._own_count) for coupling in couplings)]
+
+    @property
+    def losses(self) -> list[Entries]:
+        """All the jump operators that no channel sees."""
+        return [*self.c_ops, *self.noise_jumps]
+
+    def noise_in(self, channel: int) -> float:
+        """The photons of white noise in one output."""
+        return 0.0 if self.noise is None else float(self.noise.in_outputs[channel, channel].real)
 
     @cached_property
     def feedback(self) -> bool:
@@ -214,6 +237,8 @@ class System:
         values: list[complex] = [1]
         for operator in self._varying:
             values += operator.coefficients(t)
+        if self.lists_conjugates:
+            values += [value.conjugate() for value in values[1:]]
         return values
 
     def refuse_feedback(self, is_allowed: bool = False) -> None:
@@ -235,6 +260,15 @@ class System:
             raise ValueError(_checks.must("args", "bring no new feedback", found))
         operators = [operator.with_args(changes) for operator in self.operators]
         return replace(self, args={**self.args, **changes}, operators=operators)
+
+    def with_noise(self, photons: Sequence[float]) -> "System":
+        """With white noise of so many ``photons`` in each input, in the place of any other."""
+        if not photons and self.noise is None:
+            return self
+        noise = WhiteNoise.entering(self.slh, photons) if photons else None
+        is_modulated = any(coupling.term.any() for coupling in self.L)
+        conjugates = is_modulated and noise is not None
+        return replace(self, noise=noise, lists_conjugates=conjugates, cache=Cache())
 
     def fed(self, t: float, rho: np.ndarray) -> "System":
         """With the coefficients that its feedback gives for the state ``rho``."""
@@ -288,7 +322,13 @@ class System:
         superoperator = larger.superoperator
         if superoperator is not None and not self.trace_loss():
             superoperator = _keeping_the_trace(superoperator, size)
-        return replace(larger, superoperator=superoperator, enlargement=enlargement)
+        return replace(
+            larger,
+            superoperator=superoperator,
+            enlargement=enlargement,
+            noise=self.noise,
+            lists_conjugates=self.lists_conjugates,
+        )
 
     def followed_by(self, levels: int, channel: int, coupling: Operator) -> "System":
         """The output of ``channel`` goes on to a mode a with so many ``levels``.
@@ -297,7 +337,7 @@ class System:
         """
         size = self.size * levels
         a = identity(self.size).kron(monomial((levels,), (0, -1)), levels)
-        cavity = SLH.coupled_to(channel, a.times(self.count + 1), self.channels, size)
+        cavity = SLH.coupled_to(channel, a.times(self._own_count + 1), self.channels, size)
         return replace(
             self,
             slh=self.slh.widened(levels).series(cavity),
@@ -306,6 +346,7 @@ class System:
             template=qutip.qzero([self.size, levels]),
             kept=np.arange(size),
             origins=self.origins.repeat(levels),
+            lists_conjugates=self.noise is not None,
             cache=Cache(),
         )
 
@@ -315,7 +356,7 @@ class System:
         The series product with that field gives one half. The other comes from taking the field out
         of L again, which leaves the master equation the same and only shifts the output.
         """
-        field = identity(self.size).times(self.count + 1)
+        field = identity(self.size).times(self._own_count + 1)
         laser = SLH.coupled_to(channel, field, self.channels, self.size)
         H = Entries.join([self.H, laser.exchange(self.slh).scaled(2)])
         operators = [*self.operators, amplitude]
@@ -378,6 +419,10 @@ class System:
             whole = scipy.sparse.csr_matrix((whole.ravel(), places), self.template.shape)
             whole = whole.toarray() if whole.shape[0] <= defaults.DENSE_STATE else whole
         return qobj_like(self.template, whole, hermitian or None)
+
+    @cached_property
+    def _own_count(self) -> int:
+        return sum(operator.count for operator in self.operators)
 
     @cached_property
     def _varying(self) -> list[Operator]:

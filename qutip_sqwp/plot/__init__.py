@@ -4,6 +4,7 @@ from ._correlations import spectra, two_time
 from ._dynamics import comparison, trajectory
 from ._forms import convergence, couplings
 from ._light import modes, packet
+from ._output import emission_spectrum, wavefunction
 from ._sources import joint_spectrum, source_modes
 from ._wigner import wigner
 
@@ -11,6 +12,7 @@ __all__ = [
     "comparison",
     "convergence",
     "couplings",
+    "emission_spectrum",
     "joint_spectrum",
     "modes",
     "packet",
@@ -18,5 +20,6 @@ __all__ = [
     "spectra",
     "trajectory",
     "two_time",
+    "wavefunction",
     "wigner",
 ]

@@ -30,6 +30,8 @@ class Observables:
             name = f"e_ops[{key!r}]"
             if isinstance(op, FieldObservable):
                 problem.channel(f"{name}.channel", op.channel)
+                if op.kind == "flux":
+                    problem.require_finite_flux(op.channel, f"flux for `{name}`")
                 self.fields[key] = op
             elif isinstance(op, Qobj | QobjEvo):
                 problem.system.operator(name, op)

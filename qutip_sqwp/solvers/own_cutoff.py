@@ -16,10 +16,7 @@ import numpy as np
 
 from .. import defaults
 from .._numerics.entries import Entries
-from ..errors import (
-    CutoffWarning,
-    warn,
-)
+from ..errors import CutoffWarning, warn
 from ..model.truncated import Enlargement, Oscillator, spoilt_part
 from .calibration import ROUGH_RUN_FAILURES
 from .convergence_loop import ConvergenceLoop
@@ -52,6 +49,10 @@ _FLAT_TAIL = 0.97
 _MARGIN = 3
 
 
+def _warn(message: str) -> None:
+    warn(message, CutoffWarning)
+
+
 def converged(problem: Problem, convergence_for: ConvergenceFor[T], clicks: int = 0) -> Run[T]:
     """The best run for a question, with a warning if it or the system's cutoff is not enough."""
     convergence = convergence_for(problem)
@@ -66,15 +67,17 @@ def check_cutoffs(
     convergence_for: ConvergenceFor[T],
     clicks: int = 0,
     observables: Sequence[Entries] = (),
+    report: Callable[[str], None] = _warn,
 ) -> None:
     """Sets ``best.system_error``, and warns if that exceeds ``tol``.
 
     Each of the ``clicks`` that a result is conditioned on takes an excitation from the system, and
-    so brings the cutoff one level closer. The ``observables`` are the user's ``e_ops``.
+    so brings the cutoff one level closer. The ``observables`` are the user's ``e_ops``. ``report``
+    takes the text of the warning.
     """
     if best.model.occupancy is not None:
         check = CutoffCheck(
-            convergence.problem, best.model.system.origins, best.model.occupancy.peaks
+            convergence.problem, best.model.system.origins, best.model.occupancy.peaks, report
         )
         observed = Observed(observables, peak_populations(best.states)) if observables else None
         floor = best.model.resolution.floor
@@ -100,7 +103,14 @@ class Observed(NamedTuple):
 class CutoffCheck:
     """For a ``problem`` in which the states ``origins`` of its space reached these ``peaks``."""
 
-    def __init__(self, problem: Problem, origins: np.ndarray, peaks: np.ndarray) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        origins: np.ndarray,
+        peaks: np.ndarray,
+        report: Callable[[str], None] = _warn,
+    ) -> None:
+        self._report = report
         self._problem = problem
         self._space = problem.space
         self._origins = origins
@@ -149,7 +159,7 @@ class CutoffCheck:
         if observed is not None:
             error = max(error, self._error_of_observables(observed, suspects))
         if error > problem.tol:
-            warn(self._advice(suspects, error, is_measured), CutoffWarning)
+            self._report(self._advice(suspects, error, is_measured))
         return float(error)
 
     def _error_of_observables(self, observed: Observed, suspects: Sequence[Oscillator]) -> float:

@@ -149,7 +149,7 @@ class Problem(Setup):
     def _settled(self, before_pulses: bool) -> "Problem":
         """The problem that starts from its steady state."""
         lasting = [light for light in self.pulses if light.support[0] == -math.inf]
-        has_only_pulses = bool(self.pulses) and not lasting
+        has_only_pulses = bool(self.pulses) and not lasting and self.system.noise is None
         is_stationary = all(light.is_stationary for light in lasting)
         if not is_stationary or (has_only_pulses and not before_pulses):
             found = "it is None, and the light in `pulse` is not stationary"
@@ -194,6 +194,12 @@ class Problem(Setup):
         """For any long work on it: provides the threads, and then closes the progress line."""
         with solver_threads(self.options["num_cpus"]), closing(self.progress):
             yield
+
+    def for_workers(self) -> "Problem":
+        """For the tasks of its map, which show no progress. A worker takes one thread."""
+        threads = self.options["num_cpus"] if self.options["map"] == "serial" else 1
+        options = {**self.options, "num_cpus": threads}
+        return replace(self, options=options, progress=Progress(False))
 
     def first_state_on(self, system: System) -> np.ndarray:
         """``rho0`` on the states of the problem's own system that ``system`` keeps."""

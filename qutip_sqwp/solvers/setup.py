@@ -14,7 +14,9 @@ from .._types import Keywords
 from ..errors import SizeLimitError
 from ..integrators.integrator import Integrator
 from ..light.ladder import Light
+from ..light.noise import noise_photons, without_noise
 from ..light.pulse import Pulses, checked_pulses
+from ..model.noise import THROUGH_A_FILTER
 from ..model.system import System
 from ..resolution import FormKind
 from ..sources.planner import FixedLevels, plan_inputs, read_form
@@ -30,7 +32,7 @@ class Setup:
     ----------
     given, pulses
         The light as the user listed it, and as it is solved: Gaussian light that is on together in
-        a channel has become one source.
+        a channel has become one source. White noise is in neither, since the ``system`` holds it.
     fixed
         The levels of each light that ``n_max`` prescribes.
     form
@@ -94,11 +96,13 @@ class Setup:
 
     def with_light(self, pulse: Pulses, n_max: int | Sequence[int] | None) -> "Setup":
         """The same system under the user's ``pulse``, in the place of any other light."""
-        given = checked_pulses(pulse, self.system.channels)
+        lights = checked_pulses(pulse, self.system.channels)
+        system = self.system.with_noise(noise_photons(lights, self.system.channels))
+        given = without_noise(lights)
         keeps_pulses = n_max is not None or bool(self.options.get("store_hierarchy"))
         pulses, fixed = plan_inputs(given, self.form, n_max, keeps_pulses)
         self.require_sendable("`pulse`", pulses)
-        return replace(self, given=given, pulses=pulses, fixed=fixed)
+        return replace(self, system=system, given=given, pulses=pulses, fixed=fixed)
 
     def edges(self, start: float, end: float) -> np.ndarray:
         """Two times, and the user's breakpoints between them."""
@@ -129,6 +133,14 @@ class Setup:
 
     def channel(self, name: str, value: Any) -> int:
         return _checks.channel(name, value, self.system.channels)
+
+    def require_finite_flux(self, channel: int, wanted: str) -> None:
+        """Refuse what is ``wanted`` of an output, if white noise makes that infinite."""
+        if self.system.noise_in(channel):
+            raise ValueError(
+                f"The thermal noise in `pulse` reaches the output {channel}. It is white, and its "
+                f"photon flux is infinite, so that output has no {wanted}. {THROUGH_A_FILTER}"
+            )
 
     @property
     def max_step(self) -> float:

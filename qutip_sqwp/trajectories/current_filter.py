@@ -86,16 +86,23 @@ class RecordedCurrent(Diffusive):
         self._records = records
         shape = (len(records), -1, records.shape[-1])
         # The axes are the interval, the current and the member.
-        self._currents = np.ma.filled(records, 0).reshape(shape).T / quadratures.gain
+        self._currents = quadratures.whitened(np.ma.filled(records, 0).reshape(shape).T)
         self._is_seen = ~np.ma.getmaskarray(records[0]).reshape(shape[1:]).T
-        channels = len(quadratures.efficiency)
-        shares = self._is_seen.reshape(len(self._is_seen), channels, -1).mean(axis=2)
-        self._efficiencies = (shares * quadratures.efficiency).tolist()
+        # Under white noise all currents are masked together.
+        seen = self._is_seen[:, 0]
+        currents = self._currents[seen]
+        self.log_likelihood += quadratures.noise_likelihood(currents, self._intervals[seen])
         self.needs_matrices = not self._is_seen.all()
-        # From the currents to what multiplies the output of each channel in A'.
-        self._to_drives = np.zeros((channels, len(quadratures.factors)), complex)
+        # From the currents to what multiplies each watched output in A'.
+        channels = len(quadratures.efficiency)
+        to_drives = np.zeros((channels, len(quadratures.factors)), complex)
+        belongs = np.zeros(to_drives.shape)
         for j, (channel, factor) in enumerate(quadratures.factors):
-            self._to_drives[channel, j] = factor
+            to_drives[channel, j] = factor
+            belongs[channel, j] = 1
+        self._to_drives = to_drives[belongs.any(axis=1)]
+        shares = self._is_seen @ belongs.T / np.maximum(belongs.sum(axis=1), 1)
+        self._efficiencies = (shares * quadratures.efficiency).tolist()
         self._noise_bounds = _OUTLIER / np.sqrt(self._intervals)
         self._is_suspect = np.abs(self._currents).max(axis=(1, 2)) > self._noise_bounds
 

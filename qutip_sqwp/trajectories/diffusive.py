@@ -14,6 +14,8 @@ from .. import _checks
 from .._numerics.batches import Matrix
 from .._types import Keywords
 from ..model.equation import Operators
+from ..model.model import Model
+from ..model.monitoring import NoisyCurrents
 from ..solvers.problem import Problem
 from .batch import Batch
 from .detector import Detector, Simulator
@@ -23,21 +25,53 @@ from .step import Step
 
 @dataclass(frozen=True)
 class Quadratures:
-    """What is monitored: one quadrature of each channel, or two at half the efficiency."""
+    """What is monitored: one quadrature of each channel, or two at half the efficiency.
+
+    Under white ``noise`` the steps take the whitened currents of ``model/monitoring.py``. Then
+    ``efficiency`` and ``factors`` refer to the outputs of the :meth:`rerouted` model.
+    """
 
     phase: Sequence[float]
     efficiency: Sequence[float]
     heterodyne: bool
+    noise: NoisyCurrents | None = None
 
     @classmethod
     def checked(
         cls, problem: Problem, phase: ArrayLike, efficiency: ArrayLike, heterodyne: object
     ) -> "Quadratures":
-        return cls(
+        plain = cls(
             _checks.per_channel("phase", phase, problem.system.channels),
             _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1),
             bool(_checks.choice("heterodyne", heterodyne, (False, True))),
         )
+        if problem.system.noise is None:
+            return plain
+        noise = NoisyCurrents(problem.system.noise, plain.factors)
+        currents = len(plain.factors)
+        seen = [1.0] * currents + [0.0] * (noise.channels - currents)
+        return replace(plain, efficiency=seen, noise=noise)
+
+    def rerouted(self, model: Model) -> Model:
+        return model if self.noise is None else model.rerouted(self.noise.rerouted(model.system))
+
+    def recorded(self, currents: np.ndarray) -> np.ndarray:
+        """From those that the steps take to the user's. The second last axis lists the currents."""
+        return self.gain * (currents if self.noise is None else self.noise.colouring @ currents)
+
+    def whitened(self, currents: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`recorded`."""
+        return (currents if self.noise is None else self.noise.whitening @ currents) / self.gain
+
+    def noise_likelihood(self, whitened: np.ndarray, intervals: np.ndarray) -> np.ndarray | float:
+        """The logarithm of the probability of each record as white noise, over that as vacuum.
+
+        ``whitened`` has the shape (intervals, currents, members).
+        """
+        if self.noise is None:
+            return 0.0
+        excess = ((self.noise.colouring @ whitened) ** 2 - whitened**2).sum(axis=1)
+        return intervals @ excess / 2 - len(intervals) * np.linalg.slogdet(self.noise.colouring)[1]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,6 +86,8 @@ class Quadratures:
     @cached_property
     def factors(self) -> list[tuple[int, complex]]:
         """For each current its channel, and what multiplies that output."""
+        if self.noise is not None:
+            return [(channel, 1) for channel in range(math.prod(self.shape))]
         phase_factors = (1, -1j) if self.heterodyne else (1,)
         return [
             (
@@ -86,12 +122,11 @@ class Diffusive(Detector):
     def record(self, member: int) -> Keywords:
         if not len(self._charge):
             return dict.fromkeys(("measurement", "dW", "wiener_process"))
-        charge, dW = (
-            sums[:, :, member].T.reshape(*self.quadratures.shape, -1).copy()
-            for sums in (self._charge, self._noise)
-        )
+        shape = (*self.quadratures.shape, -1)
+        currents = self.quadratures.recorded(self._charge[:, :, member].T) / self._intervals
+        dW = self._noise[:, :, member].T.reshape(shape).copy()
         return {
-            "measurement": self.quadratures.gain * charge / self._intervals,
+            "measurement": currents.reshape(shape),
             "dW": dW,
             "wiener_process": np.insert(dW.cumsum(axis=-1), 0, 0, axis=-1),
         }
@@ -127,4 +162,7 @@ class CurrentSimulator(Diffusive, Simulator):
 
     def finish(self) -> None:
         super().finish()
+        if self.store:
+            whitened = self._charge / self._intervals[:, None, None]
+            self.log_likelihood += self.quadratures.noise_likelihood(whitened, self._intervals)
         del self.grid

@@ -129,6 +129,7 @@ class Sampler:
         problem = self.problem
         loss = _RANK_SHARE * self.problem.tol
         loop = TrajectoryLoop(problem, grid, self.observables, efficiency, self.kept, loss=loss)
+        loop.needs_matrices = simulator.needs_matrices
         loop.samples = bool(self.samples)
         loop.is_watched = bool(problem.oscillators and not problem.pulses)
         if loop.samples and not (loop.has_jumps_only and not simulator.needs_matrices):

@@ -77,13 +77,16 @@ class TrajectoryLoop:
     span: tuple[float, float] | None = (0, 1)
     # Whether its records note how full the system's states get.
     is_watched: bool = False
+    # Whether its detector can step only density matrices.
+    needs_matrices: bool = False
 
     @property
     def is_pure(self) -> bool:
         """Whether every jump is observed or sampled, so that kets stay kets."""
-        system = self.problem.system
+        system = self.grid.model.system
         return self.samples or (
-            all(efficiency == 1 for efficiency in self.efficiency)
+            not self.needs_matrices
+            and all(efficiency == 1 for efficiency in self.efficiency)
             and system.superoperator is None
             and all(len(equation.signs) == system.channels for equation in self.grid.equations)
         )
@@ -102,7 +105,7 @@ class TrajectoryLoop:
         """Whether large mixed states are stored as factors."""
         is_large = self.grid.dimension >= defaults.LOW_RANK_DIMENSION
         # Factors find a click from the logarithm of a trace, which a weight can bring to zero.
-        is_large &= not self.grid.is_weighed
+        is_large &= not (self.grid.is_weighed or self.needs_matrices)
         return is_large and self.loss > 0 and self.has_jumps_only and not self.is_pure
 
     @property
@@ -249,7 +252,7 @@ class TrajectoryLoop:
 
     @property
     def _needs_states(self) -> bool:
-        return not self._is_direct or self.problem.options["store_final_state"]
+        return not self._is_direct or bool(self.problem.options.get("store_final_state"))
 
     def _report(self, batch_record: BatchRecord, batch: Batch, place: int) -> None:
         """Adds what is wanted at this ``place`` of `tlist` to the record."""
@@ -274,7 +277,8 @@ class TrajectoryLoop:
         else:
             values = observables.of_system([t] * len(rhos), rhos)
         if observables.fields or may_be_unphysical:
-            outputs = batch.equation.operators(t).outputs
+            # The detector may have rerouted the outputs, but `e_ops` mean those of the user.
+            outputs = Equation(self.problem.system, batch.equation.ladders).operators(t).outputs
             for key, observable in observables.fields.items():
                 values[key] = batch.observe(observable, outputs[observable.channel])
         for key, column in batch_record.values.items():

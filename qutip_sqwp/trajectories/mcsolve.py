@@ -22,6 +22,7 @@ from ..solvers.arguments import Arguments
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
 from ..sources.planner import has_cascade
+from .counters import RealCounters
 from .counting import RecordedClicks, SimulatedClicks, SimulatedJumps
 from .ensemble import OPTIONS, Job, Sampler
 from .grid import Grid
@@ -44,6 +45,8 @@ def mcsolve(
     L: OperatorsLike,
     pulse: Pulses,
     efficiency: float | Sequence[float] = 1,
+    dark_rate: float | Sequence[float] = 0,
+    dead_time: float | Sequence[float] = 0,
     e_ops: EOps = None,
     ntraj: int = 500,
     seeds: SeedsLike = None,
@@ -65,6 +68,9 @@ def mcsolve(
     ----------
     efficiency
         η, for all channels or as a list with one for each.
+    dark_rate, dead_time
+        Likewise: the rate d of clicks without light, and the time after a click for which the
+        counter sees nothing. With dark counts a click gives η X R X† + d R.
     ntraj, seeds, target_tol, timeout
         As in ``qutip.mcsolve``. A trajectory depends only on its seed.
     H, rho0, tlist, c_ops, L, pulse, e_ops, S, form, n_max, args
@@ -94,7 +100,7 @@ def mcsolve(
     times = _checks.times("tlist", tlist)
     arguments = Arguments.among(locals())
     problem = detector_problem(arguments, known, rho0, times)
-    efficiencies = _checks.per_channel("efficiency", efficiency, problem.system.channels, 0, 1)
+    counters = RealCounters.checked(problem, efficiency, dark_rate, dead_time)
     improved = problem.options["improved_sampling"]
     _checks.choice("options['improved_sampling']", improved, (False, True))
     if improved and not HOLDS_CERTAIN_RUNS:
@@ -104,17 +110,18 @@ def mcsolve(
         found = "it is True, and so is options['sample_unobserved']"
         raise ValueError(_checks.must("options['improved_sampling']", "be False", found))
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout, counts=True)
-    model = sampler.unconditional.model
+    model = counters.rerouted(sampler.unconditional.model)
     kind = SimulatedJumps if sampler.samples else SimulatedClicks
-    loop = sampler.loop(counting_grid(problem, model), efficiencies, kind([]))
-    certain = _without_clicks(loop) if improved else None
-    job = Job(loop, kind([], silence=certain[1] if certain else 0), certain=certain)
+    loop = sampler.loop(counting_grid(problem, model), counters.shares, kind([], counters))
+    certain = _without_clicks(loop, counters) if improved else None
+    job = Job(loop, kind([], counters, silence=certain[1] if certain else 0), certain=certain)
     is_hierarchy = any(equation.weight is not None for equation in loop.grid.equations)
     if is_hierarchy and has_cascade(problem.pulses):
         as_cascade = replace(model.resolution, form=FormKind.CASCADE, fixed={})
-        cascade = counting_grid(problem, sampler.unconditional.convergence.model(as_cascade))
+        cascade = counters.rerouted(sampler.unconditional.convergence.model(as_cascade))
+        grid = counting_grid(problem, cascade).refined(1)
         witness = TrajectoryLoop(
-            problem, cascade.refined(1), Observables(None, problem), efficiencies, span=None
+            problem, grid, Observables(None, problem), counters.shares, span=None
         )
         job.audit = partial(_replay, witness)
     stats = {"solver": "Pulse photon counting", "method": "taylor"}
@@ -128,10 +135,12 @@ def counting_grid(problem: Problem, model: Model, cuts: Sequence[float] = ()) ->
     )
 
 
-def _without_clicks(loop: TrajectoryLoop) -> tuple[BatchRecord, float] | None:
+def _without_clicks(
+    loop: TrajectoryLoop, counters: RealCounters
+) -> tuple[BatchRecord, float] | None:
     try:
         with loop.problem.solving():
-            batch_record = loop.follow(RecordedClicks([[]]))
+            batch_record = loop.follow(RecordedClicks([[]], counters))
     except ImpossibleRecordError:
         return None
     return batch_record, min(math.exp(batch_record.detector.log_likelihood[0]), 1)
@@ -141,7 +150,7 @@ def _replay(cascade: TrajectoryLoop, batch_record: BatchRecord) -> None:
     """Test a hierarchy's records in the cascade: it can give impossible ones with sane states."""
     simulated = batch_record.detector
     assert isinstance(simulated, SimulatedClicks)
-    replayed = RecordedClicks(simulated.clicks)
+    replayed = RecordedClicks(simulated.clicks, simulated.counters)
     try:
         cascade.follow(replayed)
     except ValueError:

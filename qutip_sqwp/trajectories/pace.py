@@ -151,9 +151,11 @@ def _part(entries: Entries, varying: bool) -> Entries:
 def _constant_rate(system: System) -> float:
     """The decay rate, plus the frequency at which H turns the jump operators and the drives."""
     matrix: Any = Entries.dense if system.size <= defaults.DENSE_DIMENSION else Entries.sparse
-    H, *jumps = (matrix(_part(x, False), system.size) for x in (system.H, *system.L, *system.c_ops))
+    H, *jumps = (
+        matrix(_part(x, False), system.size) for x in (system.H, *system.L, *system.losses)
+    )
     sizes = [_size(jump) for jump in jumps]
-    terms = (_part(x, True).by_term().values() for x in (system.H, *system.L, *system.c_ops))
+    terms = (_part(x, True).by_term().values() for x in (system.H, *system.L, *system.losses))
     drives = [matrix(term, system.size) for own_terms in terms for term in own_terms]
     rotating = [op / size for op in (*jumps, *drives[:_MOST_DRIVES]) if (size := _size(op))]
     rotating += [matrix(element, system.size) for row in system.S for element in row]

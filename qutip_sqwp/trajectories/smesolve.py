@@ -63,7 +63,7 @@ def smesolve(
     """Simulate homodyne or heterodyne detection of the outgoing light.
 
     With X = √η exp(−iθ) b the current is ⟨X + X†⟩ + dW/dt. Every channel of ``L`` is monitored,
-    and ``c_ops`` are not.
+    and ``c_ops`` are not. Thermal noise of n̄ photons in an output multiplies dW by √(1 + 2ηn̄).
 
     Parameters
     ----------
@@ -111,7 +111,7 @@ def smesolve(
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
     if sampler.samples and method is SimulatedCurrent:
         method = SimulatedDiffusion
-    model = sampler.unconditional.model
+    model = quadratures.rerouted(sampler.unconditional.model)
     if not method.needs_matrices:
         model = with_remaining_overlaps(model)
     grid = Grid(model, times, _STEP_ANGLE, chosen["dt"] or math.inf)

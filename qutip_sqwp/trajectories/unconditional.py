@@ -226,7 +226,7 @@ class UnconditionalSolution:
         problem = self._problem
         reference = self.best.value
         problem.progress.begin(_CHECK)
-        unseen = [0.0] * problem.system.channels
+        unseen = [0.0] * grid.model.system.channels
         precision = max(problem.tol / 100 / max(grid.step_count, 1), SERIES_PRECISION)
         try:
             blind = TrajectoryLoop(
@@ -295,6 +295,12 @@ def usual_fineness(tol: float, order: int) -> float:
     """The fineness at which steps of this ``order`` meet ``tol``, if 1 meets the default."""
     fineness = (defaults.TRAJECTORY_TOL / tol) ** (1 / order)
     return float(min(max(fineness, _LEAST_FINENESS), MOST_FINENESS))
+
+
+def run_fineness(tol: float, resolution: Resolution) -> float:
+    """For steps of fourth order, whose error in a finer run falls as the root of its target."""
+    targets = resolution.targets
+    return usual_fineness(tol, order=4) * float(targets[0] / targets[-1]) ** 0.125
 
 
 def compared_places(problem: Problem) -> range:
