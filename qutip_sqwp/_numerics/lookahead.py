@@ -16,9 +16,8 @@ from numpy.polynomial import chebyshev
 from .polynomial_kernel import chebyshev_sums
 
 _TERMS = 20
-# The last terms must lie below this part of each column's peak on the panel. That is just above
-# the rounding of the function itself, so no estimate of an error needs to count it.
-_FIT = 1e-13
+# No fit is asked to be closer than this, which is just above the rounding of the function itself.
+_CLOSEST_FIT = 1e-13
 # A panel must save this many calls of the function, since some fits fail.
 _FEWEST_CALLS = 2.5 * _TERMS
 # The limits of the factor between the widths of two panels that are tried in turn.
@@ -35,16 +34,21 @@ class Lookahead:
     """For a ``function`` that gives a list of numbers, and is needed at points up to zero.
 
     ``longest`` gives the width of the longest panel from a point on which cannot miss a narrow
-    feature between its nodes.
+    feature between its nodes. The last terms must lie below the part ``fit`` of each column's peak
+    on the panel.
     """
 
     def __init__(
-        self, function: Callable[[float], Sequence[complex]], longest: Callable[[float], float]
+        self,
+        function: Callable[[float], Sequence[complex]],
+        longest: Callable[[float], float],
+        fit: float,
     ) -> None:
         self._function = function
         self._longest = longest
         self._panel = (math.inf, -math.inf)
         self._width = 0.0
+        self._allowed = max(fit, _CLOSEST_FIT)
 
     def __call__(self, points: Sequence[float]) -> np.ndarray:
         """A row for each of some close ``points``. The next request is expected just after them."""
@@ -73,7 +77,7 @@ class Lookahead:
         series = _TO_SERIES @ (values - values[0])
         series[0] += values[0]
         peaks = np.maximum(np.abs(values).max(axis=0), 1e-290)
-        misfit = float((np.abs(series[-3:]) / peaks).max(initial=0)) / _FIT
+        misfit = float((np.abs(series[-3:]) / peaks).max(initial=0)) / self._allowed
         growth = 0.9 * misfit ** (-1 / _TERMS) if misfit > 0.01 else _MOST_GROWTH
         if not misfit <= 1:
             self._width = width * max(min(growth, 0.5), _LEAST_GROWTH)

@@ -33,9 +33,9 @@ INTEGRATORS: dict[str, type[Integrator]] = {
 
 # The exponential of a generator on this many entries costs less than setting any other method up.
 _TINY_GENERATOR = 64
-# From this many squeezed photons on, or 22 dB, the capped dephasing saves more steps than its dense
+# From this many squeezed photons on, or 21 dB, the capped dephasing saves more steps than its dense
 # products cost. A system with more levels than the second number undoes too much of it.
-_CAPPED_PHOTONS = 39
+_CAPPED_PHOTONS = 30
 _CAPPED_SYSTEM = 4
 # Without jumps a state keeps its rank, and a factor pays from this dimension on.
 _CLOSED_DIMENSION = 16

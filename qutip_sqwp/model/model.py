@@ -20,12 +20,17 @@ from .statistics import Statistics
 from .steady import steady_state
 from .system import System
 
+# The polynomials that stand for the coefficients may use up this part of a run's target. Since that
+# falls from run to run, the comparison of two runs covers their error.
+_FIT_SHARE = 1e-4
+
 
 class Segment(NamedTuple):
     """An interval on which the equation is smooth. It reports the times up to ``last``.
 
     Steps must respect ``meshes``. Times closer than ``margin`` are one time. The whole equation may
-    be constant on it, or only the system's part.
+    be constant on it, or only the system's part. A polynomial may stand for a coefficient that it
+    matches to the part ``fit``.
     """
 
     start: float
@@ -36,6 +41,7 @@ class Segment(NamedTuple):
     margin: float
     is_constant: bool
     is_system_constant: bool
+    fit: float
 
     def limit(self, t: float) -> float:
         """The longest step from ``t`` that cannot miss a feature of a coefficient."""
@@ -172,6 +178,7 @@ class Model:
         """The last one never ends."""
         equation = self.bare
         margin = self.margin
+        fit = _FIT_SHARE * self.resolution.target * self.resolution.floor
         for k, (start, end) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
             ladders = tuple(self._attached[k])
             if ladders != equation.ladders:
@@ -185,7 +192,7 @@ class Model:
             is_system_constant = self.system.is_constant_on(*inside)
             is_constant = is_system_constant and all(x.is_constant_on(*inside) for x in ladders)
             yield Segment(
-                start, end, last, equation, meshes, margin, is_constant, is_system_constant
+                start, end, last, equation, meshes, margin, is_constant, is_system_constant, fit
             )
 
     def _ladders(self, light: Light, start: float) -> list[Ladder]:

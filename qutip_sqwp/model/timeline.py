@@ -63,7 +63,7 @@ class Timeline:
         for ladder in equation.ladders:
             piece = pieces.get(ladder)
             if piece is None or not (piece.start <= start and end <= piece.end):
-                piece = pieces[ladder] = _piece(ladder, start, end, segment.margin, margin)
+                piece = pieces[ladder] = _piece(ladder, segment, start, end, margin)
             self._parts.append((piece.lookahead, end - piece.end))
         if equation.coupling is not None:
             self._parts.append((self._in_window(segment, equation.coupling.coefficients), 0.0))
@@ -77,11 +77,14 @@ class Timeline:
 
     def _in_window(self, segment: Segment, function: Callable[[float], list[complex]]) -> Lookahead:
         instant = self.instant
-        return Lookahead(lambda x: function(instant(x)[0]), lambda x: segment.limit(instant(x)[0]))
+        return Lookahead(
+            lambda x: function(instant(x)[0]), lambda x: segment.limit(instant(x)[0]), segment.fit
+        )
 
 
-def _piece(ladder: Ladder, start: float, end: float, resolution: float, margin: float) -> Piece:
-    """From ``start`` to at least ``end``. Times closer than ``resolution`` are one."""
+def _piece(ladder: Ladder, segment: Segment, start: float, end: float, margin: float) -> Piece:
+    """From ``start`` to at least ``end``, which lie in the ``segment``."""
+    resolution = segment.margin
     meshes = ladder.meshes
     corners = [ladder.end]
     for mesh in meshes:
@@ -99,7 +102,7 @@ def _piece(ladder: Ladder, start: float, end: float, resolution: float, margin: 
     def longest(offset: float) -> float:
         return min([mesh.limit(instant(offset)[0]) for mesh in meshes], default=np.inf)
 
-    return Piece(start, last, Lookahead(coefficients, longest))
+    return Piece(start, last, Lookahead(coefficients, longest, segment.fit))
 
 
 def _instants(start: float, end: float, margin: float) -> Callable[[float], Instant]:

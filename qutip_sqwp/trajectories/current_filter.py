@@ -123,7 +123,7 @@ class RecordedCurrent(Diffusive):
         if (efficiency := self._efficiencies[interval]) != batch.efficiency:
             batch = replace(batch, efficiency=efficiency)
         drives = self._to_drives @ self._currents[interval]
-        return self.normalised(batch.driven(steps, drives), steps[-1].end)
+        return self.normalised(batch.driven(steps, drives), steps[-1].end).tidied(steps[-1])
 
     def record(self, member: int) -> Keywords:
         return {"measurement": self._records[member]}

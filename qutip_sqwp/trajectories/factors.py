@@ -83,7 +83,7 @@ class Factors(Kets):
         return self.flowed(step, step.start, step.end)
 
     def driven(self, steps: Sequence[Step], drives: np.ndarray) -> Batch:
-        raise NotImplementedError("A filter cuts no rank, so it holds no factors.")
+        raise NotImplementedError("A filter holds only kets or density matrices.")
 
     def flowed(self, step: Step, start: Times, end: Times) -> Batch:
         """The classical Runge-Kutta step, in the picture of the drift. Its weights are positive."""

@@ -33,6 +33,8 @@ _ROUGHLY_RIGHT = 0.01
 _RECORD_EPSILON = 1e-26
 # The series of all steps together are summed to this part of a run's target.
 _SERIES_SHARE = 0.3
+# All the cuts of a rank together may lose this part of it.
+_RANK_SHARE = 0.1
 
 
 class Records(ABC):
@@ -161,7 +163,7 @@ def filter_loop(
     grid = grid.refined(run_fineness(problem.tol, model.resolution), len(targets))
     shared_out = targets[-1] * model.resolution.floor / max(grid.step_count, 1)
     precision = max(_SERIES_SHARE * shared_out, SERIES_PRECISION)
-    return TrajectoryLoop(
+    loop = TrajectoryLoop(
         problem,
         grid,
         observables,
@@ -172,6 +174,10 @@ def filter_loop(
         is_watched=model.occupancy is not None,
         needs_matrices=records.needs_matrices,
     )
+    if loop.is_pure and isinstance(records, CurrentRecords):
+        # Kets may drop their faintest columns, such as those of light that came before the start.
+        return replace(loop, loss=_RANK_SHARE * targets[-1] * model.resolution.floor)
+    return loop
 
 
 def more_levels(
