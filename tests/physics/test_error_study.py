@@ -16,7 +16,8 @@ SEEDS += study.seeds(len(kinds.INTEGRATOR_ROUND), kinds.FIRST_INTEGRATOR)
 # A quick problem of each kind with a source.
 _QUICK = (102, 110, 113, 114, 123, 127, 129, 135, 137, 138, 140, 141, 144, 145, 148, 153, 161, 165)
 SEEDS += [kinds.FIRST_SOURCE + k for k in _QUICK]
-SEEDS += study.seeds(len(kinds.FAMILIES["scales"].round), kinds.FAMILIES["scales"].first)
+for _family in (kinds.FAMILIES["scales"], kinds.FAMILIES["laboratory"]):
+    SEEDS += study.seeds(len(_family.round), _family.first)
 
 
 @pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: f"{kinds.kind_of(seed)}-{seed}")

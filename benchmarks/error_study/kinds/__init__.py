@@ -13,6 +13,7 @@ from . import (
     evolution,
     heralds,
     integrators,
+    laboratory,
     modes,
     oscillators,
     records,
@@ -147,6 +148,24 @@ CUTOFF_KINDS = {
 }
 
 
+def _in_the_laboratory(share, name):
+    return Kind(share, *(getattr(laboratory, f"{job}_{name}") for job in ("draw", "solve", "ask")))
+
+
+LABORATORY_KINDS = {
+    "noisy_state": _in_the_laboratory(2, "state"),
+    "noisy_variance": _in_the_laboratory(1, "variance"),
+    "many_currents": _in_the_laboratory(2, "currents"),
+    "real_counters": _in_the_laboratory(2, "clicks"),
+    "dark_counts": Kind(
+        1, laboratory.draw_dark_counts, laboratory.solve_dark_counts, heralds.ask_counts
+    ),
+    "emission_spectrum": _in_the_laboratory(3, "spectrum"),
+    "purity": _in_the_laboratory(1, "purity"),
+    "wavefunction": _in_the_laboratory(2, "wavefunction"),
+}
+
+
 class Family(NamedTuple):
     """Kinds that share the seeds from `first` on. The whole study has `cases` of them."""
 
@@ -165,10 +184,11 @@ FAMILIES = {
     "integrators": Family(200_000, 290, INTEGRATOR_KINDS),
     "scales": Family(300_000, 200, SCALE_KINDS),
     "oscillators": Family(400_000, 240, CUTOFF_KINDS),
+    "laboratory": Family(500_000, 280, LABORATORY_KINDS),
 }
 FIRST_SOURCE, FIRST_INTEGRATOR = FAMILIES["sources"].first, FAMILIES["integrators"].first
 INTEGRATOR_ROUND = FAMILIES["integrators"].round
-KINDS |= SOURCE_KINDS | INTEGRATOR_KINDS | SCALE_KINDS | CUTOFF_KINDS
+KINDS |= SOURCE_KINDS | INTEGRATOR_KINDS | SCALE_KINDS | CUTOFF_KINDS | LABORATORY_KINDS
 
 
 def family_of(seed):

@@ -27,7 +27,7 @@ def draw_modes(rng):
     return problem
 
 
-def solve_modes(problem, effort):
+def solve_modes(problem, effort, with_purity=False):
     """G1 as a matrix between Legendre polynomials on panels, each entry from an exact integral."""
     model, degree = Model(problem, effort), 8 + 3 * effort.level
     X, generator = model.outputs[problem.question["channel"]], model.generator()
@@ -59,6 +59,8 @@ def solve_modes(problem, effort):
         photons += sums[-1].real
     occupations, vectors = np.linalg.eigh(half + half.conj().T)
     occupations, vectors = occupations[::-1], vectors[:, ::-1]
+    if with_purity:
+        return {"purity": scoring.absolute((occupations**2).sum() / photons**2)}, False
     # The leading mode at quadrature nodes, to tell how much of a returned packet lies along it.
     nodes, weights = legendre.leggauss(2 * degree)
     widths = np.diff(cuts)[:, None]
@@ -102,7 +104,7 @@ def ask_modes(problem):
     }, found.truncation
 
 
-def _with_mode(rng, problem):
+def with_mode(rng, problem):
     """The packet of the pulse, or another that overlaps it, and a run that covers it."""
     beam = problem.beams[0]
     mode, (start, end) = beam.envelope, map(beam.envelope.time_at, (0.9, 0.1))
@@ -146,7 +148,7 @@ def draw_variance(rng):
     menu = light.SMALL | {"weak squeezed": 4, "squeezed": 3}
     problem = draw_problem(rng, menu, tols=TOLS, levels=2, shapes=SHAPES, driven=0.5, longest=4)
     problem.question["phase"] = rng.uniform(0, np.pi) + np.arange(4) * np.pi / 4
-    return _with_mode(rng, problem)
+    return with_mode(rng, problem)
 
 
 def solve_variance(problem, effort):
@@ -172,7 +174,7 @@ def draw_state(rng):
     problem.question["dim"] = {light.Fock: 2, light.Matrix: 3, light.Coherent: 6}[
         type(state)
     ] + excited
-    return _with_mode(rng, problem)
+    return with_mode(rng, problem)
 
 
 def solve_state(problem, effort):
