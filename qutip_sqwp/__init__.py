@@ -13,8 +13,11 @@ from .analysis.spectrum import spectrum
 from .analysis.stationary import output_spectrum, steadystate
 from .analysis.variance import output_variance
 from .analysis.wavefunction import output_wavefunction
+from .control.gradient import Gradient, gradient
+from .control.optimize import Optimum, optimize
 from .errors import (
     CutoffWarning,
+    FitWarning,
     ImpossibleRecordError,
     LostLightWarning,
     NoSteadyStateError,
@@ -22,6 +25,8 @@ from .errors import (
     TruncationWarning,
     UnphysicalStateError,
 )
+from .estimation.fisher import fisher_information
+from .estimation.fit import Fit, fit_records
 from .forms import Cascade, FockHierarchy, Form, SqueezedHierarchy
 from .light.packet import Packet
 from .light.pulse import Pulse
@@ -42,11 +47,15 @@ __all__ = [
     "Cascade",
     "CutoffWarning",
     "Estimate",
+    "Fit",
+    "FitWarning",
     "FockHierarchy",
     "Form",
+    "Gradient",
     "ImpossibleRecordError",
     "LostLightWarning",
     "NoSteadyStateError",
+    "Optimum",
     "OutputModes",
     "Packet",
     "Pulse",
@@ -64,11 +73,15 @@ __all__ = [
     "field_correlation",
     "filter_counts",
     "filter_homodyne",
+    "fisher_information",
+    "fit_records",
+    "gradient",
     "log_likelihood",
     "markov",
     "mcsolve",
     "mesolve",
     "network",
+    "optimize",
     "output",
     "output_modes",
     "output_spectrum",

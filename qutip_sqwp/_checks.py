@@ -59,6 +59,19 @@ def integer(name: str, value: object, low: int = 0, high: float = np.inf) -> int
     return int(number)
 
 
+def interval(name: str, value: object) -> tuple[float, float]:
+    """A pair (lowest, highest), in which None or an infinity leaves a side open."""
+    if not is_list(value) or len(value) != 2:
+        raise wrong_type(name, "a pair (lowest, highest)", value)
+    low, high = (
+        far if end is None or (isinstance(end, float) and end == far) else real(name, end)
+        for end, far in zip(value, (-np.inf, np.inf), strict=True)
+    )
+    if low > high:
+        raise ValueError(must(name, "give the lowest value first", f"it has {low:g}, {high:g}"))
+    return low, high
+
+
 def choice(name: str, value: object, allowed: Collection[Any]) -> Any:
     if not isinstance(value, Hashable) or value not in list(allowed):
         listed = ", ".join(map(repr, allowed))

@@ -18,6 +18,10 @@ class LostLightWarning(UserWarning):
     """Part of a pulse came before the first time, so the system never meets it."""
 
 
+class FitWarning(UserWarning):
+    """A fit has not converged, has ended on a bound, or has left a parameter undetermined."""
+
+
 class SizeLimitError(ValueError, MemoryError):
     """The problem needs more memory than ``options["max_memory"]`` allows."""
 

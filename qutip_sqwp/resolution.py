@@ -53,6 +53,8 @@ class Resolution:
     # Whether a time at which light ends is reported without that light. Just before a sharp end, a
     # counter has a vanishing chance of a diverging flux, whose mean no sample can show.
     reports_after_light: bool = False
+    # Whether a source keeps the digits of its last light, however little of that there is.
+    keeps_tail: bool = False
     # Further levels in each run, for a record that may be far from a typical one.
     spare: int = 0
     # Further levels for each output mode, for what it holds only on the way.
@@ -84,7 +86,7 @@ class Resolution:
     def key(self, light: Any) -> Hashable:
         """Equal for two runs that give ``light`` the same ladders."""
         chosen = (self.fixed.get(light), self.varying, self.whole, self.spare, self.epsilon)
-        return self.targets, self.form, self.floor, *chosen
+        return self.targets, self.form, self.floor, self.keeps_tail, *chosen
 
     def levels(self, cutoff: Callable[[float], int], top: float = math.inf) -> int:
         """The levels for this run, from the cutoff that each target needs and the exact one."""

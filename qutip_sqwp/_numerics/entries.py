@@ -76,6 +76,11 @@ class Entries(NamedTuple):
         i, j = unpack(self.term)
         return self._replace(term=self.term + offset * ((i > 0) + (j > 0) * _CONJUGATE))
 
+    def relabelled(self, numbers: np.ndarray) -> "Entries":
+        """The operator, if its coefficient i has the number ``numbers[i]`` in another list."""
+        i, j = unpack(self.term)
+        return self._replace(term=numbers[i] + numbers[j] * _CONJUGATE)
+
     def dag(self) -> "Entries":
         i, j = unpack(self.term)
         return Entries(self.column, self.row, self.value.conj(), j + i * _CONJUGATE)

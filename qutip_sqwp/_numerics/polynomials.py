@@ -45,6 +45,11 @@ def _to_legendre(order: int) -> np.ndarray:
     return weights[:, None] * legendre.legvander(nodes, order - 1) * (np.arange(order) + 0.5)
 
 
+def interpolation_matrix(order: int, x: np.ndarray) -> np.ndarray:
+    """From the values at Gauss's nodes to those at the places ``x`` from −1 to 1."""
+    return np.cos(np.arccos(x.clip(-1, 1))[:, None] * np.arange(order)) @ _to_chebyshev(order)
+
+
 def legendre_sums(series: np.ndarray, panels: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Complex series of shape (panels, columns, terms), at places x from −1 to 1 on some panels."""
     order = series.shape[-1]

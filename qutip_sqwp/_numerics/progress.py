@@ -26,6 +26,10 @@ class Progress:
         self._after = after
         self._began = time.monotonic()
 
+    def rename(self, stage: str) -> None:
+        """The same stage goes on under another name."""
+        self._stage = stage
+
     def update(self, done: float, states: int | None = None) -> None:
         """``done`` is the part of the stage that is over, on a space of so many ``states``."""
         if (now := time.monotonic()) < self._due or self._process != os.getpid():

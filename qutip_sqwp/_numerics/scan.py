@@ -54,6 +54,11 @@ class Mesh:
         self.longest: list[float] = np.asarray(longest, float).tolist()
         self.breakpoints = sorted(map(float, breakpoints))
 
+    def mirrored(self) -> "Mesh":
+        """The same mesh for the time −t."""
+        longest = self.longest[: max(len(self.edges) - 1, 0)]
+        return Mesh(np.negative(self.edges[::-1]), longest[::-1], np.negative(self.breakpoints))
+
     def edges_between(self, start: float, end: float) -> list[float]:
         return self.edges[bisect_right(self.edges, start) : bisect_right(self.edges, end)]
 

@@ -32,7 +32,7 @@ from ..model.coupling import Coupling
 from ..model.equation import Equation
 from ..model.generator import Generator
 from ..model.model import Model
-from ..model.program import Term
+from ..model.program import Term, member_weights
 from ..solvers.evolution import Evolution
 from ..solvers.problem import Problem
 from .regression import panels
@@ -88,8 +88,7 @@ class CovarianceTerms(Coupling):
             field = Entries.join([field, one.scaled(-1).times(first_coefficient + 1)])
         conjugate_mode = one.times(first_coefficient)
         on_left = conjugate_mode.dag_times(field)
-        rows, columns, factors = map(np.array, zip(*_FEEDING, strict=True))
-        weights = Entries(rows, columns, factors, 0 * rows)
+        weights = member_weights(*_FEEDING)
         new = len(operators)
         terms = [Term(new, IDENTITY, weights), Term(IDENTITY, new, weights.conj())]
         if self.back_action is None:

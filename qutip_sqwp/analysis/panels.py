@@ -21,6 +21,8 @@ _MOST_CORNERS = 64
 MOST_MODE_PANELS = 400
 # Corners that are closer than this part of the whole time are one.
 _SAME_TIME = 1e-9
+# A feature that lasts for less than this part of a packet's time scale can hide between the nodes.
+_BRIEF = 0.1
 
 
 def corners(problem: Problem) -> np.ndarray:
@@ -69,9 +71,11 @@ def _jumps(function: Callable[[float], ArrayLike], times: Sequence[float]) -> li
 def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float) -> np.ndarray:
     """Panels between the edges ``kept``, on which a polynomial misses ``allowed`` photons.
 
-    A brief change of the system may show only in the phase of the light, so it gets its own.
+    A brief change of the system or of a packet may show only in the phase of the light, so it gets
+    its own.
     """
     meshes = [np.array(mesh.edges) for mesh in problem.system.meshes]
+    meshes += [_brief_features(packet) for light in problem.pulses for packet in light.packets]
     meshes = [edges for edges in meshes if len(edges) <= 4 * _MOST_CORNERS]
     edges = list(kept)
     pending = list(zip(kept, kept[1:], strict=False))
@@ -91,6 +95,13 @@ def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float)
             edges.append(cut := cuts[len(cuts) // 2])
             pending += [(start, cut), (cut, end)]
     return np.sort(edges)
+
+
+def _brief_features(packet: Packet) -> np.ndarray:
+    """The edges of those panels of its mesh that are far shorter than its usual changes."""
+    edges = np.array(packet.mesh.edges)
+    is_brief = np.diff(edges) < _BRIEF * packet.time_scale
+    return np.union1d(edges[:-1][is_brief], edges[1:][is_brief])
 
 
 def unseen_photons(edges: np.ndarray, light: Emission) -> np.ndarray:

@@ -85,6 +85,7 @@ class Implicit(Integrator):
 
     name = "radau"
     is_smooth = True
+    terms = _MOST_STAGES + 1
     _y: np.ndarray
     _stages: np.ndarray
     _series: np.ndarray

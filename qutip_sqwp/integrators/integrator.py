@@ -38,6 +38,8 @@ class Integrator:
     name = ""
     # Whether a polynomial can follow the states through a step.
     is_smooth = False
+    # A polynomial with this many terms then does so exactly.
+    terms = 8
     # Whether it may take up a segment again after it has stopped early.
     may_resume = True
 
@@ -72,6 +74,10 @@ class Integrator:
     def at(self, t: float) -> np.ndarray:
         """The states at a time in the latest step. The times asked for never go back."""
         return self.states
+
+    def at_each(self, times: np.ndarray) -> np.ndarray:
+        """As :meth:`at`, with the members at one time after those at another."""
+        return np.concatenate([self.at(t) for t in times.tolist()], axis=1)
 
     def step_cost(self) -> float | None:
         """The cost of one step for one member, if the method's stability limits its steps."""

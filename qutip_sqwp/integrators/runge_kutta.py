@@ -112,6 +112,13 @@ class RungeKutta(Integrator):
     def at(self, t: float) -> np.ndarray:
         return self._kernel.unpack(self._packed(t))
 
+    def at_each(self, times: np.ndarray) -> np.ndarray:
+        if not isinstance(self._kernel, MatrixKernel):
+            return super().at_each(times)
+        rows = self._dense_output(np.transpose(self._dense_output_basis(times)) @ _DENSE_OUTPUT)
+        rows += self._rows[0]
+        return self._kernel.unpack(rows.ravel())
+
     def system_states(self, times: np.ndarray) -> np.ndarray:
         reduce = self._kernel.system_states
         if len(times) < 5:

@@ -95,6 +95,12 @@ class CascadeLadder(PulseLadder):
             values += (coupling * math.cosh(s), coupling * math.sinh(s))
         return [*values, self._alpha * samples[0][0], speed]
 
+    def unit_coefficients(self, t: float) -> list[complex]:
+        sample = self.light.packets[0].sample(t)
+        s, _ = self._frame([sample])
+        coupling = self._coupling(1, sample[1])
+        return [coupling * math.cosh(s), coupling * math.sinh(s), self._alpha, 0]
+
     def mode_factors(self, t: float, round_off: float) -> ModeFactors:
         state = self.light.state
         assert isinstance(state, FieldState) and self.mode_phase
@@ -199,6 +205,9 @@ class Drain(PulseLadder):
         amplitude = self.light.packets[0].sample(t)[0]
         return [amplitude / math.sqrt(self._kept), amplitude * self._state.alpha]
 
+    def unit_coefficients(self, t: float) -> list[complex]:
+        return [1 / math.sqrt(self._kept), self._state.alpha]
+
     def initial(self, t: float) -> np.ndarray:
         inner = self._state.frame_matrix(2 * self.size, self._kept)
         unitary = self._unsqueeze(len(inner))
@@ -244,7 +253,7 @@ def cascade_ladders(pulse: PacketsInState, resolution: Resolution, start: float)
         return [CascadeLadder(pulse, (1,), (start, end), 0)]
     # A drain's state has no low rank, which costs a large system more than a soft end does.
     is_large = resolution.system_size >= _DRAINED_LEVELS
-    if is_large and end not in pulse.packets[0].corners()[0]:
+    if is_large and not resolution.keeps_tail and end not in pulse.packets[0].corners()[0]:
         parts = _parts(pulse, resolution, start, end)
         return [CascadeLadder(pulse, dims, (a, b), epsilon) for a, b, dims in parts]
     left = _DRAIN_PHOTONS**2 if is_large else _DRAIN_PHOTONS

@@ -34,6 +34,10 @@ class PulseLadder(Ladder):
         shares = (packet.sample(start)[1] - packet.sample(end)[1] for packet in self.light.packets)
         return 2 * self.light.state.photons * sum(shares)
 
+    def unit_coefficients(self, t: float) -> list[complex]:
+        """For one packet: those with which ``fields`` gives b = C/ξ, also where ξ = 0."""
+        raise NotImplementedError
+
 
 class HierarchyLadder(PulseLadder):
     """C = ξ (α + cosh r · a† − exp(2iφ) sinh r · a), with ``state`` the field in that basis."""
@@ -66,6 +70,9 @@ class HierarchyLadder(PulseLadder):
 
     def coefficients(self, t: float, round_off: float = 0.0) -> list[complex]:
         return [packet.sample(t)[0] for packet in self.light.packets]
+
+    def unit_coefficients(self, t: float) -> list[complex]:
+        return [1]
 
     def initial(self, t: float) -> np.ndarray:
         return np.eye(self.size, dtype=complex)

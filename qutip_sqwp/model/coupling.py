@@ -6,8 +6,12 @@ result is again a generator, so it gets every integrator and every storage.
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 from .generator import Generator
+
+if TYPE_CHECKING:
+    from .equation import Equation
 
 
 class Coupling(ABC):
@@ -37,6 +41,10 @@ class Coupling(ABC):
         The operators of that are the drift, the output of each channel, and the other jumps. The
         coupling's own coefficients are numbered from ``first_coefficient`` on.
         """
+
+    def on(self, equation: "Equation") -> "Coupling":
+        """The coupling for one ``equation``, if it needs more of that than its generator."""
+        return self
 
     def coefficients(self, t: float) -> list[complex]:
         return []

@@ -152,6 +152,16 @@ class Equation:
         one = np.eye(system.size)
         return self.act(matrix, states, one) - self.act(one, states, matrix)
 
+    def incoming(self, channel: int) -> Entries:
+        """The field C that all the ladders send into one channel, on their own space."""
+        system = self.system
+        return _joined_ladders(self.ladders, system.channels, system.count).fields[channel]
+
+    def field_of(self, ladder: Ladder, offset: int) -> Entries:
+        """The first field of one ladder alone, with its coefficients after ``offset`` others."""
+        sizes = [own.size for own in self.ladders]
+        return _placed(ladder.fields()[0], sizes, self.ladders.index(ladder), offset)
+
     def system_states(self, states: np.ndarray) -> np.ndarray:
         """tr_aux[R (1 ⊗ W)], of shape (B, system, system)."""
         if self.weight is None:

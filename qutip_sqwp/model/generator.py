@@ -96,8 +96,8 @@ class Generator:
     ) -> np.ndarray:
         """dR/dt for a batch of shape (dimension, members, dimension), with ``values`` from ``at``.
 
-        The batch may hold several groups of coupled members. If it ``is_hermitian``, so must be its
-        change, and half the work is saved.
+        The batch may hold several groups of coupled members, and ``values`` then a row for each. If
+        it ``is_hermitian``, so must be its change, and half the work is saved.
         """
         generator = self.packed(None, is_hermitian)
         packed = generator.storage.pack(states)

@@ -49,8 +49,9 @@ class Segment(NamedTuple):
 
     def coupled(self, coupling: Coupling) -> "Segment":
         is_constant = coupling.is_constant_on(self.start + self.margin, self.end - self.margin)
+        own = coupling.on(self.equation)
         return self._replace(
-            equation=Equation(self.equation.system, self.equation.ladders, coupling),
+            equation=Equation(self.equation.system, self.equation.ladders, own),
             is_constant=self.is_constant and is_constant,
         )
 
@@ -174,6 +175,20 @@ class Model:
         model.bare = Equation(system)
         return model
 
+    def first_states(self, rhos: np.ndarray, equation: Equation) -> np.ndarray:
+        """The system's matrices with the light of the first ``equation``, as a batch."""
+        if self.steady is None:
+            return carry(rhos.swapaxes(0, 1), self.bare, equation, self.window[0])
+        settled, steady = self.steady
+        states = steady[:, None] * rhos.trace(axis1=1, axis2=2)[:, None]
+        return carry(states, settled, equation, self.window[0])
+
+    def carried(self, states: np.ndarray, old: Segment, new: Segment) -> np.ndarray:
+        """A batch at the end of one segment, on the ladders of the next."""
+        if new.equation is old.equation:
+            return states
+        return carry(states, old.equation, new.equation, new.start)
+
     def segments(self) -> Iterator[Segment]:
         """The last one never ends."""
         equation = self.bare
@@ -244,6 +259,26 @@ def carry(states: np.ndarray, old: Equation, new: Equation, t: float) -> np.ndar
         dimension = before * tensor.shape[-1] * after
         states = np.moveaxis(tensor, (-2, -1), (1, 5)).reshape(dimension, -1, dimension)
     return states
+
+
+def carry_back(costates: np.ndarray, old: Equation, new: Equation, t: float) -> np.ndarray:
+    """The transpose of :func:`carry`: it takes observables from ``new`` to ``old``."""
+    for before, after, leaving, coming in reversed(list(handovers(old, new))):
+        size = coming.size if coming else 1
+        tensor = costates.reshape(before, size, after, costates.shape[1], before, size, after)
+        tensor = np.moveaxis(tensor, (1, 5), (-2, -1))
+        if leaving is None:
+            assert coming is not None
+            tensor = np.einsum("...mn,nm->...", tensor, _first_state(coming, t))[..., None, None]
+        elif coming is None:
+            tensor = tensor * leaving.weight_at(t)
+        else:
+            change = coming.inherit(leaving)
+            fallen_off = np.eye(leaving.size) - change.conj().T @ change
+            tensor = change.conj().T @ tensor @ change + tensor[..., -1:, -1:] * fallen_off
+        dimension = before * tensor.shape[-1] * after
+        costates = np.moveaxis(tensor, (-2, -1), (1, 5)).reshape(dimension, -1, dimension)
+    return costates
 
 
 def _first_state(ladder: Ladder, t: float) -> np.ndarray:

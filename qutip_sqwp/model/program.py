@@ -41,6 +41,12 @@ class Term(NamedTuple):
     weights: Entries
 
 
+def member_weights(*listed: tuple[int, int, complex]) -> Entries:
+    """The ``weights`` of a term, each as the member that is fed, its source, and the factor."""
+    rows, columns, factors = map(np.array, zip(*listed, strict=True))
+    return Entries(rows, columns, factors.astype(complex), 0 * rows)
+
+
 def evolving_members(terms: Sequence[Term]) -> Entries:
     """The projector on the members that the drift acts on."""
     return Entries.join(term.weights for term in terms if term[:2] == (0, IDENTITY))

@@ -1,5 +1,6 @@
 """Pictures. Each function draws on ``ax``, or on a new figure, and returns figure and axes."""
 
+from ._control import optimum
 from ._correlations import spectra, two_time
 from ._dynamics import comparison, trajectory
 from ._forms import convergence, couplings
@@ -15,6 +16,7 @@ __all__ = [
     "emission_spectrum",
     "joint_spectrum",
     "modes",
+    "optimum",
     "packet",
     "source_modes",
     "spectra",

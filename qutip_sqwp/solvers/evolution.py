@@ -14,7 +14,8 @@ from ..integrators.integrator import Integrator
 from ..integrators.request import Request
 from ..model.coupling import Coupling
 from ..model.equation import Equation
-from ..model.model import Model, Segment, carry
+from ..model.model import Model, Segment
+from ..model.reversed import ReversedModel
 
 # The states at this many times are reduced together.
 _TIMES_AT_ONCE = 256
@@ -35,20 +36,18 @@ class Evolution:
         The names of the integrators that have served, in order.
     """
 
-    def __init__(self, model: Model, rhos: np.ndarray, is_one_state: bool = True) -> None:
-        if is_one_state and len(rhos) > 1:
-            raise ValueError("Several matrices are not one state: give `is_one_state=False`.")
+    def __init__(
+        self, model: Model | ReversedModel, rhos: np.ndarray, is_one_state: bool = True
+    ) -> None:
+        self._model = model
         self._resolution = model.resolution
         self._occupancy = model.occupancy
         self._segments = model.segments()
         self._segment = next(self._segments)
         self.t = self._segment.start
-        first_equation = model.bare
-        states = rhos.swapaxes(0, 1)
-        if model.steady is not None:
-            first_equation, steady = model.steady
-            states = steady[:, None] * rhos.trace(axis1=1, axis2=2)[:, None]
-        self.states = carry(states, first_equation, self.equation, self.t)
+        if is_one_state and len(rhos) > self.equation.members:
+            raise ValueError("Several matrices are not one state: give `is_one_state=False`.")
+        self.states = model.first_states(rhos, self.equation)
         self._note_occupancy()
         self.request = Request(
             model.window[1], is_one_state=is_one_state and model.system.keeps_hermitian
@@ -113,8 +112,7 @@ class Evolution:
             if is_final:
                 return
             self._segment = next(self._segments)
-            if self.equation is not segment.equation:
-                self.states = carry(self.states, segment.equation, self.equation, self.t)
+            self.states = self._model.carried(self.states, segment, self._segment)
 
     def _across(self, segment: Segment, stop: float) -> Iterator[Integrator]:
         setup = (segment, self._resolution, self.request, self.controller)
@@ -148,7 +146,7 @@ class Evolution:
             self._occupancy.add_matrices(self.equation.system_states(self.states))
 
 
-def _controller(model: Model, start: float) -> StepController:
+def _controller(model: Model | ReversedModel, start: float) -> StepController:
     """The controller of the next evolution, whose steps are shorter than in the coarser run."""
     statistics = model.statistics
     controller = StepController(

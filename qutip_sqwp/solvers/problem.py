@@ -146,6 +146,18 @@ class Problem(Setup):
         is_closed = larger.system.size == self.system.size
         return None if is_closed and _same_generator(self.system, larger.system) else larger
 
+    def on_states(self, kept: np.ndarray, enlargement: Enlargement | None = None) -> "Problem":
+        """The problem on exactly the states ``kept`` of the user's space, or of a larger one."""
+        if self.given_state is None:
+            return (enlargement and self.enlarged(enlargement)) or self
+        system = self.whole_system
+        occupied, matrix = self.given_state
+        if enlargement is not None:
+            system = system.enlarged(enlargement)
+            occupied = enlargement.places[occupied]
+        rho0 = _placed(matrix, occupied, kept)
+        return replace(self, system=system.restricted(kept), rho0=rho0)
+
     def _settled(self, before_pulses: bool) -> "Problem":
         """The problem that starts from its steady state."""
         lasting = [light for light in self.pulses if light.support[0] == -math.inf]
@@ -184,9 +196,7 @@ class Problem(Setup):
                 kept = np.union1d(kept, [(kept[0] + 1) % system.size])
             system = system.restricted(kept)
         self.admit(32 * len(kept) ** 2, f"{len(kept)} system states", "Use a smaller `H`")
-        places = kept.searchsorted(occupied)
-        rho0 = np.zeros((len(kept), len(kept)), complex)
-        rho0[np.ix_(places, places)] = matrix
+        rho0 = _placed(matrix, occupied, kept)
         return replace(self, system=system, rho0=rho0, given_state=(occupied, matrix))
 
     @contextmanager
@@ -257,6 +267,14 @@ class Problem(Setup):
                 "level"
             )
             raise ValueError(_checks.must("c_ops", f"keep the trace for {purpose}", found))
+
+
+def _placed(matrix: np.ndarray, occupied: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """A matrix on the states ``occupied``, on all those that are ``kept``."""
+    places = kept.searchsorted(occupied)
+    whole = np.zeros((len(kept), len(kept)), complex)
+    whole[np.ix_(places, places)] = matrix
+    return whole
 
 
 def _oscillators_of(system: System, acting: Sequence[Operator], chosen: object) -> list[Oscillator]:

@@ -121,6 +121,9 @@ class Likelihoods:
 
     def include(self, members: np.ndarray | slice, part: "Likelihoods") -> None:
         self.values[members] = part.values
+        self.include_checks(part)
+
+    def include_checks(self, part: "Likelihoods") -> None:
         self.truncations = [self.worst(*self.truncations, *part.truncations)]
         self.warnings |= part.warnings
 

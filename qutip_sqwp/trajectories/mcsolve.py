@@ -22,9 +22,10 @@ from ..solvers.arguments import Arguments
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
 from ..sources.planner import has_cascade
+from . import ensemble
 from .counters import RealCounters
 from .counting import RecordedClicks, SimulatedClicks, SimulatedJumps
-from .ensemble import OPTIONS, Job, Sampler
+from .ensemble import Job, Sampler
 from .grid import Grid
 from .loop import BatchRecord, TrajectoryLoop, detector_problem
 from .remaining import with_remaining_overlaps
@@ -33,6 +34,8 @@ from .results import CountingResult
 # No step of a counter or a filter turns the system by more than this angle. They are of fourth
 # order.
 _EXACT_STEP_ANGLE = 0.2
+
+OPTIONS = {**ensemble.OPTIONS, "improved_sampling": False}
 
 
 @stock_names(state="rho0")
@@ -96,7 +99,6 @@ def mcsolve(
     {3}
     """
     known = {**OPTIONS, **integrator_keys(options), **dict.fromkeys(IGNORED_BY_MCSOLVE)}
-    known["improved_sampling"] = False
     times = _checks.times("tlist", tlist)
     arguments = Arguments.among(locals())
     problem = detector_problem(arguments, known, rho0, times)
@@ -110,10 +112,15 @@ def mcsolve(
         found = "it is True, and so is options['sample_unobserved']"
         raise ValueError(_checks.must("options['improved_sampling']", "be False", found))
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout, counts=True)
+    return simulated_clicks(sampler, counters)
+
+
+def simulated_clicks(sampler: Sampler, counters: RealCounters) -> CountingResult:
+    problem = sampler.problem
     model = counters.rerouted(sampler.unconditional.model)
     kind = SimulatedJumps if sampler.samples else SimulatedClicks
     loop = sampler.loop(counting_grid(problem, model), counters.shares, kind([], counters))
-    certain = _without_clicks(loop, counters) if improved else None
+    certain = _without_clicks(loop, counters) if problem.options["improved_sampling"] else None
     job = Job(loop, kind([], counters, silence=certain[1] if certain else 0), certain=certain)
     is_hierarchy = any(equation.weight is not None for equation in loop.grid.equations)
     if is_hierarchy and has_cascade(problem.pulses):

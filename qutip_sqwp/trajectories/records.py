@@ -66,20 +66,23 @@ class RecordTasks(Sequence[tuple[slice, Records]]):
         self._read = read
 
     @classmethod
-    def read(cls, problem: Problem, given: DetectorArguments) -> "RecordTasks":
-        """Checks every record at once, but keeps no copy of them."""
+    def read(
+        cls, problem: Problem, given: DetectorArguments, most: float = math.inf
+    ) -> "RecordTasks":
+        """Checks every record at once, or the first ``most``, but keeps no copy of them."""
         if given.clicks is None:
             quadratures = Quadratures.checked(
                 problem, given.phase, given.efficiency, given.heterodyne
             )
             listed = _listed_currents(given.measurement, quadratures)
-            tasks = cls(len(listed), partial(_some_currents, problem, quadratures, listed))
+            read = partial(_some_currents, problem, quadratures, listed)
         else:
             counters = RealCounters.checked(
                 problem, given.efficiency, given.dark_rate, given.dead_time
             )
             listed = _listed_clicks(given.clicks, given.which)
-            tasks = cls(len(listed), partial(_some_clicks, problem, counters, listed))
+            read = partial(_some_clicks, problem, counters, listed)
+        tasks = cls(int(min(len(listed), most)), read)
         for members, records in tasks:
             if isinstance(records, CurrentRecords) and not members.start:
                 warn_if_quiet(problem, records.currents, records.quadratures)

@@ -12,8 +12,9 @@ from .._types import EOps, Keywords, OperatorLike, OperatorsLike, ScatteringLike
 from ..errors import warn
 from ..light.pulse import Pulses
 from ..solvers.arguments import Arguments
+from . import ensemble
 from .diffusive import CurrentSimulator, Quadratures
-from .ensemble import OPTIONS, Job, Sampler
+from .ensemble import Job, Sampler
 from .grid import Grid
 from .kraus import SimulatedCurrent, SimulatedDiffusion
 from .loop import detector_problem
@@ -28,8 +29,8 @@ _METHODS: dict[str, type[CurrentSimulator]] = {
     **dict.fromkeys(("kraus", *REPLACED_METHODS), SimulatedCurrent),
     **{kind.name: kind for kind in (PlatenCurrent, EulerCurrent, Explicit15Current)},
 }
-_OPTIONS = {
-    **OPTIONS,
+OPTIONS = {
+    **ensemble.OPTIONS,
     "store_measurement": False,
     "method": "kraus",
     **dict.fromkeys(IGNORED_BY_SMESOLVE),
@@ -101,7 +102,7 @@ def smesolve(
     """
     times = _checks.times("tlist", tlist, strict=True)
     arguments = Arguments.among(locals())
-    problem = detector_problem(arguments, _OPTIONS, rho0, times)
+    problem = detector_problem(arguments, OPTIONS, rho0, times)
     chosen = problem.options
     quadratures = Quadratures.checked(problem, phase, efficiency, heterodyne)
     method = _chosen_method(chosen["method"])
@@ -109,12 +110,19 @@ def smesolve(
         found = f"it is {chosen['store_measurement']!r}, which counts as True"
         warn(_checks.must("options['store_measurement']", "be True or False", found), UserWarning)
     sampler = Sampler(problem, e_ops, ntraj, seeds, target_tol, timeout)
+    return simulated_currents(sampler, quadratures, method)
+
+
+def simulated_currents(
+    sampler: Sampler, quadratures: Quadratures, method: type[CurrentSimulator] = SimulatedCurrent
+) -> CurrentResult:
+    chosen = sampler.problem.options
     if sampler.samples and method is SimulatedCurrent:
         method = SimulatedDiffusion
     model = quadratures.rerouted(sampler.unconditional.model)
     if not method.needs_matrices:
         model = with_remaining_overlaps(model)
-    grid = Grid(model, times, _STEP_ANGLE, chosen["dt"] or math.inf)
+    grid = Grid(model, sampler.problem.times, _STEP_ANGLE, chosen["dt"] or math.inf)
     loop = sampler.loop(grid, quadratures.efficiency, method([], quadratures, grid, store=False))
     store = bool(chosen["store_measurement"] or chosen["keep_runs_results"])
     job = Job(loop, method([], quadratures, loop.grid, store))

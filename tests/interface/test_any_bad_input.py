@@ -17,6 +17,7 @@ from tests.support import GROUND, LOWER, NUMBER, QUIET
 
 X, SQUARE, TIMES = qutip.sigmax(), packets.square(1), [0, 0.5, 1]
 PULSE = sqwp.Pulse(SQUARE, states.coherent(0.3))
+PAIR = sqwp.Pulse(SQUARE, states.fock(2))
 FORM = sqwp.FockHierarchy(X, LOWER, PULSE, n_max=1)
 SYSTEM, LIGHT = (X, GROUND, TIMES), {"L": LOWER, "pulse": PULSE}
 GRID = np.linspace(-4, 4, 25)
@@ -36,6 +37,12 @@ GOOD = {
     "delta": [0, 1], "population": 1e-3, "form": "fock", "data": [[0, 0.2, 0.5]],
     "spectrum": [0.1, 0.2],
 }  # fmt: skip
+
+
+def driven(rabi):
+    return {"H": rabi * X, "rho0": GROUND, "L": LOWER, "pulse": None}
+
+
 OWN = {
     "mcsolve": lambda: {"ntraj": 1, "options": QUIET},
     "smesolve": lambda: {"ntraj": 1, "options": QUIET},
@@ -78,6 +85,15 @@ OWN = {
     "feedback": lambda: {"node": sqwp.network.loss(0.5), "output": 0, "input": 1},
     "beam_splitter": lambda: {"theta": 1},
     "phase_shift": lambda: {"phi": 1},
+    "log_likelihood": lambda: {"clicks": [[0.5]]},
+    "output_wavefunction": lambda: {"final": GROUND, "H": NUMBER, "pulse": PAIR},
+    "qutip_sqwp.spectrum": lambda: {"t": 0.5},
+    "plot.emission_spectrum": lambda: {"values": [1, 2]},
+    "gradient": lambda: {"target": NUMBER, "controls": [X]},
+    "optimize": lambda: {"target": NUMBER, "controls": [X], "max_iterations": 1},
+    "plot.optimum": lambda: {"optimum": sqwp.optimize(*SYSTEM, **LIGHT, **OWN["optimize"]())},
+    "fisher_information": lambda: {"setup": driven, "parameters": {"rabi": 1}, "kind": "system"},
+    "fit_records": lambda: {"setup": driven, "guess": {"rabi": 1}, "clicks": [[0.9], [], []]},
     "loss": lambda: {"efficiency": 0.5},
     "Packet.spectrum": lambda: {"w": [0]},
 }

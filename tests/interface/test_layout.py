@@ -9,7 +9,8 @@ PACKAGE = Path(sqwp.__file__).parent
 # A part may import from itself and from the parts before it.
 ORDER = """defaults errors _types _checks _numerics _qutip _saved
     resolution light packets states model sources network forms
-    output integrators solvers trajectories analysis markov diagnostics plot
+    output integrators solvers trajectories analysis control estimation linear
+    markov diagnostics plot
     _migrations""".split()  # noqa: SIM905
 
 

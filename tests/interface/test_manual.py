@@ -17,7 +17,7 @@ MODULES = [sqwp, sqwp.packets, sqwp.states, sqwp.output, sqwp.markov, sqwp.diagn
 MODULES += [sqwp.network, sqwp.sources]
 # Users receive these classes and do not call them. The second kind still needs an example.
 RESULTS = {"Result", "Truncation", "Estimate", "OutputModes", "Sweep", "SweepRow"}
-RESULTS |= {"BroadbandFit", "AmplifierFit", "Comparison"}
+RESULTS |= {"BroadbandFit", "AmplifierFit", "Comparison", "Gradient", "Optimum", "Fit"}
 NOT_CONSTRUCTED = {"Packet", "FieldState", "TwoModeSqueezed", "FieldObservable", "Form"}
 
 

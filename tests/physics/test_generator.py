@@ -40,7 +40,7 @@ LIGHTS = {
 COUPLINGS = {
     "plain": None,
     "counted": Counters((CountedChannel(0, 0.7, 2),)),
-    "covariance": CovarianceTerms(CHIRP, 0),
+    "covariance": CovarianceTerms(CHIRP, 0, 3),
 }
 
 

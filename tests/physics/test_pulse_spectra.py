@@ -36,9 +36,9 @@ def test_the_spectrum_integrates_to_the_photon_number():
     flux = sqwp.mesolve(H, rho0, times, e_ops=sqwp.output.flux(), **light).expect[0]
     w = np.linspace(-400, 400, 4001)
     found = sqwp.emission_spectrum(H, rho0, [0, 3], w, **light)
-    # The sharp ends of the window leave tails that fall as 1/ω².
-    tails = (flux[0] + flux[-1]) / np.pi / 400
-    close(simpson(found, x=w) + tails, simpson(flux, x=times), 3e-5)
+    # The tails fall as 1/ω², so as much lies beyond 400 as between 200 and 400.
+    whole = 2 * simpson(found, x=w) - simpson(found[1000:3001], x=w[1000:3001])
+    close(whole, simpson(flux, x=times), 3e-5)
 
 
 @pytest.mark.parametrize("linewidth", [0.7, 400])
@@ -182,3 +182,13 @@ def test_the_other_spectra_point_to_the_right_call():
         sqwp.spectrum(IDLE, GROUND, [0], None, LOWER.dag(), LOWER, **light)
     with pytest.raises(TypeError, match="emission_spectrum.*output_spectrum"):
         sqwp.spectrum(IDLE, GROUND, [0], None, sqwp.output.amplitude(), LOWER, t=0, **light)
+
+
+def test_a_brief_turn_of_a_packets_phase_shows_in_its_spectrum():
+    """The flux does not show it."""
+    packet = sqwp.packets.from_function(
+        lambda t: np.sin(np.pi * t) * np.exp(2j * np.exp(-(((t - 0.37) / 0.001) ** 2))), (0, 1)
+    )
+    w, photon = np.linspace(-9, 9, 7), sqwp.Pulse(packet, sqwp.states.fock(1))
+    found = sqwp.emission_spectrum(IDLE, GROUND, [0, 1], w, L=0, pulse=photon, tol=1e-5)
+    close(found, np.abs(packet.spectrum(w)) ** 2, 3e-5 * found.max())
