@@ -1,6 +1,6 @@
 """Quantum systems driven by pulses of squeezed, or any other, light: an extension of QuTiP."""
 
-from . import diagnostics, markov, network, output, packets, plot, sources, states
+from . import diagnostics, linear, markov, network, output, packets, plot, sources, states
 from ._migrations import pickles as _migrations
 from ._saved import _restore as _restore
 from .analysis.correlation import correlation_2op_2t, correlation_3op_2t
@@ -9,9 +9,10 @@ from .analysis.emission_spectrum import emission_spectrum
 from .analysis.field import field_correlation
 from .analysis.mode_state import output_state
 from .analysis.modes import OutputModes, output_modes
+from .analysis.moments import Moments
 from .analysis.spectrum import spectrum
 from .analysis.stationary import output_spectrum, steadystate
-from .analysis.variance import output_variance
+from .analysis.variance import output_covariance, output_variance
 from .analysis.wavefunction import output_wavefunction
 from .control.gradient import Gradient, gradient
 from .control.optimize import Optimum, optimize
@@ -54,6 +55,7 @@ __all__ = [
     "Gradient",
     "ImpossibleRecordError",
     "LostLightWarning",
+    "Moments",
     "NoSteadyStateError",
     "Optimum",
     "OutputModes",
@@ -76,6 +78,7 @@ __all__ = [
     "fisher_information",
     "fit_records",
     "gradient",
+    "linear",
     "log_likelihood",
     "markov",
     "mcsolve",
@@ -83,6 +86,7 @@ __all__ = [
     "network",
     "optimize",
     "output",
+    "output_covariance",
     "output_modes",
     "output_spectrum",
     "output_state",

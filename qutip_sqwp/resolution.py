@@ -100,10 +100,11 @@ class Resolution:
         dimension = self.system_size * float(ladder_size)
         memory = 16 * max(self.copies, members) * STATE_COPIES * dimension**2
         if memory > self.max_memory:
+            remedies = ["a weaker `pulse`", "a smaller system"]
+            first, second = remedies[::-1] if self.system_size > ladder_size else remedies
             raise SizeLimitError.of(
                 memory,
                 self.max_memory,
                 f"{self.system_size} system states times {ladder_size:.6g} ladder states",
-                "Use a weaker `pulse`, a smaller system, a larger `tol`, a smaller `n_max`, "
-                "another `form`",
+                f"Use {first}, {second}, a larger `tol`, a smaller `n_max`, another `form`",
             )

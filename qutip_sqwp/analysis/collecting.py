@@ -25,13 +25,18 @@ def collecting_problem(
 
     Unless the light's state must be ``normalised``, a superoperator may lose a part of the trace.
     """
-    times = _checks.times("tlist", tlist)
-    if times[-1] == times[0]:
-        raise ValueError(_checks.must("tlist", "span an interval", f"it holds only {times[0]:g}"))
+    times = spanning_times(tlist)
     setup = Setup.checked(arguments, known=ANALYSIS, tlist=times)
     problem = Problem.starting(setup, rho0, times)
     problem.require_true_states("the state of the light", normalised)
     return problem
+
+
+def spanning_times(tlist: ArrayLike) -> np.ndarray:
+    times = _checks.times("tlist", tlist)
+    if times[-1] == times[0]:
+        raise ValueError(_checks.must("tlist", "span an interval", f"it holds only {times[0]:g}"))
+    return times
 
 
 def check_mode(problem: Problem, mode: Any) -> None:

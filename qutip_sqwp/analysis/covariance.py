@@ -1,33 +1,34 @@
-"""The covariance of an output mode v, by quantum regression in one pass beside the state R.
+"""The moments of output modes v, by quantum regression in one pass beside the state R.
 
 The quadratures of B = ∫ v* b dt are x = B + B† and p = −i(B − B†). For each, with its phase factor
-u = 1 or −i, the output X acts on a matrix as
+u = 1 or −i, the output X of its channel acts on a matrix as
 
     K R = u δX R + R (u δX)†,    δX = v* (X − m)
 
-Five further Hermitian matrices then evolve beside R, from zero:
+Further Hermitian matrices then evolve beside R, from zero, for all quadratures a and b:
 
-    dYₐ/dt = G Yₐ + Kₐ R,    dZₐᵦ/dt = Kₐ Yᵦ + Kᵦ Yₐ    for a, b = x, p
+    dYₐ/dt = G Yₐ + Kₐ R,    dZₐᵦ/dt = Kₐ Yᵦ + Kᵦ Yₐ
 
 The trace of Yₐ is the mean of a, and that of Zₐᵦ the normally ordered mean of a b, both for the
 field less m(t). Any number m gives the same covariance. It is zero unless the light is bright; then
 it is about the mean field, so that nothing large is left to cancel.
 
 White noise in the output adds u v* [K, R] and its adjoint to the first equation, with the K of
-``model/noise.py``. It also adds twice its photons to each variance.
+``model/noise.py``. It also adds its own photons to the modes.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from .._numerics.batches import left
 from .._numerics.entries import Entries, identity
 from .._numerics.generator_kernel import IDENTITY
-from .._numerics.polynomials import PiecewisePolynomial
-from ..light.packet import Packet
+from .._numerics.polynomials import PiecewisePolynomial, gauss_points
+from ..light import expansion
+from ..light.gaussian import excess_of
 from ..model.coupling import Coupling
 from ..model.equation import Equation
 from ..model.generator import Generator
@@ -35,103 +36,132 @@ from ..model.model import Model
 from ..model.program import Term, member_weights
 from ..solvers.evolution import Evolution
 from ..solvers.problem import Problem
+from .moments import ModeList
 from .regression import panels
 
-_R, _YX, _YP, _ZXX, _ZPP, _ZXP = range(6)
-# Which member δX feeds from which, and with what factor.
-_FEEDING = [
-    (_YX, _R, 1),
-    (_YP, _R, -1j),
-    (_ZXX, _YX, 2),
-    (_ZPP, _YP, -2j),
-    (_ZXP, _YP, 1),
-    (_ZXP, _YX, -1j),
-]
 # A mean whose square exceeds the variances this many times would cost them a digit.
 _LARGE_MEAN = 3
 # The fit of the mean field leaves about this much of the mean.
 _LEFT_OF_MEAN = 1e-3
 
 
-class Moments(NamedTuple):
-    """The ``mean`` of x and p, and their symmetrised ``covariance``, which is 1 for vacuum."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-
-
 @dataclass(frozen=True)
 class CovarianceTerms(Coupling):
-    """The equations above, for the ``mode`` v in a ``channel``. ``offset`` is m(t), if any.
+    """The equations above. The members are R, each Y, and Z for each of the :attr:`pairs`.
 
-    ``back_action`` is K on the system.
+    For each of the ``modes``, ``back_actions`` holds the K of its channel on the system, if there
+    is noise, and ``offset`` has a column with its m(t), if any.
     """
 
-    mode: Packet
-    channel: int
+    modes: ModeList
     system_size: int
-    back_action: Entries | None = None
+    back_actions: Sequence[Entries] = ()
     offset: PiecewisePolynomial | None = None
 
-    members = 6
-    traced = 3
+    @property
+    def quadratures(self) -> int:
+        return 2 * len(self.modes.packets)
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return list(combinations_with_replacement(range(self.quadratures), 2))
+
+    @property
+    def members(self) -> int:
+        return 1 + self.quadratures + self.traced
+
+    @property
+    def traced(self) -> int:  # type: ignore[override]
+        return self.quadratures * (self.quadratures + 1) // 2
 
     @property
     def key(self) -> Hashable:
-        return CovarianceTerms, self.channel, self.offset is None
+        return CovarianceTerms, self.modes.channels, self.offset is None
 
     def extended(self, master: Generator, first_coefficient: int) -> Generator:
-        operators = master.operators.operators
+        count = len(self.modes.packets)
         one = identity(master.dimension)
-        field = operators[1 + self.channel]
-        if self.offset is not None:
-            field = Entries.join([field, one.scaled(-1).times(first_coefficient + 1)])
-        conjugate_mode = one.times(first_coefficient)
-        on_left = conjugate_mode.dag_times(field)
-        weights = member_weights(*_FEEDING)
-        new = len(operators)
-        terms = [Term(new, IDENTITY, weights), Term(IDENTITY, new, weights.conj())]
-        if self.back_action is None:
-            generator = master.with_operator(on_left)
-        else:
-            K = self.back_action.widened(master.dimension // self.system_size)
+        generator = master
+        terms = []
+        for k, channel in enumerate(self.modes.channels):
+            field = master.operators.operators[1 + channel]
+            if self.offset is not None:
+                field = Entries.join([field, one.scaled(-1).times(first_coefficient + count + k)])
+            conjugate_mode = one.times(first_coefficient + k)
+            on_left = conjugate_mode.dag_times(field)
+            weights = member_weights(*self._feeding(k, 1), *self._feeding(count + k, -1j)).merged()
+            new = len(generator.operators.operators)
+            terms += [Term(new, IDENTITY, weights), Term(IDENTITY, new, weights.conj())]
+            if not self.back_actions:
+                generator = generator.with_operator(on_left)
+                continue
+            K = self.back_actions[k].widened(master.dimension // self.system_size)
             kick = conjugate_mode.dag_times(K)
-            generator = master.with_operator(Entries.join([on_left, kick]))
+            generator = generator.with_operator(Entries.join([on_left, kick]))
             generator = generator.with_operator(kick.dag())
             minus = weights.scaled(-1)
             terms += [Term(IDENTITY, new + 1, minus), Term(new + 1, IDENTITY, minus.conj())]
-        return generator.for_each_of(self.members, evolving=3) + terms
+        return generator.for_each_of(self.members, evolving=1 + self.quadratures) + terms
+
+    def _feeding(self, quadrature: int, u: complex) -> list[tuple[int, int, complex]]:
+        """Which member the K of one ``quadrature`` feeds from which, and with what factor."""
+        fed = [(1 + quadrature, 0, u)]
+        for Z, pair in enumerate(self.pairs, 1 + self.quadratures):
+            fed += [(Z, 1 + other, u) for own, other in (pair, pair[::-1]) if own == quadrature]
+        return fed
 
     def coefficients(self, t: float) -> list[complex]:
-        values = [self.mode.sample(t)[0]]
-        return values if self.offset is None else [*values, self.offset.at(t)[0]]
+        values = [packet.sample(t)[0] for packet in self.modes.packets]
+        return values if self.offset is None else [*values, *self.offset.at(t)]
 
     def is_constant_on(self, start: float, end: float) -> bool:
-        return self.offset is None and self.mode.is_constant_on(start, end)
+        packets = self.modes.packets
+        return self.offset is None and all(x.is_constant_on(start, end) for x in packets)
 
 
 class ModeCovariance:
-    """Gives the covariance of a ``mode`` in each run of one problem."""
+    """Gives the moments of some ``modes`` in each run of one problem."""
 
-    def __init__(self, problem: Problem, mode: Packet, channel: int) -> None:
+    def __init__(self, problem: Problem, modes: ModeList) -> None:
         self._problem = problem
-        self._start, self._end = np.clip(mode.support, *problem.window).tolist()
+        self._modes = modes
+        starts, ends = zip(*(packet.support for packet in modes.packets), strict=True)
+        self._start, self._end = np.clip([min(starts), max(ends)], *problem.window).tolist()
         system = problem.system
-        K = None if system.noise is None else system.noise.back_action(system.L, channel)
+        noise = system.noise
+        kicks = [] if noise is None else [noise.back_action(system.L, k) for k in modes.channels]
         # The offset that one run finds serves the later ones, unless it leaves a large mean too.
-        self._terms = CovarianceTerms(mode, channel, system.size, K)
-        inside = mode.remaining(self._start) - mode.remaining(self._end)
-        self._white = 1 + 2 * system.noise_in(channel) * inside
+        self._terms = CovarianceTerms(modes, system.size, kicks)
+        self._white: np.ndarray | float = 0.0
+        if noise is not None:
+            overlaps = self.projections(expansion.expanded(modes.packets))
+            N = (noise.in_outputs[np.ix_(modes.channels, modes.channels)] * overlaps).T
+            self._white = excess_of(N, 0 * N)
 
-    def __call__(self, model: Model) -> np.ndarray:
-        """Of shape (2, 2), for x and p."""
-        mean, covariance = self._moments(model)
-        if mean @ mean > _LARGE_MEAN * abs(covariance.trace()):
+    def __call__(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, and the covariance less that of vacuum."""
+        mean, excess = self._moments(model)
+        if mean @ mean > _LARGE_MEAN * abs(len(mean) + excess.trace()):
             self._terms = replace(self._terms, offset=self._mean_field(model, mean))
-            return self._moments(model).covariance
-        return covariance
+            mean, excess = self._moments(model)
+        return mean, excess
 
-    def _moments(self, model: Model) -> Moments:
+    def taken_out(self) -> np.ndarray:
+        """The part of each ⟨B⟩ that the last run's mean lacks, since it lies in the offset."""
+        offset = self._terms.offset
+        count = len(self._modes.packets)
+        return np.zeros(count, complex) if offset is None else self.projections(offset).diagonal()
+
+    def projections(self, fields: PiecewisePolynomial) -> np.ndarray:
+        """∫ v* f dt during the run, with a row for each mode v and a column for each field f."""
+        modes = expansion.expanded(self._modes.packets)
+        first = max(self._start, fields.edges[0])
+        last = max(min(self._end, fields.edges[-1]), first)
+        edges = np.unique(np.clip([*modes.edges, *fields.edges], first, last))
+        nodes, weights = gauss_points(edges[:-1], edges[1:], expansion.EXPANSION_ORDER)
+        return np.einsum("pn,pnj,pnk->jk", weights, modes(nodes).conj(), fields(nodes))
+
+    def _moments(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         evolution = self._started(model)
         evolution.couple(self._terms)
         # The offset jumps a little from one of its panels to the next, so the steps end there.
@@ -139,18 +169,21 @@ class ModeCovariance:
         for edge in [self._end] if offset is None else offset.edges[1:]:
             evolution.advance(edge)
         traces = evolution.equation.trace(evolution.states).real
-        traces = traces / traces[_R]
-        mean = traces[[_YX, _YP]]
-        normally_ordered = traces[[[_ZXX, _ZXP], [_ZXP, _ZPP]],]
-        return Moments(mean, self._white * np.eye(2) + normally_ordered - np.outer(mean, mean))
+        count = self._terms.quadratures
+        _, mean, pairs = np.split(traces / traces[0], [1, 1 + count])
+        normally_ordered = np.zeros((count, count))
+        rows, columns = np.transpose(self._terms.pairs)
+        normally_ordered[rows, columns] = normally_ordered[columns, rows] = pairs
+        return mean, self._white + normally_ordered - np.outer(mean, mean)
 
     def _mean_field(self, model: Model, mean: np.ndarray) -> PiecewisePolynomial:
-        """tr[X R] while the mode lasts, so finely that little is left of this ``mean``."""
+        """tr[X R] while the modes last, so finely that little is left of this ``mean``."""
 
         def mean_field(equation: Equation, t: float, states: np.ndarray) -> np.ndarray:
-            output = equation.operators(t).outputs[self._terms.channel]
+            outputs = equation.operators(t).outputs
+            fields = [equation.trace(left(outputs[k], states))[0] for k in self._modes.channels]
             # Rounding lets the trace drift, and bright light multiplies that by its amplitude.
-            return equation.trace(left(output, states)) / equation.trace(states)
+            return np.array(fields) / equation.trace(states)
 
         evolution = self._started(model)
         evolution.ask(everywhere=True)

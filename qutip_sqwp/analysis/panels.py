@@ -36,6 +36,7 @@ def corners(problem: Problem) -> np.ndarray:
     # A long list is that of the knots of a smooth curve, unless the curve jumps there.
     lists = [times for _, times in drives]
     lists += [times for light in problem.pulses for times in light.corners()]
+    lists += map(_brief_features, packets)
     points = {t for times in lists if len(times) <= _MOST_CORNERS for t in times}
     points.update(t for packet in packets for t in _kinked_ends(packet))
     curves: list[tuple[Callable[[float], ArrayLike], Sequence[float]]]
@@ -59,6 +60,16 @@ def _kinked_ends(packet: Packet) -> list[float]:
     return np.array(packet.support)[np.abs(inside) ** 2 * packet.time_scale > 1e-9].tolist()
 
 
+def _brief_features(packet: Packet) -> list[float]:
+    """The edges of the panels of its mesh that are far shorter than its usual changes.
+
+    Such a feature may lie only in the phase, and then no flux shows that the nodes have missed it.
+    """
+    edges = np.array(packet.mesh.edges)
+    is_brief = np.diff(edges) < _BRIEF * packet.time_scale
+    return list(np.union1d(edges[:-1][is_brief], edges[1:][is_brief]).tolist())
+
+
 def _jumps(function: Callable[[float], ArrayLike], times: Sequence[float]) -> list[float]:
     offset = max(_SAME_TIME * (times[-1] - times[0]), 8 * time_resolution(*times))
     before, after = (
@@ -71,11 +82,9 @@ def _jumps(function: Callable[[float], ArrayLike], times: Sequence[float]) -> li
 def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float) -> np.ndarray:
     """Panels between the edges ``kept``, on which a polynomial misses ``allowed`` photons.
 
-    A brief change of the system or of a packet may show only in the phase of the light, so it gets
-    its own.
+    A brief change of the system may show only in the phase of the light, so it gets its own.
     """
     meshes = [np.array(mesh.edges) for mesh in problem.system.meshes]
-    meshes += [_brief_features(packet) for light in problem.pulses for packet in light.packets]
     meshes = [edges for edges in meshes if len(edges) <= 4 * _MOST_CORNERS]
     edges = list(kept)
     pending = list(zip(kept, kept[1:], strict=False))
@@ -95,13 +104,6 @@ def first_panels(problem: Problem, kept: np.ndarray, flux: Flux, allowed: float)
             edges.append(cut := cuts[len(cuts) // 2])
             pending += [(start, cut), (cut, end)]
     return np.sort(edges)
-
-
-def _brief_features(packet: Packet) -> np.ndarray:
-    """The edges of those panels of its mesh that are far shorter than its usual changes."""
-    edges = np.array(packet.mesh.edges)
-    is_brief = np.diff(edges) < _BRIEF * packet.time_scale
-    return np.union1d(edges[:-1][is_brief], edges[1:][is_brief])
 
 
 def unseen_photons(edges: np.ndarray, light: Emission) -> np.ndarray:

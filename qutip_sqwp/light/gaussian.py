@@ -5,7 +5,8 @@ Here x = B + B† and p = −i(B − B†). The excess keeps the digits of faint
 
 import cmath
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,23 @@ class GaussianState(NamedTuple):
 def excess_of(N: np.ndarray, M: np.ndarray) -> np.ndarray:
     """From N[j, k] = ⟨Bⱼ†Bₖ⟩ and M[j, k] = ⟨BⱼBₖ⟩."""
     return 2 * np.block([[(N + M).real, (M + N).imag], [(M - N).imag, (N - M).real]])
+
+
+def moments_of(
+    lowering: Sequence[Any], kets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """⟨Bₖ⟩ of ``kets @ kets†`` for some real matrices Bₖ, and its N and M without that mean."""
+    lowered = np.array([(B @ kets).ravel() for B in lowering])
+    raised = np.array([(B.T @ kets).ravel() for B in lowering])
+    mean = lowered @ kets.ravel().conj()
+    N = lowered.conj() @ lowered.T - np.outer(mean.conj(), mean)
+    M = raised.conj() @ lowered.T - np.outer(mean, mean)
+    return mean, N, M
+
+
+def without_phase(N: np.ndarray) -> GaussianState:
+    """The one with these ⟨Bⱼ†Bₖ⟩ and no other moments, as light with a fixed photon number has."""
+    return GaussianState(excess_of(N, 0 * N), np.ones(len(N)), np.zeros(len(N), complex))
 
 
 def squeezed_excess(modes: int, r: float, phi: float, nbar: float) -> np.ndarray:

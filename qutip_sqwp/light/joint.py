@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 import qutip
+import scipy.sparse
 
 from .. import _checks
 from .._saved import Saved
 from ..resolution import Resolution
 from . import cutoffs, oscillator
-from .gaussian import GaussianState, squeezed_excess
+from .gaussian import GaussianState, excess_of, moments_of, squeezed_excess
 from .protocol import Basis, State
 
 
@@ -70,6 +71,24 @@ class JointState(State, Saved, saved_as="states.JointState"):
 
     def matrix_in_number_basis(self, dims: tuple[int, ...]) -> np.ndarray:
         return self.number_matrix(dims)
+
+    def gaussian_twin(self) -> GaussianState:
+        states, modes = self.occupations.nonzero()
+        lowered = self.occupations[states] - np.eye(self.modes, dtype=int)[modes]
+        # One list holds the states that occur, and those that they leave with one photon less.
+        table = np.unique(np.vstack([self.occupations, lowered]), axis=0)
+        places = {numbers.tobytes(): place for place, numbers in enumerate(table)}
+        kets = np.zeros((len(table), self.kets.shape[1]), complex)
+        kets[[places[row.tobytes()] for row in self.occupations.astype(table.dtype)]] = self.kets
+        lowering = []
+        for mode, unit in enumerate(np.eye(self.modes, dtype=table.dtype)):
+            B = scipy.sparse.lil_matrix((len(table),) * 2)
+            for place in np.flatnonzero(table[:, mode]):
+                if (below := places.get((table[place] - unit).tobytes())) is not None:
+                    B[below, place] = math.sqrt(table[place, mode])
+            lowering.append(B.tocsr())
+        mean, N, M = moments_of(lowering, kets)
+        return GaussianState(excess_of(N, M), np.ones(self.modes), mean)
 
     def frame_levels(self, kept: Sequence[float], resolution: Resolution) -> tuple[int, ...]:
         return self.dims

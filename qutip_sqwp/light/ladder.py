@@ -51,6 +51,8 @@ class Light(Saved, ABC):
     is_stationary = False
     # Whether it is a coherent state, which only displaces whatever else is in its channel.
     is_classical = False
+    # Whether the first and second moments of its field are known, as ``sqwp.linear`` needs.
+    has_moments = False
 
     @property
     @abstractmethod
@@ -92,6 +94,10 @@ class Light(Saved, ABC):
     def as_gaussian(self) -> GaussianState | None:
         """The state of its packets, if that is Gaussian."""
         return None
+
+    def gaussian_twin(self) -> GaussianState | None:
+        """The Gaussian state of its packets that has the same first and second moments."""
+        return self.as_gaussian()
 
     def beside_others(self) -> "Light":
         """What stands for it when the form is chosen for several lights together."""

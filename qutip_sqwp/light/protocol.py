@@ -67,6 +67,13 @@ class State(ABC):
     def as_gaussian(self) -> GaussianState | None:
         return None
 
+    def gaussian_twin(self) -> GaussianState:
+        """The Gaussian state with the same first and second moments."""
+        state = self.as_gaussian()
+        if state is None:
+            raise NotImplementedError
+        return state
+
     def frame_motion(self, kept: Sequence[float], losses: Sequence[float]) -> tuple[float, float]:
         """The frame's squeezing s and ds/dt, if ``kept`` falls at the rates ``losses``."""
         return 0.0, 0.0

@@ -54,6 +54,8 @@ class Pulse(PacketsInState, saved_as="Pulse"):
     channels: tuple[int, ...]
     packets: tuple[Packet, ...]
 
+    has_moments = True
+
     def __init__(
         self,
         packet: Packet | Sequence[Packet],
@@ -112,6 +114,9 @@ class Pulse(PacketsInState, saved_as="Pulse"):
 
     def as_gaussian(self) -> GaussianState | None:
         return self.state.as_gaussian()
+
+    def gaussian_twin(self) -> GaussianState:
+        return self.state.gaussian_twin()
 
     def beside_others(self) -> Light:
         """A joint state that has no cascade keeps the Fock form, and leaves other light its own."""

@@ -13,7 +13,7 @@ from .. import _checks
 from .._saved import Saved
 from ..resolution import Resolution
 from . import cutoffs, oscillator
-from .gaussian import GaussianState, squeezed_excess
+from .gaussian import GaussianState, excess_of, squeezed_excess
 from .protocol import Basis, State
 
 # Populations of a field state below this are left out; their amplitudes are below rounding.
@@ -116,6 +116,24 @@ class FieldState(State, Saved, saved_as="states.FieldState"):
             return None
         excess = squeezed_excess(1, self.r, self.phi, self.nbar)
         return GaussianState(excess, np.array([self.efficiency]), np.array([self.alpha], complex))
+
+    def gaussian_twin(self) -> GaussianState:
+        if self.written is not None:
+            return self.written.gaussian_twin()
+        if self.kets is None:
+            return super().gaussian_twin()
+        mean, number, pair = moments(self.kets)
+        number -= abs(mean) ** 2
+        pair -= mean**2
+        # The squeezing turns a into cosh · a − sinh · a†.
+        cosh = math.cosh(self.r)
+        sinh = cmath.rect(math.sinh(self.r), 2 * self.phi)
+        N = cosh**2 * number + abs(sinh) ** 2 * (number + 1)
+        N -= 2 * cosh * (sinh.conjugate() * pair).real
+        M = cosh**2 * pair + sinh**2 * pair.conjugate() - cosh * sinh * (2 * number + 1)
+        alpha = self.alpha + math.sqrt(self.efficiency) * (cosh * mean - sinh * mean.conjugate())
+        excess = excess_of(np.array([[N]]), np.array([[M]]))
+        return GaussianState(excess, np.array([self.efficiency]), np.array([alpha]))
 
     def frame_motion(self, kept: Sequence[float], losses: Sequence[float]) -> tuple[float, float]:
         """exp(4s) is the ratio V_p/V_x of the variances, and a loss takes each towards one."""

@@ -126,7 +126,8 @@ class ConvergenceLoop(Generic[T]):
             while start is not None:
                 attempts.append(self._attempt(start))
                 start = self.retry(attempts) if self.retry else None
-        return _best_of(attempts)
+        with self.problem.pointing_to_linear():
+            return _best_of(attempts)
 
     def judged(self, run: Run[T]) -> Run[T]:
         if not run.truncation.error <= self.problem.tol:

@@ -259,7 +259,7 @@ class CutoffCheck:
         return (
             f"The result {certainty} {error:.2g} from that with unlimited oscillators, more than "
             f"tol = {self._problem.tol:g}. {remedies} If these levels are meant as they are, set "
-            'options["oscillators"] = [].'
+            f'options["oscillators"] = [].{self._problem.linear_hint}'
         )
 
     def _remedy(self, oscillator: Oscillator, error: float) -> str:

@@ -14,11 +14,13 @@ from .. import _checks, defaults
 from .._numerics.entries import ZERO, Entries
 from .._numerics.progress import Progress
 from .._numerics.threads import solver_threads
+from ..errors import SizeLimitError
 from ..light.ladder import Light
 from ..light.pulse import warn_of_lost_light
 from ..model.equation import Equation
 from ..model.operator import Operator
 from ..model.oscillators import FEWEST_LEVELS, Space
+from ..model.quadratic import is_quadratic
 from ..model.reach import reachable
 from ..model.steady import steady_state
 from ..model.system import System
@@ -87,15 +89,31 @@ class Problem(Setup):
         state before any pulse; otherwise only stationary light has one. Only a solver that takes
         ``feedback`` in ``args`` takes a superoperator as ``rho0``.
         """
+        problem = Problem.without_state(setup, times, end, feedback)
+        system = problem.system
+        operators = [system.operator(*named) for named in acting or ()]
+        oscillators = _oscillators_of(system, operators, setup.options["oscillators"])
+        problem = replace(problem, acting=operators, oscillators=oscillators)
+        is_map = isinstance(rho0, Qobj) and rho0.issuper and feedback
+        with problem.pointing_to_linear():
+            if rho0 is None:
+                problem = problem._settled(before_pulses=acting is not None)
+            elif not is_map:  # the caller reads the columns of a map
+                problem = problem._restricted(*system.occupied("rho0", rho0))
+        return problem.with_light_resolved(name)
+
+    @staticmethod
+    def without_state(
+        setup: Setup, times: np.ndarray, end: float | None = None, feedback: bool = False
+    ) -> "Problem":
+        """With its system resolved in time, but not its light."""
         setup.system.refuse_feedback(feedback)
         start = float(times[0])
         end = float(times[-1]) if end is None else end
-        edges = setup.edges(start, end)
-        system = setup.system.resolved(edges, setup.tol)
-        operators = [system.operator(*named) for named in acting or ()]
+        system = setup.system.resolved(setup.edges(start, end), setup.tol)
         inherited = {field.name: getattr(setup, field.name) for field in fields(Setup)}
         inherited["system"] = system
-        problem = Problem(
+        return Problem(
             **inherited,
             rho0=np.zeros(0),
             times=times,
@@ -103,23 +121,39 @@ class Problem(Setup):
             end=end,
             progress=Progress(not setup.is_quiet),
             whole_system=system,
-            acting=operators,
-            oscillators=_oscillators_of(system, operators, setup.options["oscillators"]),
+            acting=[],
+            oscillators=[],
         )
-        is_map = isinstance(rho0, Qobj) and rho0.issuper and feedback
-        if rho0 is None:
-            problem = problem._settled(before_pulses=acting is not None)
-        elif not is_map:  # the caller reads the columns of a map
-            problem = problem._restricted(*system.occupied("rho0", rho0))
-        for operator in setup.system.operators:
-            operator.warn_past_tables(start, end)
-        warn_of_lost_light(setup.pulses, start, name)
-        during = {light: light.during(edges) for light in setup.pulses}
+
+    def with_light_resolved(self, name: str) -> "Problem":
+        """It also warns of what lies outside the times. ``name`` is that of the start."""
+        for operator in self.whole_system.operators:
+            operator.warn_past_tables(*self.window)
+        warn_of_lost_light(self.pulses, self.start, name)
+        during = {light: light.during(self.edges(*self.window)) for light in self.pulses}
         return replace(
-            problem,
-            pulses=tuple(during[light] for light in setup.pulses),
-            fixed={during[light]: levels for light, levels in setup.fixed.items()},
+            self,
+            pulses=tuple(during[light] for light in self.pulses),
+            fixed={during[light]: levels for light, levels in self.fixed.items()},
         )
+
+    @cached_property
+    def linear_hint(self) -> str:
+        """What a message about too many or too few levels adds, if the problem needs none."""
+        is_linear = all(light.has_moments for light in self.pulses) and is_quadratic(
+            self.whole_system
+        )
+        hint = " This problem is linear, so sqwp.linear gives its moments without any levels."
+        return hint if is_linear else ""
+
+    @contextmanager
+    def pointing_to_linear(self) -> Iterator[None]:
+        try:
+            yield
+        except SizeLimitError as error:
+            if self.written_states is not None or not self.linear_hint:
+                raise
+            raise SizeLimitError(f"{error}{self.linear_hint}") from None
 
     @property
     def space(self) -> Space:

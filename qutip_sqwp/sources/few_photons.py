@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks, defaults
 from .._numerics.scan import SCAN_SAMPLES
 from .._saved import Fields
+from ..light.gaussian import GaussianState, without_phase
 from ..light.ladder import Ladder, Light, LightInPackets
 from ..light.packet import Packet
 from ..light.pair import Pair, PairLadder, pair_ladders
@@ -126,6 +127,7 @@ class FewPhotons(Light):
     """Its ladder needs no cutoff, so it ignores ``n_max``."""
 
     forms = (FormKind.FOCK,)
+    has_moments = True
 
     @property
     def brightness(self) -> tuple[float, float]:
@@ -146,6 +148,12 @@ class Photons(FewPhotons, LightInPackets, saved_as="sources.photons"):
     def ladders(self, resolution: Resolution, start: float) -> list[Ladder]:
         resolution.admit(math.prod(count + 1 for count in self.counts))
         return [PacketLadder(self, self._levels, self.counts, resolution, start, self.counts)]
+
+    def gaussian_twin(self) -> GaussianState:
+        levels = self._levels
+        size = len(levels.kets)
+        lowered = np.array([B.sparse(size) @ levels.kets[:, 0] for B in levels.lowering])
+        return without_phase(lowered.conj() @ levels.overlaps @ lowered.T)
 
     @cached_property
     def _levels(self) -> PhotonStates:
@@ -190,6 +198,11 @@ class TwoPhoton(FewPhotons, saved_as="sources.two_photon"):
     @property
     def time_scale(self) -> float:
         return self._pair.time_scale
+
+    def gaussian_twin(self) -> GaussianState:
+        sides = len(self.channels)
+        shares = self._pair.weights[: len(self.packets) // sides] ** 2
+        return without_phase(np.diag(np.tile(shares, sides) * 2 / sides))
 
     def corners(self) -> list[list[float]]:
         return [list(self.support), self._pair.mesh.breakpoints[1:-1]]

@@ -83,6 +83,8 @@ class Gaussian(LightInPackets, saved_as="sources.gaussian"):
     efficiencies: np.ndarray
     alphas: np.ndarray
 
+    has_moments = True
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "channels", tuple(sorted(set(self.arrivals))))
         object.__setattr__(self, "is_classical", not self.excess.any())

@@ -100,6 +100,7 @@ class Amplifier(Light, saved_as="sources.amplifier"):
     pumped: Pumped | None = field(default=None, repr=False)
 
     support = (-math.inf, math.inf)
+    has_moments = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "is_stationary", not callable(self.epsilon))

@@ -18,6 +18,8 @@ from tests.support import GROUND, LOWER, NUMBER, QUIET
 X, SQUARE, TIMES = qutip.sigmax(), packets.square(1), [0, 0.5, 1]
 PULSE = sqwp.Pulse(SQUARE, states.coherent(0.3))
 PAIR = sqwp.Pulse(SQUARE, states.fock(2))
+MODE = qutip.destroy(3)
+CAVITY = {"H": MODE + MODE.dag(), "rho0": qutip.basis(3), "L": MODE, "oscillators": [MODE]}
 FORM = sqwp.FockHierarchy(X, LOWER, PULSE, n_max=1)
 SYSTEM, LIGHT = (X, GROUND, TIMES), {"L": LOWER, "pulse": PULSE}
 GRID = np.linspace(-4, 4, 25)
@@ -94,6 +96,10 @@ OWN = {
     "plot.optimum": lambda: {"optimum": sqwp.optimize(*SYSTEM, **LIGHT, **OWN["optimize"]())},
     "fisher_information": lambda: {"setup": driven, "parameters": {"rabi": 1}, "kind": "system"},
     "fit_records": lambda: {"setup": driven, "guess": {"rabi": 1}, "clicks": [[0.9], [], []]},
+    "linear.moments": lambda: CAVITY,
+    "linear.output_covariance": lambda: CAVITY,
+    "linear.output_spectrum": lambda: {"H": MODE + MODE.dag(), "L": MODE, "oscillators": [MODE]},
+    "Moments": lambda: {"mean": [0, 1], "covariance": np.eye(2)},
     "loss": lambda: {"efficiency": 0.5},
     "Packet.spectrum": lambda: {"w": [0]},
 }

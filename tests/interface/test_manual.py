@@ -14,7 +14,7 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 MODULES = [sqwp, sqwp.packets, sqwp.states, sqwp.output, sqwp.markov, sqwp.diagnostics, sqwp.plot]
-MODULES += [sqwp.network, sqwp.sources]
+MODULES += [sqwp.network, sqwp.sources, sqwp.linear]
 # Users receive these classes and do not call them. The second kind still needs an example.
 RESULTS = {"Result", "Truncation", "Estimate", "OutputModes", "Sweep", "SweepRow"}
 RESULTS |= {"BroadbandFit", "AmplifierFit", "Comparison", "Gradient", "Optimum", "Fit"}

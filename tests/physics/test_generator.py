@@ -12,6 +12,7 @@ from qutip_sqwp._numerics.entries import Entries, identity, unpack
 from qutip_sqwp._numerics.generator_kernel import IDENTITY
 from qutip_sqwp._numerics.table import Table
 from qutip_sqwp.analysis.covariance import CovarianceTerms
+from qutip_sqwp.analysis.moments import ModeList
 from qutip_sqwp.model.counters import CountedChannel, Counters
 from qutip_sqwp.model.equation import Equation
 from qutip_sqwp.model.generator import Generator
@@ -40,7 +41,7 @@ LIGHTS = {
 COUPLINGS = {
     "plain": None,
     "counted": Counters((CountedChannel(0, 0.7, 2),)),
-    "covariance": CovarianceTerms(CHIRP, 0, 3),
+    "covariance": CovarianceTerms(ModeList((CHIRP,), (0,)), 3),
 }
 
 

@@ -190,5 +190,5 @@ def test_a_brief_turn_of_a_packets_phase_shows_in_its_spectrum():
         lambda t: np.sin(np.pi * t) * np.exp(2j * np.exp(-(((t - 0.37) / 0.001) ** 2))), (0, 1)
     )
     w, photon = np.linspace(-9, 9, 7), sqwp.Pulse(packet, sqwp.states.fock(1))
-    found = sqwp.emission_spectrum(IDLE, GROUND, [0, 1], w, L=0, pulse=photon, tol=1e-5)
+    found = sqwp.emission_spectrum(IDLE, GROUND, [0, 1], w, L=0, pulse=photon)
     close(found, np.abs(packet.spectrum(w)) ** 2, 3e-5 * found.max())
