@@ -40,7 +40,7 @@ from .trajectories.likelihood import log_likelihood
 from .trajectories.mcsolve import mcsolve
 from .trajectories.smesolve import smesolve
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 _migrations.install()
 

@@ -162,7 +162,7 @@ class _Evaluations:
         key = values.tobytes()
         if key not in self.found:
             problem = self._family.if_allowed(values)
-            self.found[key] = problem and self._records.likelihoods(problem)
+            self.found[key] = None if problem is None else self._records.likelihoods(problem)
             self._progress.rename(f"the fit, after {len(self.found)} likelihoods")
             self._progress.update(0)
         found = self.found[key]

@@ -112,7 +112,7 @@ class MomentEvolution:
         packets = [self._packets.packets[k] for k in lit.tolist()]
         channels = self._packets.channels[lit]
         size = langevin.size
-        columns = (size + 1 + 2 * lit[:, None] + [0, 1]).ravel()
+        columns = size + 1 + np.add.outer(2 * lit, np.arange(2)).ravel()
         is_fixed = segment.is_system_constant and langevin.has_constant_pumps
         fixed = langevin.without_modes(first) if is_fixed else None
         has_fixed_noise = fixed is not None and not langevin.modes.packets

@@ -74,7 +74,7 @@ class Oscillators:
         for j, k in np.ndindex(numbers.shape):
             element = system.S[j][k]
             numbers[j, k] = element.value[(element.row == 0) & (element.column == 0)].sum()
-            if Entries.combined([1, -numbers[j, k]], [element, one]).largest() > _MATCH:
+            if Entries.combined([1, -complex(numbers[j, k])], [element, one]).largest() > _MATCH:
                 found = "it acts on the system"
                 raise NotLinearError(_checks.must("S", "be a matrix of numbers here", found))
         return numbers

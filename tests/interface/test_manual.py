@@ -11,6 +11,7 @@ import qutip_sqwp as sqwp
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES["notebooks"] = ROOT / "notebooks" / "README.md"
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 MODULES = [sqwp, sqwp.packets, sqwp.states, sqwp.output, sqwp.markov, sqwp.diagnostics, sqwp.plot]
@@ -63,7 +64,7 @@ def test_links_lead_somewhere(page):
     ):
         path = PAGES[page].parent / (target or page)
         assert path.exists(), target
-        if anchor:
+        if anchor and path.suffix == ".md":
             headings = re.findall(r"^#+ (.*)", TEXTS[path.name], re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 

@@ -79,7 +79,7 @@ def test_a_notebook_cites_the_paper_and_has_a_test(path):
     assert f"test_{path.stem}" in globals()
 
 
-def test_1_first_steps(run):
+def test_01_first_steps(run):
     photons, tlist, populations = run(1, "photons_out", "tlist", "populations")
     close(photons, np.sinh(12 * R_PER_DB) ** 2, 1e-3)
     close(max(populations["Fock"]), 0.80454, 1e-3)
@@ -90,7 +90,7 @@ def test_1_first_steps(run):
     close(populations["coherent"], classical.expect[0], 1e-4)
 
 
-def test_2_stock_solvers(run):
+def test_02_stock_solvers(run):
     means = "[(x.average_expect[0], x.num_trajectories) for x in (jumps, currents)]"
     tlist, exact, errors, runs = run(2, "tlist", "exact", "errors", means)
 
@@ -103,11 +103,11 @@ def test_2_stock_solvers(run):
     within_sampling_error(runs, exact)
 
 
-def test_3_decay_against_broadband(run):
+def test_03_decay_against_broadband(run):
     close(run(3, "early.fit.r", "late.fit.r"), [0.0957, 0.2141], 1e-4)  # as printed in the paper
 
 
-def test_4_resonance_fluorescence(run):
+def test_04_resonance_fluorescence(run):
     wlist, vacuum, lit, ratio, peaks = run(
         4, "wlist", "vacuum", "lit", "fit.epsilon / fit.gamma_c", "peaks"
     )
@@ -121,7 +121,7 @@ def test_4_resonance_fluorescence(run):
     close(peaks, [1, 1, 0.565, 0.534], 3e-3)
 
 
-def test_5_truncation(run):
+def test_05_truncation(run):
     rows = "{(row.form, row.n_max): row.error for row in sweep.rows}"
     discarded, worst, choi, errors = run(5, "discarded", "worst", "choi", rows)
     close(discarded["fock"][:5], 1 - np.cumsum([0.8, 0, 0.144, 0, 0.03888]), 1e-9)
@@ -135,7 +135,7 @@ def test_5_truncation(run):
     assert errors["cascade", 16] < 1e-6 < errors["fock", 16] < 1 < errors["squeezed", 16]
 
 
-def test_6_trajectories_and_filtering(run):
+def test_06_trajectories_and_filtering(run):
     means = "[(x.average_expect[0], x.num_trajectories) for x in (counts, currents)]"
     tlist, exact, runs, gap, trials, sums = run(6, "tlist", "exact", means, "gap", "trials", "sums")
     during = tlist < 3.99
@@ -148,7 +148,7 @@ def test_6_trajectories_and_filtering(run):
     assert np.ptp(sums) > 1
 
 
-def test_7_output_light(run):
+def test_07_output_light(run):
     photons, occupations, variances, wigner = run(
         7, "modes.photons", "modes.occupations", "variances", "wigner"
     )
@@ -163,7 +163,7 @@ def test_7_output_light(run):
     assert before < after < -0.05
 
 
-def test_8_waveguide_and_train(run):
+def test_08_waveguide_and_train(run):
     shares, errors = run(8, "shares", "errors")
     # One photon: the atom's Lorentzian, of half width 1/2, over a spectrum of deviation 1/4.
     close(shares["one photon", "reflected"], np.pi / 2 * voigt_profile(0, 1 / 4, 1 / 2), 1e-3)
