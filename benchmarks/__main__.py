@@ -10,11 +10,14 @@ import scipy
 
 from . import (
     choice,
+    control,
     cores,
     correlations,
     error_study,
+    estimation,
     few_photons,
     growth,
+    linear,
     methods,
     outputs,
     records,
@@ -48,6 +51,9 @@ STUDIES = {
         outputs,
         trains,
         few_photons,
+        control,
+        estimation,
+        linear,
         error_study,
         stock_tests,
     )

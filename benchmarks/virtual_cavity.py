@@ -81,6 +81,25 @@ class VirtualCavity:
 
     def with_dynamiqs(self, rtol, layout):
         """A function that solves it, or else gives None. It compiles on its first call."""
+        expectations, heights = self._in_dynamiqs(rtol, layout)
+
+        def solve():
+            with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(RuntimeError):
+                return np.asarray(expectations(heights))
+
+        return solve
+
+    def gradient_with_dynamiqs(self, rtol, layout):
+        """A function that gives the last value's derivative by each step of the drives."""
+        import dynamiqs as dq
+        import jax
+
+        expectations, heights = self._in_dynamiqs(rtol, layout, dq.gradient.BackwardCheckpointed())
+        derivative = jax.jit(jax.grad(lambda heights: expectations(heights)[-1]))
+        return lambda: np.asarray(derivative(heights))
+
+    def _in_dynamiqs(self, rtol, layout, gradient=None):
+        """The watched mean as a function of the heights of the drives, and their own heights."""
         import dynamiqs as dq
 
         dq.set_precision("double")
@@ -88,30 +107,32 @@ class VirtualCavity:
         def array(operator):
             return dq.asqarray(operator.full(), layout=getattr(dq, layout))
 
-        H = array(self.H0)
-        for drive, f in self.drives:
-            ((times, _),) = tables(f)
-            heights = [f(t).real for t in (times[1:] + times[:-1]) / 2]
-            H = H + dq.pwc(times, np.array(heights), array(drive))
-        jump = array(self.L)
+        steps = [tables(f)[0][0] for _, f in self.drives]
+        own_heights = [
+            np.array([f(t).real for t in (times[1:] + times[:-1]) / 2])
+            for times, (_, f) in zip(steps, self.drives, strict=True)
+        ]
+        drives = [array(drive) for drive, _ in self.drives]
+        H0, jump = array(self.H0), array(self.L)
         if self.pulse is not None:
             g = self._tabulated_coupling()
             jumps = np.array(self.pulse.packet.support)
-            H = H + dq.modulated(g, array(self.exchange), discontinuity_ts=jumps)
+            H0 = H0 + dq.modulated(g, array(self.exchange), discontinuity_ts=jumps)
             jump = jump + dq.modulated(g, array(self.emitted))
-        problem = H, [jump, *map(array, self.losses)], self.state.full(), self.tlist
+        problem = [jump, *map(array, self.losses)], self.state.full(), self.tlist
         settings = {
             "exp_ops": [array(self.watched)],
             "method": dq.method.Tsit5(atol=rtol / 100, rtol=rtol, max_steps=MOST_STEPS),
+            "gradient": gradient,
             "save_states": False,
             "progress_meter": False,
         }
 
-        def solve():
-            with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(RuntimeError):
-                return np.asarray(dq.mesolve(*problem, **settings).expects[0]).real
+        def expectations(heights):
+            H = sum(map(dq.pwc, steps, heights, drives), H0)
+            return dq.mesolve(H, *problem, **settings).expects[0].real
 
-        return solve
+        return expectations, own_heights
 
     def _tabulated_coupling(self):
         import jax.numpy as jnp

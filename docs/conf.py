@@ -54,9 +54,12 @@ def contents(readme):
 def card(path):
     """A notebook's title and its last picture."""
     cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-    title = escape(cells[0]["source"][0].lstrip("# ").strip())
+    title = escape("".join(cells[0]["source"]).splitlines()[0].lstrip("# "))
     outputs = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
-    picture = "".join([data["image/png"] for data in outputs if "image/png" in data][-1]).strip()
+    pictures = [data["image/png"] for data in outputs if "image/png" in data]
+    if not pictures:
+        raise ValueError(f"{path.name} has no picture for the gallery. Save it with its output.")
+    picture = "".join(pictures[-1]).strip()
     return (
         f'<a href="{path.stem}.html" style="text-align: center">'
         f'<img src="data:image/png;base64,{picture}" alt="{title}" '
@@ -89,7 +92,7 @@ def escape_physics(app, what, name, member, options, lines):
 
 
 def add_index(app, error):
-    if error is None:
+    if error is None and app.builder.name == "html":
         shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
 
 

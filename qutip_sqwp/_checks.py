@@ -221,7 +221,10 @@ def array(name: str, value: object, dtype: type = float) -> np.ndarray:
             raise TypeError
         values = np.array(value, dtype=complex)
     except (TypeError, ValueError, OverflowError):
-        raise wrong_type(name, "an array of numbers", value) from None
+        if not is_list(value):
+            raise wrong_type(name, "an array of numbers", value) from None
+        found = "its rows differ in length, or it holds something else, such as a date or a gap"
+        raise TypeError(must(name, "be an array of numbers", found)) from None
     if not np.isfinite(values).all():
         raise ValueError(must(name, "be finite", "it holds NaN or infinity"))
     if dtype is complex:

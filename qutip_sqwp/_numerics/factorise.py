@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 # SuperLU's memory for each entry of the complex factors, with its indices and spare room.
 _BYTES_PER_ENTRY = 28
-# The bound on the entries of the factors is 2.1 to 3 times their number, on the generators of
-# cavities, atoms and loops under light.
+# The bound on the entries of the factors is 2.1 to 3 times their number, on those generators of
+# cavities, atoms and loops for which implicit steps come into question.
 _BOUND_OVER_FILL = 2.4
 
 

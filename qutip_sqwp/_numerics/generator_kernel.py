@@ -188,15 +188,15 @@ def apply_generator(
     tasks = changes.shape[1] // group_size * bands
     task = take_task(counters)
     while task < 2 * tasks * len(changes):
-        rounds = task // tasks
+        round_number = task // tasks
         group = task % tasks // bands
         # The last bands of a triangle are the tallest, and should not be left to the end.
         number = bands - 1 - task % bands
-        k = rounds // 2
+        k = round_number // 2
         band = _band(program.bands[number])
         blocks = work[group * program.work_size :]
-        wait_for_tasks(counters, rounds * tasks)
-        if rounds % 2 == 0:
+        wait_for_tasks(counters, round_number * tasks)
+        if round_number % 2 == 0:
             _spread(program.tiles, band, factors[k], states, group * group_size, blocks)
         else:
             # Each level of calls between this and the products would add a second of compiling.
@@ -236,8 +236,8 @@ def _spread(
         tile = zeros(_TILE_ENTRIES)
         for j in range(len(factors)):
             if factors[j] != 0:
-                part = load(tile, states, j * states.shape[1] + first + k * _TILE_ENTRIES)
-                tile = add_multiple(tile, factors[j], part)
+                summand = load(tile, states, j * states.shape[1] + first + k * _TILE_ENTRIES)
+                tile = add_multiple(tile, factors[j], summand)
         store_tile(tile, blocks, tiles[k, 0], tiles[k, 1])
         store_tile(tile_adjoint(tile), blocks, tiles[k, 2], tiles[k, 3])
 
@@ -355,6 +355,7 @@ def _add_element(
     """Adds what one element of the system's superoperator gives to a band."""
     number, row, column, new_row, new_column = program.extra_products[element]
     side = program.extra_side
+    # With a superoperator all the levels are one square block.
     size = program.tallest
     for i in range(max(band.top - new_row, 0), min(band.bottom - new_row, side)):
         for j in range(

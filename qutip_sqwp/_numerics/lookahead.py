@@ -31,8 +31,10 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
 
 
 class Lookahead:
-    """For a ``function`` that gives a list of numbers, and is needed at points up to zero.
+    """For a ``function`` that gives a list of numbers.
 
+    Its points are offsets from the end of a window, so they are at most zero, and no panel passes
+    zero.
     ``longest`` gives the width of the longest panel from a point on which cannot miss a narrow
     feature between its nodes. The last terms must lie below the part ``fit`` of each column's peak
     on the panel.
@@ -66,7 +68,7 @@ class Lookahead:
         least = (high - low) * max(_FEWEST_CALLS / count, 1)
         if not 0 < least <= -low:
             return False
-        self._width = _RECOVERY * self._width or least
+        self._width = _RECOVERY * self._width if self._width else least
         if self._width < least or (longest := self._longest(low)) < least:
             return False
         right = min(low + min(self._width, longest), 0.0)

@@ -1,9 +1,9 @@
 """Lets several threads share the numbered tasks of one compiled call.
 
 Every thread runs the same loop: it takes the next number, waits until the tasks that this one
-depends on are finished, does it, and counts it as finished. A task always depends on *all* tasks
-before some number, so two counters are enough. No task belongs to a certain thread. So a thread
-that comes late holds nobody up, and the result does not depend on how many take part.
+depends on are finished, does it, and counts it as finished. The tasks come in rounds, and each
+waits for all earlier rounds, so two counters are enough. No task belongs to a certain thread. So a
+thread that comes late holds nobody up, and the result does not depend on how many take part.
 """
 
 import os
@@ -44,7 +44,10 @@ def finish_task(counters: Integer1) -> None:
 
 @inlined
 def wait_for_tasks(counters: Integer1, count: int) -> None:
-    """Returns once the first ``count`` tasks are finished, and all that they wrote can be read."""
+    """Returns once the first ``count`` tasks are finished, and all that they wrote can be read.
+
+    ``count`` must be the start of a round. Only then are so many finished tasks the first ones.
+    """
     looks = 0
     while _read(counters, _FINISHED) < count:
         looks += 1

@@ -97,10 +97,16 @@ def shared_map(function: Callable[[T], U], items: Sequence[T], microseconds: flo
     """``function`` of each item, on as many threads as pay if all of them take so long."""
     results: list[Any] = [None] * len(items)
     places = count()
+    failures: list[BaseException] = []
 
     def work(_: int) -> None:
-        while (place := next(places)) < len(items):
-            results[place] = function(items[place])
+        try:
+            while not failures and (place := next(places)) < len(items):
+                results[place] = function(items[place])
+        except BaseException as failure:
+            # The other threads then stop too, so that Ctrl-C need not wait for all the items.
+            failures.append(failure)
+            raise
 
     together(max(min(threads_for(microseconds), len(items)), 1), work)
     return results

@@ -9,7 +9,7 @@ ladder                                   enters as             is closed with
 ======================================== ===================== =====================
 the Fock hierarchy, where C adds photons the vacuum            the light's state
 a few photons, where C takes them out    the light's state     the vacuum
-a source that emits the light            its first state       its vacuum
+a source that emits the light            its vacuum            its vacuum
 ======================================== ===================== =====================
 """
 
@@ -54,7 +54,7 @@ def pure_state(name: str, matrix: np.ndarray) -> np.ndarray:
 
 
 def not_pure(name: str, found: str) -> ValueError:
-    remedy = "For mixed light use field_correlation or output_state."
+    remedy = "Otherwise use field_correlation or output_state."
     return ValueError(f"{_checks.must(name, 'be pure to have a wave function', found)} {remedy}")
 
 
@@ -97,7 +97,11 @@ class Amplitudes:
         return _ends(ladder, ladder.start)[1]
 
     def _alone(self, source: Light, start: float | None) -> np.ndarray:
-        """The amplitudes that a source emits nothing from ``start`` on, or at all."""
+        """The amplitudes that a source emits nothing from ``start`` on, or at all.
+
+        They are a row of the propagator of the source beside an idle two-level system. The second
+        of the three times is ``start``, at which the product of the propagators begins anew.
+        """
         first = self.model.window[0]
         idle = System.read(qutip.qzero(2), [0] * self.model.system.channels)
         times = np.array([first, first if start is None else start, source.support[1]])
@@ -118,7 +122,7 @@ class Amplitudes:
                 change = _ends(leaving, leaving.start)[1][None]
             elif leaving is None:
                 if coming.radiates:
-                    pure_state("pulse", coming.initial(t))  # only to refuse a mixed one
+                    _require_empty(pure_state("pulse", coming.initial(t)))
                 change = _ends(coming, t)[0][:, None] * self.phases.get(coming.light, 1)
             else:
                 change = coming.inherit(leaving)
@@ -126,6 +130,13 @@ class Amplitudes:
                 before * len(change) * after, -1
             )
         return matrix
+
+
+def _require_empty(ket: np.ndarray) -> None:
+    """The phase of a source is fixed by its vacuum, so it must start there, and be pumped."""
+    if 1 - abs(ket[0]) ** 2 > defaults.LOST_LIGHT:
+        found = "a source starts with light in it; give that light as a Pulse"
+        raise ValueError(_checks.must("pulse", "start from vacuum to have a wave function", found))
 
 
 def _ends(ladder: Ladder, t: float) -> tuple[np.ndarray, np.ndarray]:

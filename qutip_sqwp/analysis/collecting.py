@@ -19,7 +19,11 @@ from ..solvers.setup import Setup
 
 
 def collecting_problem(
-    arguments: Arguments, rho0: Qobj | None, tlist: ArrayLike, normalised: bool = True
+    arguments: Arguments,
+    rho0: Qobj | None,
+    tlist: ArrayLike,
+    normalised: bool = True,
+    purpose: str = "the state of the light",
 ) -> Problem:
     """The problem of a call whose light is collected during ``tlist``.
 
@@ -28,7 +32,7 @@ def collecting_problem(
     times = spanning_times(tlist)
     setup = Setup.checked(arguments, known=ANALYSIS, tlist=times)
     problem = Problem.starting(setup, rho0, times)
-    problem.require_true_states("the state of the light", normalised)
+    problem.require_true_states(purpose, normalised)
     return problem
 
 
@@ -42,7 +46,7 @@ def spanning_times(tlist: ArrayLike) -> np.ndarray:
 def check_mode(problem: Problem, mode: Any) -> None:
     if not isinstance(mode, Packet):
         raise _checks.wrong_type("mode", "a Packet", mode)
-    outside = 1 - mode.remaining(problem.start) + mode.remaining(problem.end)
+    outside = mode.outside(*problem.window)
     if outside > defaults.LOST_LIGHT:
         start, end = mode.support
         warn(

@@ -3,11 +3,11 @@
 The quadratures of B = ∫ v* b dt are x = B + B† and p = −i(B − B†). For each, with its phase factor
 u = 1 or −i, the output X of its channel acts on a matrix as
 
-    K R = u δX R + R (u δX)†,    δX = v* (X − m)
+    Q R = u δX R + R (u δX)†,    δX = v* (X − m)
 
 Further Hermitian matrices then evolve beside R, from zero, for all quadratures a and b:
 
-    dYₐ/dt = G Yₐ + Kₐ R,    dZₐᵦ/dt = Kₐ Yᵦ + Kᵦ Yₐ
+    dYₐ/dt = G Yₐ + Qₐ R,    dZₐᵦ/dt = Qₐ Yᵦ + Qᵦ Yₐ
 
 The trace of Yₐ is the mean of a, and that of Zₐᵦ the normally ordered mean of a b, both for the
 field less m(t). Any number m gives the same covariance. It is zero unless the light is bright; then
@@ -104,7 +104,7 @@ class CovarianceTerms(Coupling):
         return generator.for_each_of(self.members, evolving=1 + self.quadratures) + terms
 
     def _feeding(self, quadrature: int, u: complex) -> list[tuple[int, int, complex]]:
-        """Which member the K of one ``quadrature`` feeds from which, and with what factor."""
+        """Which member the Q of one ``quadrature`` feeds from which, and with what factor."""
         fed = [(1 + quadrature, 0, u)]
         for Z, pair in enumerate(self.pairs, 1 + self.quadratures):
             fed += [(Z, 1 + other, u) for own, other in (pair, pair[::-1]) if own == quadrature]

@@ -1,5 +1,6 @@
 """The first and second moments of some modes, and the list of the output modes that have them."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
@@ -53,10 +54,7 @@ class Moments(Saved, saved_as="Moments"):
         if matrix.shape != (len(means),) * 2:
             requirement = f"have the shape {(len(means),) * 2}, to match `mean`"
             raise ValueError(_checks.must("covariance", requirement, f"it has {matrix.shape}"))
-        slack = defaults.INPUT_SLACK * np.abs(matrix).max()
-        commutators = np.kron([[0, 1j], [-1j, 0]], np.eye(len(means) // 2))
-        is_symmetric = np.abs(matrix - matrix.T).max() <= slack
-        if not is_symmetric or np.linalg.eigvalsh(matrix + commutators)[0] < -30 * slack:
+        if not _is_physical(matrix):
             requirement = "be symmetric and obey the uncertainty relation, with 1 for vacuum"
             raise ValueError(_checks.must("covariance", requirement, "it does not"))
         excess = (matrix + matrix.T) / 2 - np.eye(len(means))
@@ -77,6 +75,13 @@ class Moments(Saved, saved_as="Moments"):
         arrays = {name: getattr(self, name)[index] for name in ("mean", "covariance", "photons")}
         return self._of(**arrays, truncation=self.truncation)
 
+    def __len__(self) -> int:
+        """The number of its times."""
+        return len(self[:].mean)
+
+    def __bool__(self) -> bool:
+        return True
+
     @classmethod
     def _of(cls, **fields: Any) -> "Moments":
         moments = cls.__new__(cls)
@@ -88,16 +93,35 @@ class Moments(Saved, saved_as="Moments"):
         vars(self).update(fields)
 
 
+def _is_physical(covariance: np.ndarray) -> bool:
+    """Each quadrature is judged by its own variance, so that a hot mode hides nothing."""
+    if covariance.diagonal().min() <= 0:
+        return False
+    commutators = np.kron([[0, 1j], [-1j, 0]], np.eye(len(covariance) // 2))
+    widths = np.sqrt(covariance.diagonal())
+    scaled = (covariance + commutators) / np.outer(widths, widths)
+    slack = defaults.FIELD_SLACK * defaults.INPUT_SLACK
+    return bool(
+        max(np.abs(scaled - scaled.conj().T).max(), -np.linalg.eigvalsh(scaled)[0]) <= slack
+    )
+
+
+def logarithms_of(variances: np.ndarray) -> np.ndarray:
+    """A coarse run can overshoot a strongly squeezed variance. NaN agrees with no other run."""
+    return np.log(np.where(variances > 0, variances, np.nan))
+
+
 def run_of_moments(mean: np.ndarray, excess: np.ndarray) -> Run[tuple[np.ndarray, np.ndarray]]:
     """Two runs compare the logarithm of the covariance, so each variance counts by its own size."""
     variances, axes = np.linalg.eigh(excess + np.eye(mean.shape[-1]))
-    # A coarse run can overshoot a strongly squeezed variance. NaN agrees with no other run.
-    logarithms = np.log(np.where(variances > 0, variances, np.nan))
-    matrices = (axes * logarithms[..., None, :]) @ axes.swapaxes(-1, -2)
+    matrices = (axes * logarithms_of(variances)[..., None, :]) @ axes.swapaxes(-1, -2)
     photons = _photons(mean, excess)
     # A mean that should vanish is judged against the root of the photons, or the vacuum's width.
     width = min(max(photons.max(), _FEWEST_PHOTONS), 1) ** 0.5
     outputs = [Output(mean, 1, least=width), Output(photons, 1, least=_FEWEST_PHOTONS)]
+    # All runs share the rounding of the widest variance, which counts against the narrowest.
+    contrast = np.abs(variances[..., -1] / np.maximum(variances[..., 0], 1e-300)).max()
+    outputs.append(Output(np.ones(1), 0, bound=math.ulp(1) * float(contrast)))
     return Run((mean, excess), outputs=outputs, logarithms=matrices)
 
 

@@ -16,9 +16,9 @@ from . import panels
 from .emission import FLUX_SAMPLES, Emission, emission
 from .panels import MOST_MODE_PANELS
 
-# The panels may leave this many times about the run's target: 5 `tol` in the second run, of the 30
-# that an output may have. Their estimate is up to five times too small if the light's memory is far
-# shorter than a panel, and otherwise too large.
+# The panels may leave this many `tol`, times the run's target over `tol` to the power 0.9. That is
+# 5 `tol` in the second run, of the 30 that an output may have. Their estimate is up to five times
+# too small if the light's memory is far shorter than a panel, and otherwise too large.
 _FIT = 42
 # A finer run has at least this many times the panels, so that it shares no node with the last.
 _REFINEMENT = 1.15
@@ -87,16 +87,18 @@ class PanelRefinement(ABC, Generic[T]):
         problem = self.problem
         resolution = model.resolution
         incoming = max((pulse.brightness[0] for pulse in problem.pulses), default=0)
+        # An output with under a millionth of the light that comes in counts as dark.
         least = max(1e-6 * (incoming or resolution.floor), problem.system.noise_in(self.channel))
-        fit = _FIT * problem.tol * (resolution.target / problem.tol) ** 0.9
+        allowed = _FIT * problem.tol * (resolution.target / problem.tol) ** 0.9
+        # Each run may have a quarter more panels than the last, so that it can still be finer.
         most = MOST_MODE_PANELS * (1 + (len(resolution.targets) - 1) / 4)
         if len(resolution.targets) == 1 or not self._has_begun:
             self._has_begun = True
-            self._begin(model, fit, least)
+            self._begin(model, allowed, least)
         else:
             # Nodes cost little while they are far fewer than the steps, and a second pass much.
-            free = min(self._steps / PACKET_ORDER / len(self._edges), 2.5)
-            parts = np.maximum(self._parts(4 * self._errors / fit), free)
+            affordable_parts = min(self._steps / PACKET_ORDER / len(self._edges), 2.5)
+            parts = np.maximum(self._parts(4 * self._errors / allowed), affordable_parts)
             parts = np.maximum(parts * min(most / parts.sum(), 1), _REFINEMENT)
             self._edges = panels.recut(self._edges, self._corners, parts)
         for _ in range(_MOST_PASSES):
@@ -106,22 +108,24 @@ class PanelRefinement(ABC, Generic[T]):
             result, (self._errors, self._scale) = self.measure(model, edges, light, least)
             self._steps = len(light.in_steps.times) / FLUX_SAMPLES
             # Too faint an output is noise, until the convergence loop has lowered the floor.
-            is_noise = abs(light.photons) < FAINT**2 * resolution.floor
-            is_resolved = is_noise or self._errors.sum(axis=1).max() <= fit
+            is_noise = (
+                light.at_nodes.widths @ np.abs(light.at_nodes.values) < FAINT**2 * resolution.floor
+            )
+            is_resolved = is_noise or self._errors.sum(axis=1).max() <= allowed
             if (
                 is_resolved
-                or (parts := np.ceil(self._parts(self._errors / fit) - 0.1)).sum() > most
+                or (parts := np.ceil(self._parts(self._errors / allowed) - 0.1)).sum() > most
             ):
                 break
             self._edges = subdivide(edges, np.diff(edges) / parts)
         self._edges = edges
         return result, is_resolved
 
-    def _begin(self, model: Model, fit: float, least: float) -> None:
+    def _begin(self, model: Model, allowed: float, least: float) -> None:
         none = np.zeros(0)
         flux = emission(self.problem, model, self.channel, none, none).in_steps
         self._scale = max(float(flux.widths @ flux.values), least)
-        edges = panels.first_panels(self.problem, self._corners, flux, fit * self._scale)
+        edges = panels.first_panels(self.problem, self._corners, flux, allowed * self._scale)
         self._edges = panels.enough_for(edges, self._fewest_nodes)
 
     def _parts(self, errors: np.ndarray) -> np.ndarray:

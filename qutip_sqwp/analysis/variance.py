@@ -25,7 +25,7 @@ from ..solvers.problem import Problem
 from ..solvers.run import Run
 from .collecting import check_mode, collecting_problem
 from .covariance import ModeCovariance
-from .moments import ModeList, Moments, run_of_moments
+from .moments import ModeList, Moments, logarithms_of, run_of_moments
 
 T = TypeVar("T")
 
@@ -163,8 +163,7 @@ def _variances(modes: ModeList, phases: np.ndarray, given: Problem) -> Convergen
     def solve(model: Model) -> Run[np.ndarray]:
         _, excess = moments(model)
         variances = 1 + np.einsum("...a,ab,...b->...", directions, excess, directions)
-        # A coarse run can overshoot a strongly squeezed variance. NaN agrees with no other run.
-        logarithms = np.log(np.where(variances > 0, variances, np.nan))
+        logarithms = logarithms_of(variances)
         return Run(logarithms, logarithms=logarithms)
 
     meshes = [modes.packets[0].mesh]

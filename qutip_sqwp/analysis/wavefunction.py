@@ -70,7 +70,8 @@ def output_wavefunction(
         The output channel, or a pair: that of t₁ and that of t₂. Different ones have no √2.
     pulse
         Light in a pure state that comes to an end. Its overall phase is such that its lowest
-        number state has a positive amplitude; photons in packets keep the phases of those.
+        number state with over 1e-6 of the largest amplitude is positive. Photons in packets keep
+        the phases of those.
     H, c_ops, L, S, form, n_max, tol, args, options
         As in :func:`mesolve`. A pulse is solved in the Fock form.
 

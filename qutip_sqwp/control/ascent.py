@@ -16,7 +16,7 @@ from .._qutip.maps import progress_bar
 from ..errors import LostLightWarning
 from ..resolution import Resolution
 from ..solvers.problem import Problem
-from .design import Design, Point, Response
+from .design import Design, Evaluation, Point
 
 # The accuracy of the first stage, which does most of the climbing.
 _ROUGH_TOL = 1e-3
@@ -60,6 +60,7 @@ class Ascent:
         self._problem = design.problem(start)
         self._progress = Progress(not self._problem.is_quiet)
         times = design.controls.times
+        # With x = u ‖H‖ √(Δt T), a constant amplitude has |x| = u ‖H‖ T on any grid.
         root_times = np.sqrt(np.diff(times) * (times[-1] - times[0]))
         self._scales = np.outer(design.controls.strengths, root_times)
         unbounded = np.full(len(start.coefficients), complex(np.inf, np.inf))
@@ -71,7 +72,7 @@ class Ascent:
         self._resolution = Resolution()
         self._size = 1.0
         self._highest = -np.inf
-        self._latest: tuple[bytes, Response] | None = None
+        self._latest: tuple[bytes, Evaluation] | None = None
 
     def climb(self) -> bool:
         """Whether it has reached a maximum. Ctrl-C ends it early."""
@@ -109,6 +110,8 @@ class Ascent:
             self._size = max(abs(value), float(np.linalg.norm(slope))) or 1.0
         if not remaining:
             return False
+        if np.array_equal(self._bounds.lb, self._bounds.ub):
+            return True
         settings = {"maxiter": remaining, "maxcor": _REMEMBERED, "ftol": _LEAST_GAIN * tol}
         found = minimize(
             self._objective,
@@ -119,8 +122,8 @@ class Ascent:
             callback=self._note,
             options={**settings, "gtol": _LEAST_GAIN * tol, "maxls": 12},
         )
-        # A line search also fails once the gain is below the error of the runs. That is the top if
-        # a step along the slope could gain no more.
+        # SciPy's status 0 is convergence, and 2 a failed line search. That also happens once the
+        # gain is below the error of the runs, and is the top if no step could gain more.
         step = (found.x - found.jac).clip(self._bounds.lb, self._bounds.ub) - found.x
         is_level = step @ step <= tol * max(abs(found.fun), 1) ** 2
         return bool(found.status == 0 or (found.status == 2 and is_level))

@@ -5,8 +5,9 @@ packet it is emitted in, so a change δξ that keeps the norm gives δJ = 2 Re �
 
     g = tr[Λ (Σⱼ Sⱼ b R Xⱼ† − Σⱼ Lⱼ† Sⱼ b R − b R C†)]
 
-Here Sⱼ is the element of S from the pulse's channel to the output j. A target that counts the
-photons in that output adds tr[W Sⱼ b R Xⱼ†].
+Here R is the state and Λ the costate, Xⱼ is the output j, and Sⱼ the element of S from the pulse's
+channel to it. With the weight W of the trace, a target that counts the photons in that output
+adds tr[W Sⱼ b R Xⱼ†].
 """
 
 import math
@@ -65,7 +66,7 @@ class PacketBasis:
         if not packets or not all(isinstance(packet, Packet) for packet in packets):
             raise _checks.wrong_type("basis", "a list of packets, or a number", basis)
         for j, packet in enumerate(packets):
-            outside = 1 - packet.remaining(start) + packet.remaining(end)
+            outside = packet.outside(start, end)
             if outside > defaults.OVERLAP_SLACK**2:
                 requirement = f"lie inside the pulse, which lasts from {start:g} to {end:g}"
                 found = f"{outside:.2g} of its weight lies outside"
@@ -95,12 +96,15 @@ class PacketBasis:
         return shaped if len(lights) == 1 else lights
 
     def derivative(self, coefficients: np.ndarray, integrals: np.ndarray) -> np.ndarray:
-        """∂J/∂Re cⱼ + i ∂J/∂Im cⱼ, from the ``integrals`` of g with each column of ``curve``."""
-        weights = np.append(1, coefficients)
-        norm = math.sqrt((weights.conj() @ self._overlaps @ weights).real)
-        # The normalisation takes the part along the present packet out of each φⱼ.
-        along = weights.conj() @ self._overlaps / norm
-        of_packet = (weights @ integrals).real / norm
+        """∂J/∂Re cⱼ + i ∂J/∂Im cⱼ, from the ``integrals`` of g with each column of ``curve``.
+
+        For the present packet ξ, of which the sum is N times, that is the conjugate of
+        2 (∫ φⱼ g − ⟨ξ|φⱼ⟩ Re ∫ ξ g)/N. The second term comes from the normalisation.
+        """
+        factors = np.append(1, coefficients)
+        norm = math.sqrt((factors.conj() @ self._overlaps @ factors).real)
+        along = factors.conj() @ self._overlaps / norm
+        of_packet = (factors @ integrals).real / norm
         return 2 * (integrals - along * of_packet).conj()[1:] / norm
 
 
@@ -149,6 +153,7 @@ class PacketDerivative:
         system = equation.system
         size = equation.ladder_size
         channel = self._pulse.channel
+        # An offset does not count c₀.
         b = equation.field_of(ladder, equation.coefficient_count - 1)
         column = [row[channel] for row in system.S]
         absorption = Entries.join(L.dag_times(S) for L, S in zip(system.L, column, strict=True))

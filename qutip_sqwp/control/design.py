@@ -49,7 +49,7 @@ class Point(NamedTuple):
     coefficients: np.ndarray
 
 
-class Response(NamedTuple):
+class Evaluation(NamedTuple):
     """The target's ``value``, and its ``slopes`` if they were asked for."""
 
     value: float
@@ -82,6 +82,9 @@ class Design:
         if not steered.operators and shaped is None:
             found = "it is empty, and `basis` is None"
             raise ValueError(_checks.must("controls", "hold an operator to vary", found))
+        if steered.operators and rho0 is None:
+            found = "it is None; take sqwp.steadystate of the system without them"
+            raise ValueError(_checks.must("rho0", "be a state if there are `controls`", found))
         return cls(arguments, rho0, target, steered, shaped)
 
     def first_point(self, amplitudes: object) -> Point:
@@ -96,11 +99,11 @@ class Design:
     def problem(self, point: Point) -> Problem:
         H = self.controls.hamiltonian(point.amplitudes)
         arguments = replace(self.arguments, H=H, pulse=self.light(point))
-        return collecting_problem(arguments, self.rho0, self.controls.times, normalised=False)
+        return collecting_problem(arguments, self.rho0, self.controls.times, False, "a gradient")
 
     def convergence(
         self, point: Point, has_slopes: bool, problem: Problem
-    ) -> ConvergenceLoop[Response]:
+    ) -> ConvergenceLoop[Evaluation]:
         """For the ``problem`` at a ``point``, or for the same with more levels."""
         target = Target.read(problem, self.target)
         solve = partial(self._solve, point, has_slopes, problem, target)
@@ -110,7 +113,7 @@ class Design:
 
     def _solve(
         self, point: Point, has_slopes: bool, problem: Problem, target: Target, model: Model
-    ) -> Run[Response]:
+    ) -> Run[Evaluation]:
         by_controls = by_packet = costate = None
         if has_slopes:
             if self.controls.operators:
@@ -144,7 +147,7 @@ class Design:
             derivative = self.basis.derivative(point.coefficients, by_packet.values)
             slopes = slopes._replace(coefficients=target.scale * derivative)
             outputs.append(Output(derivative, size, least=_LEAST_SLOPE * abs(value)))
-        return Run(Response(target.scale * value, slopes), rhos[:1], outputs)
+        return Run(Evaluation(target.scale * value, slopes), rhos[:1], outputs)
 
 
 def _integrate(

@@ -140,11 +140,14 @@ def optimize(
 def _checked_bounds(bounds: object, count: int) -> np.ndarray:
     """The lowest and the highest amplitude of each of so many controls."""
     if bounds is None:
-        bounds = (None, None)
+        return np.tile([-np.inf, np.inf], (count, 1))
     if not _checks.is_list(bounds):
         raise _checks.wrong_type("bounds", "a pair, or a pair for each control", bounds)
-    pairs = list(bounds) if any(map(_checks.is_list, bounds)) else [bounds] * max(count, 1)
-    if len(pairs) != max(count, 1):
+    if not count:
+        found = "there are none, and the coefficients of `basis` have no bounds"
+        raise ValueError(_checks.must("bounds", "go with `controls`", found))
+    pairs = list(bounds) if any(map(_checks.is_list, bounds)) else [bounds] * count
+    if len(pairs) != count:
         requirement = f"be one pair, or a pair for each of the {count} `controls`"
         raise ValueError(_checks.must("bounds", requirement, f"it has {len(pairs)}"))
-    return np.array([_checks.interval("bounds", pair) for pair in pairs])[:count]
+    return np.array([_checks.interval("bounds", pair) for pair in pairs])

@@ -53,6 +53,9 @@ class Target:
             problem.require_finite_flux(channel, "flux for `target`")
             one = np.eye(system.size)
             return cls(np.array([0 * one, one]), 1.0, CollectedPhotons(channel))
+        if isinstance(given, FieldObservable):
+            found = f"it is output.{given.kind}()"
+            raise ValueError(_checks.must("target", "be the flux, if it is of the output", found))
         if not isinstance(given, Qobj):
             raise _checks.wrong_type("target", "an operator, a ket or output.flux()", given)
         if given.isket:

@@ -33,8 +33,8 @@ class Family:
 
     Attributes
     ----------
-    first
-        The values that the user gave.
+    name, first
+        The argument that gave the parameters, and their values there.
     shared
         The fields of ``Arguments`` that do not come from ``setup``.
     known, has_fixed_steps
@@ -45,6 +45,7 @@ class Family:
 
     setup: SetupFunction
     names: Sequence[str]
+    name: str
     first: np.ndarray
     times: np.ndarray
     shared: Keywords
@@ -63,7 +64,6 @@ class Family:
         known: Keywords,
         has_fixed_steps: bool,
     ) -> "Family":
-        """``name`` is that of the argument which gave the ``parameters``."""
         given = _checks.mapping(name, parameters)
         if not given or not all(isinstance(key, str) for key in given):
             raise ValueError(_checks.must(name, "map names to numbers", f"it is {parameters!r}"))
@@ -78,6 +78,7 @@ class Family:
         return cls(
             setup=setup,
             names=list(given),
+            name=name,
             first=first,
             times=times,
             shared=shared,
@@ -97,7 +98,11 @@ class Family:
             found = f"its keys are {list(given)}" if isinstance(given, Mapping) else "it does not"
             raise TypeError(_checks.must("setup", requirement, found))
         self._require_same("the dims of H", _dims_of(given["H"]), values)
-        arguments = Arguments.among({**dict.fromkeys(_OPTIONAL), **self.shared, **given})
+        args = _checks.mapping("args", self.shared.get("args"))
+        args |= _checks.mapping("args", given.get("args"))
+        arguments = Arguments.among(
+            {"c_ops": None, "S": None, **self.shared, **given, "args": args}
+        )
         setup = Setup.checked(
             arguments, known=self.known, tlist=self.times, has_fixed_steps=self.has_fixed_steps
         )
@@ -107,6 +112,14 @@ class Family:
         problem = Problem.starting(setup, given["rho0"], self.times)
         problem.require_true_states("an estimate")
         return problem
+
+    def first_problem(self) -> Problem:
+        """An error says that it is one of the user's own values."""
+        try:
+            return self.problem(self.first)
+        except ValueError as error:
+            at = dict(zip(self.names, self.first.tolist(), strict=True))
+            raise type(error)(f"What `setup` returns for `{self.name}` = {at}: {error}") from None
 
     def if_allowed(self, values: np.ndarray) -> Problem | None:
         """None if the values lie outside the range that ``setup`` is meant for."""

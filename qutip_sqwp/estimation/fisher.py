@@ -54,7 +54,7 @@ def fisher_information(
     phase, efficiency, dark_rate
         Those of the detector, as in :func:`smesolve` and :func:`mcsolve`.
     ntraj, seeds
-        The records that are simulated for a detector.
+        The records that are simulated for a detector. A quantum information needs none.
     tol
         A quantum information is held to 30 ``tol`` of itself. The default is 1e-6, and 1e-4 for the
         records of a detector.
@@ -65,7 +65,8 @@ def fisher_information(
     -------
     Estimate
         The matrix F, in the order of ``parameters``. Its ``standard_error`` is that of the sampling
-        in each element, and zero for a quantum information.
+        in each element, and zero for a quantum information. The finite intervals of a simulated
+        current lose a few parts in a thousand, which that does not cover.
 
     Examples
     --------
@@ -84,8 +85,10 @@ def fisher_information(
         "dark_rate": kind != "counting" and _checks.array("dark_rate", dark_rate).any(),
         "efficiency": not is_sampled and (_checks.array("efficiency", efficiency) != 1).any(),
     }
-    for name in filter(unused.get, unused):
-        raise ValueError(_checks.must(name, f"be left out for the `kind` {kind!r}", "it is given"))
+    for name, is_given in unused.items():
+        if is_given:
+            requirement = f"be left out for the `kind` {kind!r}"
+            raise ValueError(_checks.must(name, requirement, "it is given"))
     if tol is None:
         tol = defaults.TRAJECTORY_TOL if is_sampled else defaults.TOL
     shared = {"form": "auto", "n_max": None, "tol": tol, "options": options}

@@ -174,26 +174,33 @@ def _search(family: Family, records: RecordSet, limits: np.ndarray) -> tuple[Max
     values = family.first
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LostLightWarning)
-        centre = family.problem(values)
+        centre = family.first_problem()
         total = records.count(centre)
         counts = [_FIRST_RECORDS, total] if total > 2 * _FIRST_RECORDS else [total]
+        if np.isnan(records.response(centre)).any():
+            raise _impossible_guess()
         finder = StepFinder(family, values, centre, limits)
         first_steps = np.array([finder.step(k, records.response) for k in range(len(values))])
         steps = np.minimum(first_steps, np.diff(limits)[:, 0] / 4)
         with closing(Progress(not centre.is_quiet)) as progress:
             for count in counts:
                 evaluations = _Evaluations(family, replace(records, most=count), progress)
+                # The best values for the first records may make a later one impossible.
                 if evaluations(values) is None:
                     values = family.first
                 if evaluations(values) is None:
-                    found = "some cannot; start elsewhere, or give the counter its `dark_rate`"
-                    raise ValueError(_checks.must("guess", "let all the `clicks` occur", found))
+                    raise _impossible_guess()
                 maximum = maximise(evaluations, values, first_steps, limits, steps)
                 values = maximum.values
                 steps = maximum.quadratic.steps * math.sqrt(count / total)
     best = evaluations.found[values.tobytes()]
     assert best is not None
     return maximum, best
+
+
+def _impossible_guess() -> ValueError:
+    found = "some cannot; start elsewhere, or give the counter its `dark_rate`"
+    return ValueError(_checks.must("guess", "let all the `clicks` occur", found))
 
 
 def _checked_bounds(bounds: object, family: Family) -> np.ndarray:
@@ -227,8 +234,9 @@ def _warn_of_doubts(
     if is_open.any():
         warn(
             f"The records do not determine {', '.join(map(repr, names[is_open].tolist()))}: the "
-            "likelihood is flat along it, or along a combination. The error is given as infinite. "
-            "Leave a parameter out of `guess`, or measure something else.",
+            "likelihood has no peak along it, or along a combination. The error is given as "
+            "infinite. Leave a parameter out of `guess`, choose less correlated ones, or give "
+            "`bounds` if a value is at the edge of its range.",
             FitWarning,
         )
     if (is_held := is_at_limit & ~is_open).any():

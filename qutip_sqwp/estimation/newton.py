@@ -17,7 +17,7 @@ from scipy.optimize import Bounds, minimize
 _SIGMAS = 0.5
 # Differences whose step is within this factor of that give the final curvature.
 _STEP_SLACK = 3.0
-# However flat the likelihood, a step is at most so many first ones, or this part of its parameter.
+# However flat the likelihood, a step is at most this part of its parameter, or so many first steps.
 _MOST_FIRST_STEPS = 4
 _MOST_OF_VALUE = 0.1
 # The first move is at most so many first steps, or this part of the parameter.
@@ -89,27 +89,31 @@ def maximise(
 ) -> Maximum:
     """From ``values``, within the ``limits`` of shape (parameters, 2).
 
-    ``first_steps`` give the scale of each parameter, and ``steps`` are the ones to begin with.
+    ``first_steps`` give the scale of each parameter, and ``steps`` are the ones to begin with. A
+    *step* is that of the differences, a *move* goes from one point to the next, and the *reach* is
+    the half width of the trust region.
     """
     here = function(values)
     assert here is not None
     reach = np.maximum(_FIRST_REACH * first_steps, _FIRST_REACH_OF_VALUE * np.abs(values))
     for _ in range(_MOST_ITERATIONS):
         quadratic = _quadratic(function, values, here, steps, limits)
-        longest = np.maximum(_MOST_FIRST_STEPS * first_steps, _MOST_OF_VALUE * np.abs(values))
-        longest = np.minimum(longest, np.diff(limits)[:, 0] / 4)
         sigmas = quadratic.steps / np.sqrt(np.abs(quadratic.information.diagonal()) + _DAMPING)
-        wanted = np.minimum(_SIGMAS * sigmas, longest)
+        # A value that cannot be told from zero is no measure of its own step.
+        of_zero = np.where(np.abs(values) < sigmas, _MOST_FIRST_STEPS * first_steps, 0)
+        longest = np.maximum(_MOST_OF_VALUE * np.abs(values), of_zero)
+        wanted = np.min([_SIGMAS * sigmas, longest, np.diff(limits)[:, 0] / 4], axis=0)
         # Steps that had to be shortened, near values that are not allowed, do not grow again.
         steps = np.where(quadratic.steps < steps, np.minimum(wanted, quadratic.steps), wanted)
-        has_its_steps = np.abs(np.log(steps / quadratic.steps)).max() < math.log(_STEP_SLACK)
+        steps_are_settled = np.abs(np.log(steps / quadratic.steps)).max() < math.log(_STEP_SLACK)
 
         for retry in range(_MOST_RETRIES):
             room = (limits - values[:, None]).clip(-reach[:, None], reach[:, None])
             move, gain = quadratic.best_move(values, room)
-            trial = (values + move).clip(*limits.T)
+            trial = _within(values + move, limits, steps)
             there = function(trial)
             gained = -math.inf if there is None else (there - here).sum()
+            # Any gain is taken. Near the top so is a loss that is as small as the noise.
             if there is not None and gained > min(gain - _LEAST_GAIN, 0):
                 values = trial
                 here = there
@@ -120,12 +124,19 @@ def maximise(
             reach = reach * np.abs(move / reach).max() / _SHORTENING
         else:
             return Maximum(values, quadratic, False)
-        if gain < _LEAST_GAIN and has_its_steps:
+        if gain < _LEAST_GAIN and steps_are_settled:
             # If the region had to shrink, only that may have kept the gain small.
             sigma_room = (limits - values[:, None]).clip(-2 * steps[:, None], 2 * steps[:, None])
             if quadratic.best_move(values, sigma_room)[1] < 2 * _LEAST_GAIN:
                 return Maximum(values, quadratic, True)
     return Maximum(values, quadratic, False)
+
+
+def _within(values: np.ndarray, limits: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """A move to a limit ends exactly on it, whatever the rounding."""
+    low, high = limits.T
+    slack = 1e-9 * steps
+    return np.where(values < low + slack, low, np.where(values > high - slack, high, values))
 
 
 def _quadratic(

@@ -8,7 +8,7 @@ With the eigenvalues λ of the system's state, and the system's parts of the mat
     the light alone:   Fₐᵦ = 4 tr Zₐᵦ − 8 Σⱼₖ Re (Vₐ)ⱼₖ (Vᵦ)ₖⱼ / (λⱼ + λₖ)
 
 The last two are the curvature of the trace, and of the trace norm, of the two-sided state. All
-derivatives are by variables in which a step of differences is its angle.
+derivatives are by θ × ANGLE/step, which has no unit, and the result is converted back.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ _MOST_HALVINGS = 8
 
 
 def quantum_information(family: Family, kind: str) -> Estimate:
-    centre = family.problem(family.first)
+    centre = family.first_problem()
     if kind != "system":
         _require_jumps(centre, kind)
     finder = StepFinder(family, family.first, centre)
@@ -85,7 +85,8 @@ class _Stencil:
 def _convergence(stencil: _Stencil, kind: str, centre: Problem) -> ConvergenceLoop[np.ndarray]:
     def solve(model: Model) -> Run[np.ndarray]:
         resolution = model.resolution
-        # The error of the differences then falls as the root of the target, as the loop assumes.
+        # The differences err as the step to the fourth power. That then falls as the root of the
+        # target, as the loop assumes.
         part = (resolution.target / resolution.targets[0]) ** (1 / 8)
         kept, enlargement = centre.system.kept, centre.system.enlargement
         neighbours = [
@@ -98,7 +99,7 @@ def _convergence(stencil: _Stencil, kind: str, centre: Problem) -> ConvergenceLo
         return _run(*_of_light(centre, neighbours, part * ANGLE, model, kind))
 
     count = len(stencil.steps)
-    copies = 1 if kind == "system" else (count + 1) * (count + 4) // 2 - 1
+    copies = 1 if kind == "system" else 1 + 2 * count + count * (count + 1) // 2
     return ConvergenceLoop(centre, solve, Resolution(copies=copies))
 
 

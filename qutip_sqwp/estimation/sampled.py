@@ -1,12 +1,14 @@
 """The Fisher information of a detector: the mean square of the score ∂ ln p/∂θ over its records."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .. import _checks
 from .._types import SeedsLike
+from ..errors import warn
 from ..model.model import Model
 from ..resolution import Resolution
 from ..solvers.estimate import Estimate
@@ -28,6 +30,8 @@ from .steps import StepFinder
 _INTERVAL_ANGLE = 0.1
 # The differences of ln p are of second order, so they take this part of the usual step.
 _STEP_PART = 0.5
+# Rare clicks can hold nearly all the information, and so many of them give a first idea of it.
+_ENOUGH_CLICKED = 10
 
 
 def sampled_information(
@@ -35,13 +39,14 @@ def sampled_information(
 ) -> Estimate:
     """``detector`` describes the detector, and holds no records yet."""
     count = _checks.integer("ntraj", ntraj, 2)
-    centre = family.problem(family.first)
+    centre = family.first_problem()
     if is_counter:
         counters = RealCounters.checked(centre, detector.efficiency, detector.dark_rate, 0)
         sampler = Sampler(
             _for_solver(centre, mcsolve.OPTIONS), None, count, seeds, None, None, True
         )
         runs = mcsolve.simulated_clicks(sampler, counters)
+        _warn_of_few_clicks(runs.col_times)
         records = RecordSet(replace(detector, clicks=runs.col_times, which=runs.col_which))
     else:
         quadratures = Quadratures.checked(
@@ -61,9 +66,13 @@ def sampled_information(
     scores = []
     for index, unit in enumerate(np.eye(len(family.first))):
         step = _STEP_PART * finder.step(index, records.response)
-        sides = [
-            records.likelihoods(family.problem(family.first + s * unit)) for s in (step, -step)
-        ]
+        problems = [family.problem(family.first + s * unit) for s in (step, -step)]
+        if not np.allclose(*map(_white_noise, problems), rtol=1e-12, atol=0):
+            raise ValueError(
+                f"The level of the white noise depends on {family.names[index]!r} in `parameters`. "
+                "The finer a record, the better it tells that, so the information has no bound."
+            )
+        sides = list(map(records.likelihoods, problems))
         if not all(np.isfinite(side.values).all() for side in sides):
             raise ValueError(
                 f"Some clicks become impossible if {family.names[index]!r} in `parameters` changes "
@@ -77,6 +86,19 @@ def sampled_information(
     truncation = checks.reported().truncation
     assert truncation is not None
     return Estimate.of(products.mean(axis=2), truncation, standard_error)
+
+
+def _white_noise(problem: Problem) -> list[float]:
+    return list(map(problem.system.noise_in, range(problem.system.channels)))
+
+
+def _warn_of_few_clicks(clicks: Sequence[Sequence[float]]) -> None:
+    if (clicked := sum(map(bool, map(len, clicks)))) < min(_ENOUGH_CLICKED, len(clicks) / 5):
+        warn(
+            f"Only {clicked} of the {len(clicks)} records have a click, so neither the information "
+            "nor its standard error is reliable. Raise `ntraj`.",
+            UserWarning,
+        )
 
 
 def _for_solver(problem: Problem, known: dict) -> Problem:

@@ -8,9 +8,8 @@ from .newton import Maximum
 _FLAT = 1e-5
 # The curvature along a ridge is known to about this part of that across it.
 _RIDGE = 1e-3
-# The scores of single records show a ridge far more sharply, if there are this many per parameter.
+# The scores of single records show a ridge far more sharply.
 _RIDGE_IN_SCORES = 1e-5
-_ENOUGH_RECORDS = 10
 # A parameter is open if it makes up more than this part of a direction that is.
 _SHARE = 1e-3
 
@@ -51,8 +50,9 @@ def _ridges_in_scores(scores: np.ndarray) -> np.ndarray:
     """Orthonormal columns: the combinations of parameters that change no single record."""
     count, records = scores.shape
     sizes = (scores**2).sum(axis=1)
+    # The scores sum to zero at the maximum, so a few records always leave a direction out.
     # Where a symmetry makes all the scores of a parameter vanish, only its curvature tells.
-    if records < _ENOUGH_RECORDS * count or (sizes < _RIDGE).any():
+    if records < count + 2 or (sizes < _RIDGE).any():
         return np.zeros((count, 0))
     strengths, directions = np.linalg.eigh(scores @ scores.T)
     return directions[:, strengths < _RIDGE_IN_SCORES * sizes.min(initial=1)]

@@ -116,6 +116,10 @@ class Packet(Saved, saved_as="Packet"):
         """The weight still to come, w(t) = ∫ₜ^∞ |ξ|², accurate far into the tail."""
         return self._evaluate(t, 1, float)
 
+    def outside(self, start: float, end: float) -> float:
+        """The weight that comes before ``start`` or after ``end``."""
+        return 1 - self.sample(start)[1] + self.sample(end)[1]
+
     def time_at(self, remaining: float) -> float:
         """The time at which the weight still to come falls to ``remaining``."""
         start, end = self.support

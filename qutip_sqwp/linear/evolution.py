@@ -1,8 +1,8 @@
 """Takes the moments of a linear system through the segments of a model.
 
 The state is one matrix (E, m, F): the excess E without the pulses, the mean m without them, and the
-response F to each quadrature of each of their packets. With the mean μ and the excess X of those,
-the whole mean is m + F μ and the whole excess E + F X Fᵀ. So a displacement never meets the noise,
+response F to each quadrature of each of their packets. With the mean μ and the excess P of those,
+the whole mean is m + F μ and the whole excess E + F P Fᵀ. So a displacement never meets the noise,
 however large it is.
 """
 
@@ -30,12 +30,14 @@ _STIFF = 3e3
 _IMPLICIT_NUMBERS = 600
 # Past this many radians of the fastest oscillation, a segment would take hours.
 _MOST_RADIANS = 1e7
+# The square of a moment must still be a floating-point number.
+_LARGEST = 1e150
 
 # Gives A, and the inhomogeneous part of the state's equation, at a time.
 Coefficients = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
 
-class Packets:
+class IncomingPackets:
     """Those of all the ``lights``, with the ``mean`` and the ``excess`` of their quadratures.
 
     Here the x and the p of one packet stand side by side.
@@ -50,9 +52,10 @@ class Packets:
         for light in lights:
             state = light.gaussian_twin()
             assert state is not None
-            kept = np.tile(np.sqrt(state.efficiencies), 2)
-            order = np.arange(len(kept)).reshape(2, -1).T.ravel()
-            blocks.append((state.excess * np.outer(kept, kept))[np.ix_(order, order)])
+            transmitted = np.tile(np.sqrt(state.efficiencies), 2)
+            # From (x₁ … x_K, p₁ … p_K) to (x₁, p₁, x₂, …).
+            order = np.arange(len(transmitted)).reshape(2, -1).T.ravel()
+            blocks.append((state.excess * np.outer(transmitted, transmitted))[np.ix_(order, order)])
             means.append(2 * np.array(state.alphas, complex).view(float))
         self.mean = np.concatenate(means)
         self.excess = scipy.sparse.block_diag(blocks, "csr")
@@ -65,7 +68,7 @@ class MomentEvolution:
         self,
         model: Model,
         langevin: Langevin,
-        packets: Packets,
+        packets: IncomingPackets,
         mean: np.ndarray,
         excess: np.ndarray,
     ) -> None:
@@ -74,6 +77,8 @@ class MomentEvolution:
         self._packets = packets
         responses = np.zeros((len(mean), len(packets.mean)))
         self._first = np.column_stack([excess, mean, responses])
+        # The next step that the last segment would have tried. Samples make many short segments.
+        self._step: float | None = None
 
     def moments(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The whole mean and the whole excess at each of the sorted ``times``."""
@@ -115,8 +120,7 @@ class MomentEvolution:
         columns = size + 1 + np.add.outer(2 * lit, np.arange(2)).ravel()
         is_fixed = segment.is_system_constant and langevin.has_constant_pumps
         fixed = langevin.without_modes(first) if is_fixed else None
-        has_fixed_noise = fixed is not None and not langevin.modes.packets
-        fixed_noise = langevin.diffusion(fixed) if fixed and has_fixed_noise else None
+        fixed_noise = langevin.diffusion(fixed) if fixed and not langevin.modes.packets else None
 
         def coefficients(t: float) -> tuple[np.ndarray, np.ndarray]:
             t = min(max(t, first), last)
@@ -142,16 +146,18 @@ class MomentEvolution:
         """The state at each of the ``stops``, under constant coefficients."""
         A, forcing = coefficients(segment.start)
         size = len(A)
-        extra = len(self._model.resolution.targets)
-        over = lru_cache(maxsize=64)(lambda wait: _propagators(A, forcing[:, :size], wait, extra))
+        extra_halvings = len(self._model.resolution.targets)
+        over = lru_cache(maxsize=64)(
+            lambda wait: _propagators(A, forcing[:, :size], wait, extra_halvings)
+        )
         for wait in np.diff(stops, prepend=segment.start).tolist():
             if wait > 0:
                 propagator, integral, noise = over(wait)
-                state = propagator @ state
-                state[:, :size] = state[:, :size] @ propagator.T + noise
-                state[:, size:] += integral @ forcing[:, size:]
-            if not np.isfinite(state).all():
-                raise impassable(stops[-1])
+                with np.errstate(all="ignore"):
+                    state = propagator @ state
+                    state[:, :size] = state[:, :size] @ propagator.T + noise
+                    state[:, size:] += integral @ forcing[:, size:]
+            _require_bounded(state, stops[-1])
             yield state
 
     def _in_steps(
@@ -171,12 +177,18 @@ class MomentEvolution:
             change += forcing
             return duration * change.ravel()
 
-        rates = duration * np.linalg.eigvals(coefficients(start + duration / 2)[0])
-        is_stiff = -rates.real.min() > _STIFF and state.size <= _IMPLICIT_NUMBERS
-        _require_feasible(rates[-rates.real < _STIFF] if is_stiff else rates)
+        exponents = duration * np.linalg.eigvals(coefficients(start + duration / 2)[0])
+        is_stiff = -exponents.real.min() > _STIFF and state.size <= _IMPLICIT_NUMBERS
+        _require_feasible(exponents[-exponents.real < _STIFF] if is_stiff else exponents)
         tolerance = max(_STEP_ERROR * resolution.target, _LEAST_RTOL)
         stepper = (Radau if is_stiff else DOP853)(
-            slope, 0, state.ravel(), 1, rtol=tolerance, atol=tolerance * resolution.floor
+            slope,
+            0,
+            state.ravel(),
+            1,
+            rtol=tolerance,
+            atol=tolerance * resolution.floor,
+            first_step=self._step and min(self._step / duration, 1),
         )
         dense = None
         for x in (np.array(stops) - start) / duration:
@@ -186,6 +198,8 @@ class MomentEvolution:
                 stepper.max_step = max(limit, 16 * segment.margin) / duration
                 if stepper.step() is not None:
                     raise impassable(t)
+                _require_bounded(stepper.y, t)
+                self._step = stepper.h_abs * duration
                 dense = None
                 first, last = self._model.window
                 resolution.progress.update((t - first) / (last - first))
@@ -197,16 +211,16 @@ class MomentEvolution:
 
 
 def _propagators(
-    A: np.ndarray, D: np.ndarray, wait: float, extra: int
+    A: np.ndarray, D: np.ndarray, wait: float, extra_halvings: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Φ = exp(A t), ∫ Φ dt and ∫ Φ D Φᵀ dt over a ``wait``.
 
     They are blocks of one exponential, which overflows for a long wait. So it is taken over a short
-    time, which is then doubled. Each run halves ``extra`` times more, so that none share their
+    time, which is then doubled. Each run has other ``extra_halvings``, so that none share their
     rounding.
     """
     size = len(A)
-    halvings = max(math.frexp(np.linalg.norm(A, 1) * wait)[1], 0) + extra
+    halvings = max(math.frexp(np.linalg.norm(A, 1) * wait)[1], 0) + extra_halvings
     h = math.ldexp(wait, -halvings)
     scale = np.abs(D).max() or 1.0
     zero = np.zeros_like(A)
@@ -220,6 +234,14 @@ def _propagators(
             integral = integral + propagator @ integral
             propagator = propagator @ propagator
     return propagator, integral, noise
+
+
+def _require_bounded(state: np.ndarray, t: float) -> None:
+    if not np.abs(state).max() < _LARGEST:
+        raise ValueError(
+            f"The system is unstable under this `H`, and its moments overflow before t = {t:g}. "
+            "Shorten `tlist`."
+        )
 
 
 def _require_feasible(angles: np.ndarray) -> None:

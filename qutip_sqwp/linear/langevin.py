@@ -3,7 +3,7 @@
 The variables z are all the x and then all the p, each in that order of their owners. With the
 symplectic form Ω, an oscillator whose jump operator is L = ℓ·r + c obeys, in the field b,
 
-    dr/dt = 2Ω ∂H/∂r + Re [G (L/2 + b)],        G = −4iΩℓ*
+    dr/dt = 2Ω ∂H/∂r + Re [k (L/2 + b)],    with the kick k = −4iΩℓ*
 
 and sends on b + L. An output mode v sums up that field, as B = ∫ v* b dt. Together they give
 

@@ -20,10 +20,10 @@ from ..solvers.run import Run
 from ..solvers.setup import Setup
 from ..solvers.truncation import Truncation
 from ..sources.parametric import Amplifier
-from .evolution import MomentEvolution, Packets
+from .evolution import IncomingPackets, MomentEvolution
 from .langevin import Langevin
 from .reading import LinearSystem
-from .stationary import steady_moments
+from .stationary import settled_moments
 
 T = TypeVar("T")
 
@@ -43,6 +43,7 @@ class _Loop(ConvergenceLoop[T]):
     def advice(
         self, truncation: Truncation, step_error: float = 0.0, is_rounding: bool = False
     ) -> str:
+        """Without a cutoff, only rounding keeps finer runs from agreeing."""
         return super().advice(truncation, is_rounding=True)
 
 
@@ -94,14 +95,14 @@ class LinearProblem:
         times = problem.times[-1:] if modes.packets else problem.times
         memory = _BYTES_PER_ENTRY * len(times) * len(places) ** 2
         problem.admit(memory, f"{len(times)} covariances", "Shorten `tlist`")
-        packets = Packets([light for light in problem.pulses if light.packets])
+        packets = IncomingPackets([light for light in problem.pulses if light.packets])
         given = None if rho0 is None else self.system.first_moments(rho0)
         if given is None:
             self.require_stationary(pulses_may_follow=True)
 
         def solve(model: Model) -> Run[tuple[np.ndarray, np.ndarray]]:
             if given is None:
-                mean, excess = steady_moments(langevin, problem.start, model.resolution.final)
+                mean, excess = settled_moments(langevin, problem.start, not model.resolution.final)
             else:
                 mean = np.zeros(langevin.size)
                 mean[langevin.of_system] = given[0]

@@ -115,7 +115,7 @@ def _places_of(given: object, modes: Oscillators, system: System) -> list[int]:
             place is None
             or Entries.combined([1, -1], [entries, own]).largest() > defaults.INPUT_SLACK
         ):
-            requirement = "be an annihilation operator, from qutip.destroy or qutip.enr_destroy"
+            requirement = "be an annihilation operator of one mode, as qutip.destroy gives it"
             raise ValueError(_checks.must(name, requirement, "it is not"))
         if modes.levels[place] < 3:
             found = "it has two, as an atom does, on which no term can be seen to be quadratic"

@@ -45,10 +45,12 @@ def moments(
         As in :func:`qutip_sqwp.mesolve`. H is at most quadratic in the oscillators, ``L`` and
         ``c_ops`` are linear, and ``S`` is a matrix of numbers. All but ``S`` may depend on time.
     rho0
-        A state, the ``Moments`` at one time, or None for the steady state before any pulse.
+        A state, the ``Moments`` at one time, or None for the steady state before any pulse. A
+        ``Qobj`` is taken as written, so give a state that does not fit on its levels as moments.
     oscillators
         The annihilation operator of each mode of the system. Each needs three levels, or an
-        ``enr_destroy`` space needs two excitations, at any brightness.
+        ``enr_destroy`` space needs two excitations, at any brightness. Only on five levels is
+        every cubic or quartic term noticed and refused.
     pulse
         Any light but an emitter.
     tol
@@ -159,7 +161,9 @@ def output_spectrum(
     langevin = linear.langevin(_NO_MODES)
 
     def solve(model: Model) -> Run[np.ndarray]:
-        values = stationary.spectrum(langevin, frequencies, angle, watched, model.resolution.final)
+        values = stationary.spectrum(
+            langevin, frequencies, angle, watched, not model.resolution.final
+        )
         if angle is None:
             return Run(values, outputs=[Output(values, 0, least=_DARK)], is_at_limit=True)
         return Run(values, logarithms=np.log(np.maximum(values, _DARK)), is_at_limit=True)

@@ -14,10 +14,10 @@ from .langevin import Equations, Langevin
 _LEAST_DECAY = 1e-14
 
 
-def steady_equations(langevin: Langevin, t: float, is_final: bool) -> tuple[Equations, np.ndarray]:
+def steady_equations(langevin: Langevin, t: float, is_probe: bool) -> tuple[Equations, np.ndarray]:
     """The equations, and the places of the variables that settle, which are all but the modes.
 
-    Nothing here has an error but that of rounding. So a run that is not final changes each rate by
+    Nothing here has an error but that of rounding. So a run that ``is_probe`` changes each rate by
     its rounding, and its result then shows how much that matters.
     """
     equations = langevin.without_modes(t)
@@ -28,17 +28,18 @@ def steady_equations(langevin: Langevin, t: float, is_final: bool) -> tuple[Equa
     if growth >= -_LEAST_DECAY * largest:
         is_growing = growth > _LEAST_DECAY * largest
         found = f"it is unstable, and grows at the rate {growth:.3g}" if is_growing else None
+        undamped = "one is undamped, or decays over 1e14 times more slowly than the fastest rate"
         requirement = "let every oscillator decay, with `L` and `c_ops`, for a steady state"
-        raise NoSteadyStateError(_checks.must("H", requirement, found or "one is undamped"))
-    if not is_final:
+        raise NoSteadyStateError(_checks.must("H", requirement, found or undamped))
+    if is_probe:
         signs = np.random.default_rng(0).choice([-1, 1], A.shape)
         equations.drift[np.ix_(places, places)] += math.ulp(largest) * signs
     return equations, places
 
 
-def steady_moments(langevin: Langevin, t: float, is_final: bool) -> tuple[np.ndarray, np.ndarray]:
+def settled_moments(langevin: Langevin, t: float, is_probe: bool) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the excess, from A m + f = 0 and Lyapunov's equation A E + E Aᵀ + D = 0."""
-    equations, places = steady_equations(langevin, t, is_final)
+    equations, places = steady_equations(langevin, t, is_probe)
     settling = np.ix_(places, places)
     # LAPACK's thresholds are absolute, so the unit of time is taken out.
     unit = np.abs(equations.drift[settling]).max()
@@ -52,14 +53,14 @@ def steady_moments(langevin: Langevin, t: float, is_final: bool) -> tuple[np.nda
 
 
 def spectrum(
-    langevin: Langevin, frequencies: np.ndarray, phase: float | None, channel: int, is_final: bool
+    langevin: Langevin, frequencies: np.ndarray, phase: float | None, channel: int, is_probe: bool
 ) -> np.ndarray:
     """The noise of the quadrature at a ``phase``, or else the power.
 
     The output is a linear response to the white noise in the two quadratures of each port. Either
     spectrum is a sum of squares of those responses, so no squeezing costs it any digits.
     """
-    equations, _ = steady_equations(langevin, 0.0, is_final)
+    equations, _ = steady_equations(langevin, 0.0, is_probe)
     ports = equations.vacuum.shape[1]
     thermal = np.sqrt(2 * langevin.photons)
     passing = np.zeros(ports + len(thermal), complex)

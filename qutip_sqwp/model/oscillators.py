@@ -280,9 +280,10 @@ def _summed(
 
 
 def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The index of each row in a table, or −1."""
-    _, labels = np.unique(np.vstack([table, rows]), axis=0, return_inverse=True)
-    labels = labels.ravel()
-    places = np.full(len(labels), -1)
-    places[labels[: len(table)]] = np.arange(len(table))
-    return places[labels[len(table) :]]
+    """The index of each row in a table of occupations, or −1."""
+    # QuTiP's order is that of a dictionary, which the big-endian bytes of the rows keep.
+    keys, wanted = (
+        np.ascontiguousarray(x, ">u4").view(f"S{4 * table.shape[1]}")[:, 0] for x in (table, rows)
+    )
+    places = keys.searchsorted(wanted).clip(max=len(keys) - 1)
+    return np.where(keys[places] == wanted, places, -1)

@@ -17,11 +17,14 @@ from .operator import Operator
 from .system import System
 from .truncated import space_of
 
-# An element matches its form to this part of the largest. It is far stricter than for a cutoff,
-# since bright light multiplies even a faint Kerr term by its photon number.
+# Each element matches its form to this part of its own terms. That is far stricter than for a
+# cutoff, since bright light multiplies even a faint Kerr term by its photon number.
 _MATCH = 1e-10
-# From this many levels on, a fault of the top level alone cannot be a term of the orders 4 or 6.
-_TELLING_LEVELS = 5
+# A change of basis leaves this part of the largest element in all the others.
+_ROUNDING = 1e-15
+# From this many levels on, a term of the order 3 or 4 also spoils levels below the top one, and so
+# cannot pass for a quadratic one. On three levels x³ is exactly 3x.
+TELLING_LEVELS = 5
 
 
 class NotLinearError(ValueError):
@@ -144,37 +147,50 @@ class Oscillators:
 
     def _require_order(self, operator: Operator, term: Entries, order: int, unit: float) -> None:
         form = self._read(term)
-        allowed = _MATCH * max(term.largest(), unit)
-        rest = Entries.of_sparse(term.sparse(self._size) - self._written(form, order))
-        if rest.largest() > allowed and order == 2:
-            rest = self._without_cut_products(rest, form, allowed)
-        if rest.largest() <= allowed:
+        rest = term.sparse(self._size) - self._written(form, order)
+        floor = max(_ROUNDING * term.largest(), _MATCH * unit)
+        sizes = self._written(Coefficients(*map(np.abs, form)), order)
+
+        def beyond_rounding(matrix: scipy.sparse.csr_matrix) -> Entries:
+            excess = Entries.of_sparse(abs(matrix) - _MATCH * sizes)
+            return excess.where(excess.value.real > floor)
+
+        wrong = beyond_rounding(rest)
+        if len(wrong.row) and order == 2:
+            allowed = max(floor, _MATCH * sizes.diagonal().max(), _MATCH * np.abs(form.P).max())
+            faults = self._cut_products(rest.diagonal(), form, allowed)
+            sizes += scipy.sparse.diags(np.abs(faults))
+            wrong = beyond_rounding(rest - scipy.sparse.diags(faults))
+        if not len(wrong.row):
             return
         # The fault in the lowest states shows best which oscillators the term is on.
-        wrong = rest.where(np.abs(rest.value) > max(allowed, 1e-3 * rest.largest()))
         numbers = np.array([(a.T @ a).diagonal() for a in self.lowering]).round()
         excited = numbers[:, wrong.row] + numbers[:, wrong.column]
         blamed = np.flatnonzero(excited[:, excited.sum(axis=0).argmin()])
         requirement = f"be {'at most quadratic' if order == 2 else 'linear'} in the oscillators"
         found = f"a term on {' and '.join(self.names[k] for k in blamed)} is not"
-        hint = " If it is, write each a† to the left of each a." if order == 2 else ""
+        hint = (
+            " If it is, write each a† to the left of each a, or use five levels."
+            if order == 2
+            else ""
+        )
         raise NotLinearError(_checks.must(operator.name, requirement, found) + hint)
 
-    def _without_cut_products(self, rest: Entries, form: Coefficients, allowed: float) -> Entries:
-        """Less the faults that a product a a†, as in x², has at the top level.
+    def _cut_products(self, diagonal: np.ndarray, form: Coefficients, allowed: float) -> np.ndarray:
+        """The part of a faulty ``diagonal`` that comes from products a a†, as in x².
 
-        On few levels a Kerr term looks the same. But that product also gives the vacuum an energy,
-        and in x² it comes with as much of a².
+        Such a product is wrong at the top level. On three levels a Kerr term looks the same.
         """
         faults = np.array([(a @ a.T - a.T @ a).diagonal() - 1 for a in self.lowering]).T
-        diagonal = rest.sparse(self._size).diagonal()
         amounts = np.linalg.lstsq(faults, diagonal, rcond=None)[0]
-        is_shown = np.abs(amounts) <= allowed
-        is_shown |= np.abs(np.abs(amounts) - np.abs(form.P.diagonal())) <= allowed
-        is_shown |= np.array(self.levels) >= _TELLING_LEVELS
-        is_shown |= abs(amounts.sum() - form.c) <= allowed < abs(form.c)
-        explained = scipy.sparse.diags(faults @ (amounts * is_shown))
-        return Entries.of_sparse(rest.sparse(self._size) - explained)
+        has_enough_levels = np.array(self.levels) >= TELLING_LEVELS
+        # The square of a quadrature has as much of a a† as of a².
+        is_square = np.abs(np.abs(amounts) - np.abs(form.P.diagonal())) <= allowed
+        # Each a a† gives the vacuum its coefficient as an energy, which a Kerr term does not.
+        gives_the_vacuum_energy = abs(amounts.sum() - form.c) <= allowed < abs(form.c)
+        is_rounding = np.abs(amounts) <= allowed
+        is_product = has_enough_levels | is_square | gives_the_vacuum_energy | is_rounding
+        return faults @ (amounts * is_product)
 
 
 def is_quadratic(system: System) -> bool:

@@ -140,6 +140,7 @@ class _ReversedLadder(Ladder):
     """The same operators, with the coefficients of the time −t."""
 
     def __init__(self, forward: Ladder, meshes: Sequence[Mesh]) -> None:
+        assert forward.remaining_overlaps is None, "only trajectories have a weight that changes"
         super().__init__(forward.light, forward.dims, (-forward.end, -forward.start), None)
         self._forward = forward
         self._meshes = meshes

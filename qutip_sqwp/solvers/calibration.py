@@ -51,7 +51,7 @@ _ROUGHEST_TARGET = 1e-2
 # For Kerr cavities and for a qubit in a cavity at 10 dB, the error falls as the power 0.66 to 0.73
 # of the target.
 _POWER = 0.65
-# The part of `tol` that it aims at. The rest is for the errors that are only bounded.
+# The part of `tol` that the second run aims at. The rest is for errors that are only bounded.
 _SHARE = 0.9
 # The second target is at least this part of the first, whatever the scout says.
 _LEAST_RATIO = 1e-6
@@ -59,7 +59,7 @@ _LEAST_RATIO = 1e-6
 T = TypeVar("T")
 
 
-def meets_its_targets(problem: Problem) -> bool:
+def is_atom_under_cutoff(problem: Problem) -> bool:
     """Whether it is an atom under light that needs a cutoff."""
     return _has_cutoff(problem) and problem.system.size <= _ATOM_LEVELS
 
@@ -89,6 +89,7 @@ def calibrated(second: Resolution, scout: Run[T], first: Run[T], tol: float) -> 
     if rough_error <= rough:
         return second
     expected = rough_error * (coarse / rough) ** _POWER
-    # The second run is credited with the first one's error times the root of their targets' ratio.
+    # That is the first run's error. The loop will credit the second with it times the root of their
+    # targets' ratio, so this ratio makes the reported error what it should be.
     ratio = max((_SHARE * tol / expected) ** 2, _LEAST_RATIO)
     return replace(second, targets=(coarse, min(fine, ratio * coarse)))

@@ -34,8 +34,8 @@ from .calibration import (
     CLOSER_TARGETS,
     ROUGH_RUN_FAILURES,
     calibrated,
+    is_atom_under_cutoff,
     may_store_light,
-    meets_its_targets,
     scout_pays,
     scouting,
 )
@@ -220,7 +220,11 @@ class ConvergenceLoop(Generic[T]):
     def _first(self, start: Resolution, form: FormKind, tol: float) -> Resolution:
         """The resolution of the second run. The first has all but its last target."""
         factors = _STEADY_TARGETS if self._is_steady(form) else _OTHER_TARGETS
-        if self.compares_states and self._is_steady(form) and not meets_its_targets(self.problem):
+        if (
+            self.compares_states
+            and self._is_steady(form)
+            and not is_atom_under_cutoff(self.problem)
+        ):
             factors = CLOSER_TARGETS
         reachable = max(tol, defaults.ROUNDING_FLOOR, 10 * self._least_error)
         unit = min(reachable, _LOOSEST_TOL)

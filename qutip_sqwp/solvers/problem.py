@@ -20,7 +20,7 @@ from ..light.pulse import warn_of_lost_light
 from ..model.equation import Equation
 from ..model.operator import Operator
 from ..model.oscillators import FEWEST_LEVELS, Space
-from ..model.quadratic import is_quadratic
+from ..model.quadratic import TELLING_LEVELS, is_quadratic
 from ..model.reach import reachable
 from ..model.steady import steady_state
 from ..model.system import System
@@ -140,11 +140,12 @@ class Problem(Setup):
     @cached_property
     def linear_hint(self) -> str:
         """What a message about too many or too few levels adds, if the problem needs none."""
-        is_linear = all(light.has_moments for light in self.pulses) and is_quadratic(
-            self.whole_system
-        )
-        hint = " This problem is linear, so sqwp.linear gives its moments without any levels."
-        return hint if is_linear else ""
+        system = self.whole_system
+        if not (all(light.has_moments for light in self.pulses) and is_quadratic(system)):
+            return ""
+        is_certain = min(factor.height for factor in self.space.factors) >= TELLING_LEVELS
+        said = "This problem is linear, so" if is_certain else "If this problem is linear,"
+        return f" {said} sqwp.linear gives its moments without any levels."
 
     @contextmanager
     def pointing_to_linear(self) -> Iterator[None]:

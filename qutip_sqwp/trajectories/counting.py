@@ -79,6 +79,7 @@ class PhotonCounter(Detector):
                 ahead = states.without_click(step)
             else:
                 ahead = states.flowed(step, now, stop)
+            # A member that clicks or revives is queued again, and its later pass overwrites these.
             traces[members] = survival = ahead.trace()
             is_due = self.due(members, survival, stop)
             if (is_revived := ~is_due & (stop < step.end)).any():
@@ -230,6 +231,7 @@ class SimulatedJumps(SimulatedClicks):
     def note(self, member: int, t: float, jump: int, batch: Batch) -> None:
         efficiency = batch.efficiency
         if jump < len(efficiency) and self.generators[member].random() < efficiency[jump]:
+            # The jumps after the channels are the dark counts of the same counters.
             super().note(member, t, jump % self.counters.channels, batch)
 
 

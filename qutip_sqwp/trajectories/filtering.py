@@ -2,18 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..errors import ImpossibleRecordError
 from ..model.model import Model
 from ..resolution import Resolution
-from ..solvers.convergence_loop import Attempt
+from ..solvers.convergence_loop import Attempt, ConvergenceLoop
 from ..solvers.observables import Observables
 from ..solvers.problem import Problem
+from ..solvers.run import Run
 from .counters import RealCounters
 from .counting import Click, RecordedClicks
 from .current_filter import RecordedCurrent
@@ -35,6 +37,11 @@ _RECORD_EPSILON = 1e-26
 _SERIES_SHARE = 0.3
 # All the cuts of a rank together may lose this part of it.
 _RANK_SHARE = 0.1
+# A click may come from a part of the state that is as faint as the tail of a packet, so between
+# clicks each series is summed to this precision.
+_CLICK_PRECISION = 1e-26
+
+T = TypeVar("T")
 
 
 class Records(ABC):
@@ -169,8 +176,7 @@ def filter_loop(
         observables,
         records.shares,
         kept,
-        # A click may come from a part of the state that is as faint as the tail of a packet.
-        precision=_RECORD_EPSILON if records.most_clicks else precision,
+        precision=_CLICK_PRECISION if records.most_clicks else precision,
         is_watched=model.occupancy is not None,
         needs_matrices=records.needs_matrices,
     )
@@ -178,6 +184,21 @@ def filter_loop(
         # Kets may drop their faintest columns, such as those of light that came before the start.
         return replace(loop, loss=_RANK_SHARE * targets[-1] * model.resolution.floor)
     return loop
+
+
+def convergence_along(
+    problem: Problem, records: Records, solve: Callable[[Model], Run[T]], may_retry: bool = True
+) -> ConvergenceLoop[T]:
+    """The loop of any question about some ``records``."""
+    return ConvergenceLoop(
+        problem,
+        solve,
+        records.base,
+        positive=True,
+        fixed_steps=True,
+        compares_states=True,
+        retry=partial(more_levels, problem, records.most_clicks) if may_retry else None,
+    )
 
 
 def more_levels(
@@ -189,6 +210,7 @@ def more_levels(
     if last.run is None:
         if not isinstance(last.failure, ImpossibleRecordError):
             return None
+        # Each click may take a photon from above the cutoff, or come from a packet's far tail.
         return wider if last.start.spare < clicks else _into_the_tails(problem, last.start)
     earlier = min((attempt.run.error for attempt in attempts[:-1] if attempt.run), default=math.inf)
     is_stuck = earlier < _ROUGHLY_RIGHT and not last.run.error < earlier / 2

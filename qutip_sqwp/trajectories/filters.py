@@ -24,7 +24,7 @@ from ..solvers.run import Run
 from .counters import RealCounters
 from .detector import unphysical
 from .diffusive import Quadratures
-from .filtering import ClickRecords, CurrentRecords, Records, filter_loop, more_levels
+from .filtering import ClickRecords, CurrentRecords, Records, convergence_along, filter_loop
 from .loop import BatchRecord, TrajectoryLoop, detector_problem
 from .records import read_clicks, read_current, warn_if_quiet
 from .results import Trajectory, trajectory
@@ -173,17 +173,7 @@ def _filter(problem: Problem, e_ops: EOps, records: Records, solver: str) -> Tra
 
     def convergence_for(own: Problem) -> ConvergenceLoop[tuple[BatchRecord, TrajectoryLoop]]:
         watched = observables if own is problem else Observables(observables.fields, own)
-        solve = partial(_filtered, own, watched, records, kept)
-        retry = partial(more_levels, own, records.most_clicks)
-        return ConvergenceLoop(
-            own,
-            solve,
-            records.base,
-            positive=True,
-            fixed_steps=True,
-            compares_states=True,
-            retry=retry,
-        )
+        return convergence_along(own, records, partial(_filtered, own, watched, records, kept))
 
     convergence = convergence_for(problem)
     best = convergence.converge()

@@ -30,7 +30,7 @@ from ..solvers.problem import Problem
 from ..solvers.run import Run
 from ..solvers.truncation import Truncation
 from .detector import unphysical
-from .filtering import Records, filter_loop, more_levels
+from .filtering import Records, convergence_along, filter_loop
 from .loop import detector_problem
 from .records import DetectorArguments, RecordTasks
 
@@ -76,7 +76,8 @@ def log_likelihood(
         The currents, with the records along the first axis, as in ``smesolve(...).measurement``.
     clicks, which
         In place of currents: for each record its click times, and with several channels the
-        channel of each click, as in ``mcsolve(...).col_times`` and ``col_which``.
+        channel of each click, as in ``mcsolve(...).col_times`` and ``col_which``. A plain list
+        of times is a single record.
     phase, heterodyne
         For currents, as in :func:`smesolve`.
     efficiency
@@ -124,8 +125,15 @@ class Likelihoods:
         self.include_checks(part)
 
     def include_checks(self, part: "Likelihoods") -> None:
-        self.truncations = [self.worst(*self.truncations, *part.truncations)]
-        self.warnings |= part.warnings
+        own = self.worst(*self.truncations)
+        other = self.worst(*part.truncations)
+        for category, message in part.warnings.items():
+            # Of two warnings of one kind, the one with the larger error stays.
+            measure = "system_error" if category is CutoffWarning else "error"
+            if category not in self.warnings or getattr(other, measure) > getattr(own, measure):
+                self.warnings[category] = message
+        if both := [*self.truncations, *part.truncations]:
+            self.truncations = [self.worst(*both)]
 
     @staticmethod
     def worst(*truncations: Truncation) -> Truncation:
@@ -156,20 +164,25 @@ def checked_likelihoods(problem: Problem, tasks: RecordTasks) -> Likelihoods:
     """Of all the records, over the problem's map."""
     options = problem.options
     found = Likelihoods(np.full(tasks.total, math.nan))
+    has_arrived = np.zeros(tasks.total, bool)
     bar = progress_bar(options, len(tasks))
 
     def arrive(finished: tuple[slice, Likelihoods]) -> None:
         found.include(*finished)
+        has_arrived[finished[0]] = True
         bar.update()
-        problem.progress.update(float(np.mean(~np.isnan(found.values))))
+        problem.progress.update(float(has_arrived.mean()))
 
+    # A single task in this process shows its own runs, since nothing arrives before its end.
+    is_alone = len(tasks) == 1 and options["map"] == "serial"
+    for_tasks = problem if is_alone else problem.for_workers()
     problem.progress.begin("the records")
     with closing(problem.progress):
         MAPS[options["map"]](
-            _task, tasks, (problem.for_workers(),), reduce_func=arrive, map_kw=map_settings(options)
+            _task, tasks, (for_tasks,), reduce_func=arrive, map_kw=map_settings(options)
         )
     bar.finished()
-    if np.isnan(found.values).any():  # a parallel map returns on Ctrl-C
+    if not has_arrived.all():  # a parallel map returns on Ctrl-C
         raise KeyboardInterrupt
     return found
 
@@ -179,10 +192,10 @@ def _task(task: tuple[slice, Records], problem: Problem) -> tuple[slice, Likelih
     return members, _converged(problem, records)
 
 
-def _converged(problem: Problem, records: Records, is_first_try: bool = True) -> Likelihoods:
+def _converged(problem: Problem, records: Records, stops_early: bool = True) -> Likelihoods:
     # A cutoff of the user's is measured against a converged run, which takes the whole loop.
-    is_first_try = is_first_try and len(records) > 1 and not problem.fixed
-    convergence_for = partial(likelihood_loop, records, is_first_try)
+    stops_early = stops_early and len(records) > 1 and not problem.fixed
+    convergence_for = partial(likelihood_loop, records, stops_early)
     convergence = convergence_for(problem)
     try:
         best = convergence.best()
@@ -193,9 +206,11 @@ def _converged(problem: Problem, records: Records, is_first_try: bool = True) ->
     report = partial(found.warnings.__setitem__, CutoffWarning)
     check_cutoffs(convergence, best, convergence_for, records.most_clicks, report=report)
     doubtful = np.zeros(0, int)
-    if is_first_try and not best.error <= problem.tol:
+    if stops_early and not best.error <= problem.tol:
         gaps = np.abs(values - best.coarse_value[0]) / defaults.FIELD_SLACK
-        # What the error has beyond the largest gap holds for each record.
+        # A record's error is its own gap between the two runs, but at least the target, plus the
+        # part of the batch's error that no gap explains. The run then vouches only for the records
+        # that are settled.
         errors = np.maximum(gaps, best.model.resolution.target) + (best.error - gaps.max())
         is_settled = errors <= _SETTLED * problem.tol
         doubtful = np.flatnonzero(~is_settled)
@@ -207,7 +222,7 @@ def _converged(problem: Problem, records: Records, is_first_try: bool = True) ->
         found.warnings[TruncationWarning] = said.strip()
     found.truncations.append(best.truncation)
     if len(doubtful):
-        found.include(doubtful, _converged(problem, records.take(doubtful), is_first_try=False))
+        found.include(doubtful, _converged(problem, records.take(doubtful), stops_early=False))
     return found
 
 
@@ -241,13 +256,4 @@ def likelihood_loop(
                 model.occupancy.add(batch_record.amplitudes * math.sqrt(len(members)))
         return Run((values, defect), logarithms=values, is_at_limit=stops_early)
 
-    retry = None if stops_early else partial(more_levels, problem, records.most_clicks)
-    return ConvergenceLoop(
-        problem,
-        solve,
-        records.base,
-        positive=True,
-        fixed_steps=True,
-        compares_states=True,
-        retry=retry,
-    )
+    return convergence_along(problem, records, solve, may_retry=not stops_early)

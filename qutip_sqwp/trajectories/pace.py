@@ -131,8 +131,9 @@ def require_feasible(steps: float, resolution: Resolution) -> None:
     if not steps <= min(most, resolution.max_memory / 64):
         raise ValueError(
             f"A trajectory would take over {steps:.2g} steps. If `H` or `pulse` holds a "
-            "carrier frequency, move to a rotating frame. Otherwise shorten `tlist`, raise "
-            "options['dt'], or raise options['nsteps'] above that number."
+            "carrier frequency, move to a rotating frame. Otherwise check the units of all rates, "
+            "such as a `dark_rate`, shorten `tlist`, raise options['dt'], or raise "
+            "options['nsteps'] above that number."
         )
 
 

@@ -83,9 +83,10 @@ class RecordTasks(Sequence[tuple[slice, Records]]):
             listed = _listed_clicks(given.clicks, given.which)
             read = partial(_some_clicks, problem, counters, listed)
         tasks = cls(int(min(len(listed), most)), read)
-        for members, records in tasks:
-            if isinstance(records, CurrentRecords) and not members.start:
-                warn_if_quiet(problem, records.currents, records.quadratures)
+        has_warned = False
+        for _, records in tasks:
+            if isinstance(records, CurrentRecords) and not has_warned:
+                has_warned = warn_if_quiet(problem, records.currents, records.quadratures)
         return tasks
 
     def __len__(self) -> int:
@@ -160,6 +161,7 @@ def _of_record(place: int, read: Callable[..., Any], *arguments: Any) -> Any:
 def read_current(problem: Problem, measurement: Any, quadratures: Quadratures) -> np.ndarray:
     """One record, with the intervals of `tlist` along its last axis. It may be masked."""
     shape = (*quadratures.shape, len(problem.times) - 1)
+    measurement = _with_inner_masks(measurement)
     is_masked = np.ma.is_masked(measurement)
     currents = _checks.array(
         "measurement", np.ma.filled(measurement, 0) if is_masked else measurement
@@ -178,7 +180,17 @@ def read_current(problem: Problem, measurement: Any, quadratures: Quadratures) -
     return np.ma.array(currents.reshape(shape), mask=mask.reshape(shape))
 
 
-def warn_if_quiet(problem: Problem, records: np.ndarray, quadratures: Quadratures) -> None:
+def _with_inner_masks(value: Any) -> Any:
+    """A list of masked arrays as one, since NumPy would otherwise read what they hide."""
+    if not isinstance(value, list | tuple) or not any(map(_checks.is_list, value[:1])):
+        return value
+    parts = [_with_inner_masks(part) for part in value]
+    is_even = len({len(part) for part in parts if _checks.is_list(part)}) == 1
+    return np.ma.stack(parts) if is_even and any(map(np.ma.is_masked, parts)) else value
+
+
+def warn_if_quiet(problem: Problem, records: np.ndarray, quadratures: Quadratures) -> bool:
+    """Returns whether it has warned."""
     noise = np.ma.compressed(records * np.sqrt(np.diff(problem.times)) / quadratures.gain)
     if len(noise) >= _ENOUGH_SAMPLES and (power := np.mean(noise**2)) < _QUIET_RECORD:
         warn(
@@ -186,6 +198,8 @@ def warn_if_quiet(problem: Problem, records: np.ndarray, quadratures: Quadrature
             "holds the increments dY, divide it by Δt.",
             UserWarning,
         )
+        return True
+    return False
 
 
 def read_clicks(

@@ -122,7 +122,7 @@ CALLS |= {
 }
 # What was spoiled may only show in its relation to another argument, which the error then names.
 RELATED = {
-    "H": "L|rho0|c_ops",
+    "H": "L|rho0|c_ops|controls",
     "e_ops": "data",
     "wlist": "values",
     "t": "values",
@@ -131,6 +131,7 @@ RELATED = {
     "M": "N|r",
     "N": "r",
     "db": "r",
+    "mean": "covariance",
     "tlist": "measurement|data|clicks",
 }
 

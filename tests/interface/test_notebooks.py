@@ -9,6 +9,7 @@ import pytest
 import qutip
 from nbclient import NotebookClient
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 from scipy.special import voigt_profile
 from scipy.stats import norm
 
@@ -224,3 +225,60 @@ def test_12_atom_photon_gate(run):
     close(fidelities, exact, 2e-4)
     # Half the photons meet the cavity, and there a coupled atom scatters 8% of them.
     close(2 * sum(densities), (1 + (1 - 1 / 23) ** 2) / 4, 5e-3)
+
+
+def test_13_josephson_amplifier(run):
+    times, gamma = run(13, "dephasing", "gamma")
+    # In the broadband limit each component decays at Γ/2 times the variance of a quadrature.
+    for name, white in [("lossy", 0), ("lossy and noisy", 0.06)]:
+        variances = 0.3 + white + 0.7 * 10 ** np.array([-0.6, 0.6])
+        assert_allclose([times["x", name], times["y", name]], 2 / gamma / variances, rtol=0.06)
+    close(times["x", "vacuum"], 2 / gamma, 1e-5)
+
+
+def test_14_single_photon_source(run):
+    found, wlist, line = run(14, "found", "wlist", "np.array(line)")
+    close([found[0]["brightness"], found[0]["purity"]], [1 / 1.05, 1.05 / 1.25], 1e-3)
+    close(line, 0.625 / (1.05 * np.pi) / (wlist**2 + 0.625**2), 1e-3)
+    close(found[0]["g2(0)"], 1.05 * 0.003 / 4, 1e-5)  # Γτ/4 for a square π pulse
+
+
+def test_15_optimal_memory(run):
+    best, photon, squeezed = run(15, "best.value", *(f"list(optima.values())[{k}]" for k in (0, 1)))
+    close(best, 0.8, 1e-3)
+    # Under a constant control the best photon is the time reverse of the one that is retrieved.
+    drift = np.array([[-2.5, -1j], [-1j, 0]])
+    left = np.abs(expm(3 * drift)[:, 1]) ** 2
+    close(photon.value, 0.8 * (1 - left.sum()), 5e-4)
+    assert 0.1 < squeezed.value < 1 - 0.5**0.5
+
+
+def test_16_measuring_a_frequency(run):
+    limits, homodyne, fits = run(16, "limits", "homodyne", "fits")
+    w = np.linspace(-5, 5, 1001)
+    close(limits[0], 4 * np.sum(norm.pdf(w, 0, 0.5) * (4 / (4 + w**2)) ** 2) * 0.01, 2e-3)
+    assert limits[3] > 1.5 * limits[0]
+    for db, F in homodyne.items():
+        close(F, limits[db], 4 * F.standard_error[0, 0])
+        close(fits[db].values["detuning"], 0.1, 4 * fits[db].errors["detuning"])
+
+
+def test_17_dispersive_readout(run):
+    rates, sums, predicted = run(17, "rates", "sums", "predicted")
+    w = np.linspace(-3, 3, 1201)
+    up, down = (1 - 4 / (2 - 1j * (w - shift)) for shift in (0.2, -0.2))
+    distance = 4 * np.sqrt(np.sum(norm.pdf(w, 0, 0.25) * np.abs(up - down) ** 2) * 0.005)
+    close(rates[0] / norm.sf(distance), 1, 1e-3)
+    assert rates.min() < rates[0] / 5 and rates[-1] > rates.min()
+    close(np.mean(sums < 0), predicted, 4 * 0.5 / len(sums) ** 0.5)
+
+
+def test_18_mechanical_noise(run):
+    offsets, vacuum, force = run(18, "offsets", "np.array(spectra['vacuum'])", "force")
+    w = 1 + offsets
+    cavity = 4 * 0.1**2 * 20 / (100 + w**2)
+    below, above = (np.abs(1 / (5e-9 - 1j * x)) ** 2 for x in (offsets, w + 1))
+    response = np.abs(1 / (5e-9 - 1j * offsets) - 1 / (5e-9 - 1j * (w + 1))) ** 2
+    thermal = cavity * 1e-8 * (2e6 + 1) * (below + above)
+    assert_allclose(vacuum, 1 + thermal + cavity**2 * response, rtol=1e-4)
+    assert force["squeezed at 45°"].min() < force["vacuum"].min() / 2

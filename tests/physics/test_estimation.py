@@ -246,3 +246,34 @@ def test_a_setup_must_keep_its_dimensions():
 
     with pytest.raises(ValueError, match="`setup` must keep the system's dimensions"):
         sqwp.fisher_information(setup, {"rate": 1}, [0, 1], kind="system")
+
+
+@pytest.mark.parametrize("kind", ["system", "joint"])
+def test_the_length_of_a_gate_is_a_parameter(kind):
+    def setup(length):
+        return {"H": [[X, lambda t: 1.0 * (t < length)]], "rho0": GROUND, "L": 0, "pulse": None}
+
+    close(sqwp.fisher_information(setup, {"length": 1}, [0, 2], kind=kind), 4, 1e-4)
+
+
+def test_the_phase_of_faint_light_has_its_information():
+    def setup(phase):
+        pulse = sqwp.Pulse(sqwp.packets.square(2), sqwp.states.coherent(1e-3 * np.exp(1j * phase)))
+        return {"H": IDLE, "rho0": GROUND, "L": LOWER, "pulse": pulse}
+
+    found = sqwp.fisher_information(setup, {"phase": 0}, [0, 2], kind="system")
+    close(found / (4e-6 * 2 * np.expm1(-1) ** 2), 1, 1e-4)
+
+
+def test_a_brief_pump_counts_as_light():
+    def setup(gain):
+        pump = sqwp.sources.amplifier(3, lambda t: gain * (1 < t < 2))
+        return {"H": IDLE, "rho0": GROUND, "L": LOWER, "pulse": pump}
+
+    with pytest.raises(ValueError, match="depends on 'gain'"):
+        sqwp.fisher_information(setup, {"gain": 0.5}, [0, 100], kind="light")
+
+
+def test_a_sample_without_clicks_is_not_trusted():
+    with pytest.warns(UserWarning, match="have a click"):
+        sqwp.fisher_information(decay, {"rate": 1e-4}, [0, 1], kind="counting", ntraj=50, seeds=1)

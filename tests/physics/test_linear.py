@@ -210,6 +210,7 @@ A, B = A3 & qutip.qeye(3), qutip.qeye(3) & A3
         ({"H": 1e-7 * B.dag() ** 2 * B**2 + B.dag() * B}, r"`H` .* on `oscillators\[1\]` is not"),
         ({"H": A.dag() * A * (B + B.dag())}, r"`oscillators\[0\]` and `oscillators\[1\]`"),
         ({"c_ops": [A.dag() * A]}, r"`c_ops\[0\]` must be linear .*`oscillators\[0\]`"),
+        ({"H": 1e-6 * A.dag() ** 2 * A**2 + 1e5 * (A + A.dag())}, r"`H` must be at most quadratic"),
         ({"L": B * B}, r"`L` must be linear"),
         ({"S": (1j * A.dag() * A).expm()}, "`S`"),
         ({"oscillators": [A, B.dag()]}, r"`oscillators\[1\]` must be an annihilation"),
@@ -243,3 +244,14 @@ def test_trouble_with_levels_points_here():
     modes = [qutip.expand_operator(a, [5] * 5, k) for k in range(5)]
     with pytest.raises(sqwp.SizeLimitError, match=r"Use a smaller system.*sqwp\.linear"):
         sqwp.mesolve(0 * modes[0], qutip.basis([5] * 5), [0, 1], L=sum(modes), pulse=pulse)
+
+
+def test_squeezing_beyond_floating_point_warns():
+    pulse = sqwp.Pulse(packets.rising_exponential(1), states.squeezed(db=65))
+    with pytest.warns(sqwp.TruncationWarning):
+        linear.moments(0 * A3, None, [-60, 0], oscillators=[A3], L=A3, pulse=pulse)
+
+
+def test_a_hot_mode_hides_no_unphysical_one():
+    with pytest.raises(ValueError, match="`covariance`"):
+        sqwp.Moments(np.zeros(4), np.diag([2e6, 0.5, 2e6, 0.5]))

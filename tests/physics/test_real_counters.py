@@ -219,3 +219,13 @@ def test_the_columns_of_a_time_tagger():
 def test_bad_records_are_named(keywords, named):
     with pytest.raises(ValueError, match=named):
         sqwp.log_likelihood(IDLE, EXCITED, [0, 0.5, 1], L=LOWER, pulse=None, **keywords)
+
+
+def test_a_list_of_masked_currents_keeps_its_masks():
+    parts = [np.ma.masked_greater(row, 100) for row in ([1, 1e4, -2], [0.5, 1e4, 1])]
+    system = qutip.sigmax(), qutip.basis(2), [0, 0.2, 0.4, 0.6]
+    asked = {"L": qutip.destroy(2), "pulse": None, "heterodyne": True}
+    listed, stacked = (
+        sqwp.filter_homodyne(*system, measurement=x, **asked) for x in (parts, np.ma.stack(parts))
+    )
+    assert listed.log_likelihood == stacked.log_likelihood

@@ -16,7 +16,7 @@ import qutip_sqwp as sqwp
 from qutip_sqwp._saved import FORMAT
 
 from ..support import close
-from . import samples
+from . import design_samples, samples
 from .samples import LIGHT, START, TIMES, H
 
 VERSIONS = range(1, FORMAT + 1)
@@ -130,3 +130,14 @@ def test_a_subclass_of_the_user_keeps_its_class():
     pulse = again(Labelled(sqwp.packets.square(1), sqwp.states.fock(2)))
     assert type(pulse) is Labelled
     assert pulse.state.photons == pytest.approx(2)
+
+
+@cache
+def designs():
+    return pickle.loads(gzip.decompress(design_samples.PATH.read_bytes()))
+
+
+@pytest.mark.parametrize("treat", [lambda thing: thing, again, copy.copy, copy.deepcopy])
+def test_designs_fits_and_moments_read_as_they_did(treat):
+    for thing, expected in designs():
+        close(design_samples.readings(treat(thing)), expected, 1e-9)
