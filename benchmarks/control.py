@@ -13,8 +13,8 @@ from .measure import goal, peak_memory, timed
 from .virtual_cavity import VirtualCavity
 
 LOWER, GROUND, NUMBER = qutip.destroy(2), qutip.basis(2, 0), qutip.num(2)
-# For dynamiqs: a cutoff and a tolerance with which it is still no more accurate than we promise.
-RIVAL = {6: (20, 1e-6), 10: (48, 1e-6)}
+# For dynamiqs: a cutoff and a tolerance with which it is still less accurate than we are.
+RIVAL = {6: (20, 1e-6), 10: (64, 1e-6)}
 
 
 def atom(db, count):

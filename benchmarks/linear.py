@@ -11,8 +11,8 @@ from . import systems, workload
 from .measure import goal, timed
 
 PACKET = sqwp.packets.gaussian(6, 1)
-# The fewest levels, in steps of four, with which the general solver's variance meets `tol`.
-READOUT_LEVELS = 44
+# With these levels the general solver still misses `tol`, so its time is a lower bound.
+READOUT_LEVELS = 32
 
 
 def readout(levels):

@@ -29,6 +29,9 @@ _LEAST_GAIN = 5e-3
 # A move along a ridge that gains less than this per squared step is not made.
 _DAMPING = 1e-7
 _MOST_ITERATIONS = 40
+# At the end the search looks this many steps further, and goes on if it gains the second number.
+_LOOK_BEYOND = 8
+_CLEARLY_HIGHER = 0.1
 # A move or a step that fails is shortened by this factor, at most so many times.
 _SHORTENING = 4
 _MOST_RETRIES = 8
@@ -128,8 +131,31 @@ def maximise(
             # If the region had to shrink, only that may have kept the gain small.
             sigma_room = (limits - values[:, None]).clip(-2 * steps[:, None], 2 * steps[:, None])
             if quadratic.best_move(values, sigma_room)[1] < 2 * _LEAST_GAIN:
-                return Maximum(values, quadratic, True)
+                higher = _higher_beyond(function, values, here, steps, limits)
+                if higher is None:
+                    return Maximum(values, quadratic, True)
+                values, here = higher
     return Maximum(values, quadratic, False)
+
+
+def _higher_beyond(
+    function: LogLikelihoods,
+    values: np.ndarray,
+    here: np.ndarray,
+    steps: np.ndarray,
+    limits: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """A better point a few standard deviations away, with its logarithms, if there is one.
+
+    Behind a perfect detector a single record can be all but impossible for some narrow range of
+    values. That dip makes a small, sharp maximum on the slope beside it.
+    """
+    for offset in _LOOK_BEYOND * np.vstack([np.diag(steps), -np.diag(steps)]):
+        trial = _within(values + offset, limits, steps)
+        there = function(trial)
+        if there is not None and (there - here).sum() > _CLEARLY_HIGHER:
+            return trial, there
+    return None
 
 
 def _within(values: np.ndarray, limits: np.ndarray, steps: np.ndarray) -> np.ndarray:

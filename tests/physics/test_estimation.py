@@ -8,6 +8,7 @@ import qutip
 from scipy.integrate import simpson
 
 import qutip_sqwp as sqwp
+from qutip_sqwp.estimation.newton import maximise
 
 from ..support import CHIRP, QUIET, close, random_system
 
@@ -277,3 +278,11 @@ def test_a_brief_pump_counts_as_light():
 def test_a_sample_without_clicks_is_not_trusted():
     with pytest.warns(UserWarning, match="have a click"):
         sqwp.fisher_information(decay, {"rate": 1e-4}, [0, 1], kind="counting", ntraj=50, seeds=1)
+
+
+def test_a_narrow_dip_does_not_hold_the_search():
+    def logarithm(x):
+        return -((x - 2) ** 2) * 130 + np.log1p(-0.95 / (1 + ((x - 1.815) / 0.02) ** 2))
+
+    steps, limits = np.array([0.018]), np.array([[-np.inf, np.inf]])
+    close(maximise(logarithm, np.array([1.75]), steps, limits, steps).values, 2, 0.01)
