@@ -26,6 +26,21 @@ def number_basis(light, cutoff):
     return (H.to("csr"), state, workload.TLIST, [(L + C).to("csr")]), [workload.E_OPS[2] & one]
 
 
+def fastest_stock(problem, exact):
+    """The time, the error and the method of the fastest stock run that reaches 1e-6."""
+    arguments, e_ops = problem
+    timings = []
+    for method in rivals.METHODS:
+        for rtol in 10.0 ** -np.arange(6, 11):
+            options = {**method, "rtol": rtol, "atol": rtol / 100, "nsteps": 10**8}
+            solve = partial(qutip.mesolve, *arguments, e_ops=e_ops, options=options)
+            result, seconds = timed(solve, 0.3)
+            if (error := np.abs(result.expect[0] - exact).max()) < 1e-6:
+                timings.append((seconds, error, method["method"]))
+                break
+    return min(timings)
+
+
 def amplifiers():
     ratios = {}
     for db, cutoff in CUTOFFS.items():
@@ -34,9 +49,7 @@ def amplifiers():
             sqwp.mesolve(**call, tol=1e-8).expect[0],
             timed(partial(sqwp.mesolve, **call)),
         )
-        rival, error, method = rivals.fastest(
-            number_basis(call["pulse"], cutoff), exact, rivals.METHODS, 30
-        )
+        rival, error, method = fastest_stock(number_basis(call["pulse"], cutoff), exact)
         print(f"  amplifier, {db} dB: {seconds:.3f} s; {method}: {rival:.3f} s, error {error:.0e}")
         ratios[db] = rival / seconds
     met = [goal(f"stock/sqwp at {db} dB", ratio, least=2) for db, ratio in ratios.items()]
