@@ -12,7 +12,7 @@ from .measure import goal, timed
 
 PACKET = sqwp.packets.gaussian(6, 1)
 # With these levels the general solver still misses `tol`, so its time is a lower bound.
-READOUT_LEVELS = 32
+READOUT_LEVELS = 44
 
 
 def readout(levels):
