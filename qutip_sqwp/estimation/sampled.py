@@ -67,7 +67,8 @@ def sampled_information(
     for index, unit in enumerate(np.eye(len(family.first))):
         step = _STEP_PART * finder.step(index, records.response)
         problems = [family.problem(family.first + s * unit) for s in (step, -step)]
-        if not np.allclose(*map(_white_noise, problems), rtol=1e-12, atol=0):
+        above, below = map(_white_noise, problems)
+        if not np.allclose(above, below, rtol=1e-12, atol=0):
             raise ValueError(
                 f"The level of the white noise depends on {family.names[index]!r} in `parameters`. "
                 "The finer a record, the better it tells that, so the information has no bound."

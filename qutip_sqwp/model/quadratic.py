@@ -149,7 +149,7 @@ class Oscillators:
         form = self._read(term)
         rest = term.sparse(self._size) - self._written(form, order)
         floor = max(_ROUNDING * term.largest(), _MATCH * unit)
-        sizes = self._written(Coefficients(*map(np.abs, form)), order)
+        sizes = self._written(Coefficients(abs(form.c), *(abs(x) for x in form[1:])), order)
 
         def beyond_rounding(matrix: scipy.sparse.csr_matrix) -> Entries:
             excess = Entries.of_sparse(abs(matrix) - _MATCH * sizes)
