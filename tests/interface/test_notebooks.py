@@ -279,6 +279,8 @@ def test_18_mechanical_noise(run):
     cavity = 4 * 0.1**2 * 20 / (100 + w**2)
     below, above = (np.abs(1 / (5e-9 - 1j * x)) ** 2 for x in (offsets, w + 1))
     response = np.abs(1 / (5e-9 - 1j * offsets) - 1 / (5e-9 - 1j * (w + 1))) ** 2
-    thermal = cavity * 1e-8 * (2e6 + 1) * (below + above)
-    assert_allclose(vacuum, 1 + thermal + cavity**2 * response, rtol=1e-4)
+    # The variance 2n + 1 of the position is shared between its lines at +1 and at −1.
+    thermal = 1e-8 * (2e6 + 1) * (below + above) / 2
+    back_action = 0.1**2 * 20 / (100 + w**2) * response
+    assert_allclose(vacuum, 1 + cavity * (thermal + back_action), rtol=1e-4)
     assert force["squeezed at 45°"].min() < force["vacuum"].min() / 2
