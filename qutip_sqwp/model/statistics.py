@@ -22,3 +22,13 @@ class Statistics:
     bounds: list[float] = field(default_factory=list)
     steps: list[StepHistory] = field(default_factory=list)
     coarser_steps: list[StepHistory] = field(default_factory=list)
+
+    @property
+    def has_outpaced(self) -> bool:
+        """Whether it took under half the explicit steps of the coarser run, as implicit ones do.
+
+        Stability then kept the coarser run's steps far shorter than its target asked for. So it may
+        be the more accurate of the two.
+        """
+        own, coarser = (sum(map(len, steps)) for steps in (self.steps, self.coarser_steps))
+        return 2 * own < coarser

@@ -330,7 +330,8 @@ class ConvergenceLoop(Generic[T]):
         model.statistics.coarser_steps = coarse.model.statistics.steps
         fine = self.run(model)
         gain = model.resolution.gain
-        share = gain / (1 - gain) if self._is_steady(model.resolution.form) else 1
+        has_gained = self._is_steady(model.resolution.form) and not model.statistics.has_outpaced
+        share = gain / (1 - gain) if has_gained else 1
         agreement = fine.compared(coarse, tol / share)
         fine.coarse_value = coarse.value
         fine.error = self._error(fine, agreement.gap * share)

@@ -18,6 +18,8 @@ _QUICK = (102, 110, 113, 114, 123, 127, 129, 135, 137, 138, 140, 141, 144, 145, 
 SEEDS += [kinds.FIRST_SOURCE + k for k in _QUICK]
 for _family in (kinds.FAMILIES["scales"], kinds.FAMILIES["laboratory"]):
     SEEDS += study.seeds(len(_family.round), _family.first)
+# Here the finer run takes implicit steps, and is no more accurate than the coarser one.
+SEEDS += [300035]
 
 
 @pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: f"{kinds.kind_of(seed)}-{seed}")
