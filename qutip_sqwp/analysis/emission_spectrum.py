@@ -24,9 +24,9 @@ from .emission import Emission
 from .refinement import LEAST_PHOTONS, Measured, PanelRefinement, first_resolution, warn_unresolved
 from .transforms import coefficients_of_g1, filtered_g1
 
-# The transform takes about this many bytes for each value that it returns, and holds its history
-# for at most the second number of frequencies at once.
+# The transform takes about this many bytes for each value that it returns.
 _BYTES_PER_VALUE = 80
+# To bound its memory, the transform holds its history for at most this many frequencies at once.
 _FREQUENCIES_AT_ONCE = 1024
 
 

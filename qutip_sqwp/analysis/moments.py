@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _checks, defaults
 from .._saved import Fields, Saved
+from ..light.gaussian import symplectic_form
 from ..light.packet import Packet
 from ..solvers.problem import Problem
 from ..solvers.run import Output, Run
@@ -97,7 +98,7 @@ def _is_physical(covariance: np.ndarray) -> bool:
     """Each quadrature is judged by its own variance, so that a hot mode hides nothing."""
     if covariance.diagonal().min() <= 0:
         return False
-    commutators = np.kron([[0, 1j], [-1j, 0]], np.eye(len(covariance) // 2))
+    commutators = 1j * symplectic_form(len(covariance) // 2)
     widths = np.sqrt(covariance.diagonal())
     scaled = (covariance + commutators) / np.outer(widths, widths)
     slack = defaults.FIELD_SLACK * defaults.INPUT_SLACK

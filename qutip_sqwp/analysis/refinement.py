@@ -112,10 +112,10 @@ class PanelRefinement(ABC, Generic[T]):
                 light.at_nodes.widths @ np.abs(light.at_nodes.values) < FAINT**2 * resolution.floor
             )
             is_resolved = is_noise or self._errors.sum(axis=1).max() <= allowed
-            if (
-                is_resolved
-                or (parts := np.ceil(self._parts(self._errors / allowed) - 0.1)).sum() > most
-            ):
+            if is_resolved:
+                break
+            parts = np.ceil(self._parts(self._errors / allowed) - 0.1)
+            if parts.sum() > most:
                 break
             self._edges = subdivide(edges, np.diff(edges) / parts)
         self._edges = edges

@@ -26,10 +26,11 @@ _FINE_TOL = 10
 _LEAST_GAIN = 3e-3
 # L-BFGS-B remembers this many steps. They cost nothing beside a run.
 _REMEMBERED = 40
-# A slope below this part of the target's value, or below the second number, shows no way up.
+# A slope below this part of the target's value shows no way up.
 _FLAT = 1e-5
+# A slope below this shows no way up, even where the target's value is zero.
 _ZERO_SLOPE = 1e-12
-# The size of the push off such a point, as an angle.
+# The size of the push off a point with no way up, as an angle.
 _PUSH = 0.5
 
 
@@ -83,7 +84,9 @@ class Ascent:
         with closing(self._progress), warnings.catch_warnings():
             warnings.simplefilter("ignore", LostLightWarning)
             try:
-                return [self._stage(tol) for tol in sorted({_ROUGH_TOL, fine}, reverse=True)][-1]
+                if fine < _ROUGH_TOL:
+                    self._stage(_ROUGH_TOL)
+                return self._stage(fine)
             except KeyboardInterrupt:
                 return False
             finally:

@@ -31,7 +31,7 @@ class CollectedPhotons(Coupling):
 
     def extended(self, master: Generator, first_coefficient: int) -> Generator:
         output = 1 + self.channel
-        return master.for_each_of(2, evolving=1) + [Term(output, output, member_weights((1, 0, 1)))]  # noqa: RUF005
+        return master.for_each_of(2, evolving=1) + [Term(output, output, member_weights((1, 0, 1)))]
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,8 +29,9 @@ _LEAST_GAIN = 5e-3
 # A move along a ridge that gains less than this per squared step is not made.
 _DAMPING = 1e-7
 _MOST_ITERATIONS = 40
-# At the end the search looks this many steps further, and goes on if it gains the second number.
+# At the end the search looks this many steps further, for a higher point behind a narrow dip.
 _LOOK_BEYOND = 8
+# The search goes on from a distant point if the log-likelihood there is higher by this much.
 _CLEARLY_HIGHER = 0.1
 # A move or a step that fails is shortened by this factor, at most so many times.
 _SHORTENING = 4

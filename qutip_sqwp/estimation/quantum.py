@@ -88,7 +88,8 @@ def _convergence(stencil: _Stencil, kind: str, centre: Problem) -> ConvergenceLo
         # The differences err as the step to the fourth power. That then falls as the root of the
         # target, as the loop assumes.
         part = (resolution.target / resolution.targets[0]) ** (1 / 8)
-        kept, enlargement = centre.system.kept, centre.system.enlargement
+        kept = centre.system.kept
+        enlargement = centre.system.enlargement
         neighbours = [
             [problem.on_states(kept, enlargement) for problem in own]
             for own in stencil.neighbours(part)

@@ -42,8 +42,15 @@ def sampled_information(
     centre = family.first_problem()
     if is_counter:
         counters = RealCounters.checked(centre, detector.efficiency, detector.dark_rate, 0)
+        counted = _for_solver(centre, mcsolve.OPTIONS)
         sampler = Sampler(
-            _for_solver(centre, mcsolve.OPTIONS), None, count, seeds, None, None, True
+            counted,
+            e_ops=None,
+            ntraj=count,
+            seeds=seeds,
+            target_tol=None,
+            timeout=None,
+            counts=True,
         )
         runs = mcsolve.simulated_clicks(sampler, counters)
         _warn_of_few_clicks(runs.col_times)
@@ -54,9 +61,10 @@ def sampled_information(
         )
         times = _record_times(centre)
         recorded = replace(_for_solver(centre, smesolve.OPTIONS), times=times)
-        runs = smesolve.simulated_currents(
-            Sampler(recorded, None, count, seeds, None, None), quadratures
+        sampler = Sampler(
+            recorded, e_ops=None, ntraj=count, seeds=seeds, target_tol=None, timeout=None
         )
+        runs = smesolve.simulated_currents(sampler, quadratures)
         records = RecordSet(replace(detector, measurement=runs.measurement), times)
     if runs.num_trajectories < count:  # an ensemble returns what it has on Ctrl-C
         raise KeyboardInterrupt
@@ -94,7 +102,9 @@ def _white_noise(problem: Problem) -> list[float]:
 
 
 def _warn_of_few_clicks(clicks: Sequence[Sequence[float]]) -> None:
-    if (clicked := sum(map(bool, map(len, clicks)))) < min(_ENOUGH_CLICKED, len(clicks) / 5):
+    clicked = sum(len(record) > 0 for record in clicks)
+    # Where a fifth of the records have one, clicks are not rare, however few records there are.
+    if clicked < min(_ENOUGH_CLICKED, len(clicks) / 5):
         warn(
             f"Only {clicked} of the {len(clicks)} records have a click, so neither the information "
             "nor its standard error is reliable. Raise `ntraj`.",

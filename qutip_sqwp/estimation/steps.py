@@ -39,9 +39,9 @@ _MOST_TRIALS = 40
 # After a value that `setup` refuses, or at which the change is no longer linear, the steps stay
 # within this part of the way to it.
 _CLEARANCE = 1 / 16
-# Functions of time are compared on this many even intervals. Those are cut at every jump that
-# moves, and at up to the second number of the edges of their panels.
+# Functions of time are compared on this many even intervals, cut at every jump that moves.
 _SAMPLES = 17
+# The intervals on which functions are compared also end at up to this many edges of their panels.
 _MOST_EDGES = 48
 # A parameter below this is zero, since the square of its step would be lost to floating point.
 _NEARLY_ZERO = 1e-60

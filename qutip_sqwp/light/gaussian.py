@@ -6,6 +6,7 @@ Here x = B + B† and p = −i(B − B†). The excess keeps the digits of faint
 import cmath
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,12 @@ class GaussianState(NamedTuple):
     excess: np.ndarray
     efficiencies: np.ndarray
     alphas: np.ndarray
+
+
+@cache
+def symplectic_form(modes: int) -> np.ndarray:
+    """Ω in [rⱼ, rₖ] = 2iΩⱼₖ, for r = (x₁ … x_K, p₁ … p_K). All callers share the one array."""
+    return np.kron([[0, 1], [-1, 0]], np.eye(modes))
 
 
 def excess_of(N: np.ndarray, M: np.ndarray) -> np.ndarray:

@@ -24,9 +24,9 @@ from .langevin import Langevin
 # its terms, so this leaves room for 20 dB.
 _STEP_ERROR = 1e-2
 _LEAST_RTOL = 3e-14
-# Implicit steps serve if the fastest decay has this many lifetimes in a segment, and if the state
-# has at most so many numbers, since they factorise a dense matrix on those.
+# Implicit steps serve if the fastest decay has this many lifetimes in a segment.
 _STIFF = 3e3
+# Implicit steps factorise a dense matrix on the state, so it may have at most this many numbers.
 _IMPLICIT_NUMBERS = 600
 # Past this many radians of the fastest oscillation, a segment would take hours.
 _MOST_RADIANS = 1e7
@@ -101,7 +101,8 @@ class MomentEvolution:
             states = advance(segment, coefficients, state, stops)
             for _ in range(done, reached):
                 yield next(states)
-            if (done := reached) == len(times):
+            done = reached
+            if done == len(times):
                 return
             state = next(states)
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from .._numerics.scan import Mesh
 from ..analysis.moments import ModeList
-from ..light.gaussian import excess_of
+from ..light.gaussian import excess_of, symplectic_form
 from ..sources.parametric import Amplifier
 from .reading import LinearSystem
 
@@ -77,7 +77,7 @@ class Langevin:
         self.of_system, *self._of_amplifiers, self.of_modes = (
             np.append(own, total + own) for own in owned
         )
-        self._symplectic = np.kron([[0, 1], [-1, 0]], np.eye(total))
+        self._symplectic = symplectic_form(total)
         self._sources = self._source_rows()
 
     @property

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, defaults
-from ..light.gaussian import excess_of
-from .schmidt import symplectic_form
+from ..light.gaussian import excess_of, symplectic_form
 
 
 def moments(excess: np.ndarray, efficiencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

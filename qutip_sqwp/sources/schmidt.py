@@ -18,7 +18,6 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -31,6 +30,7 @@ from .._numerics.polynomials import (
     legendre_series,
 )
 from .._numerics.threads import shared_map
+from ..light.gaussian import symplectic_form
 
 # The coefficients of a Gaussian source are polynomials with this many terms on each panel.
 SOURCE_ORDER = 16
@@ -410,11 +410,6 @@ def real_matrix(matrices: np.ndarray) -> np.ndarray:
     upper = np.concatenate([matrices.real, -matrices.imag], axis=-1)
     lower = np.concatenate([matrices.imag, matrices.real], axis=-1)
     return np.concatenate([upper, lower], axis=-2)
-
-
-@cache
-def symplectic_form(modes: int) -> np.ndarray:
-    return np.kron([[0, 1], [-1, 0]], np.eye(modes))
 
 
 def polar(matrices: np.ndarray, groups: np.ndarray) -> np.ndarray:
